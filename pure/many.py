@@ -13,7 +13,9 @@ from pure.reml.restarts import contests, rival_terms
 from pure.strata import Strata
 
 # Stacks much larger than this fall out of the processor's cache.
-ENTRIES_AT_ONCE = 200_000
+ENTRIES_AT_ONCE = 400_000
+# Trials in a stack, for choosing the order of elimination.
+USUAL_STACK = 100
 
 
 class Replications:
@@ -27,7 +29,7 @@ class Replications:
             d._replace(group=Factor(d.group.codes[rows], d.group.levels), values=d.values[rows]) for d in designs
         ]
         self.cell_basis = self.basis[rows]
-        self.layout = arrange(by_cell, self.basis.shape[1])
+        self.layout = arrange(by_cell, self.basis.shape[1], runs=USUAL_STACK)
         groups = [design.group for design in designs]
         self.rivals = rival_terms(groups, contests(groups, self.basis, model.weights))
         self.to_coefficients = model.fixed.to_coefficients / model.fixed.scale
@@ -35,8 +37,7 @@ class Replications:
     @property
     def runs_at_once(self) -> int:
         """For `from_cells`."""
-        nested, crossed = self.layout.nested.width, self.layout.crossed.width + self.basis.shape[1] + 1
-        return max(1, ENTRIES_AT_ONCE // (self.layout.blocks.levels * nested * (nested + crossed) + crossed**2))
+        return max(1, ENTRIES_AT_ONCE // self.layout.entries)
 
     def as_planned(self, outcomes: Floats) -> OrthogonalCriterion:
         """For outcomes (runs, rows) in the order of the planned rows."""
@@ -46,6 +47,6 @@ class Replications:
         """For any numbers of patients (runs, cells), with their means and the sum of squares about those."""
         products = cross_products(self.layout, self.cell_basis, means, sizes)
         remainder = products.remainder.copy()
-        remainder[:, -1, -1] += within
+        remainder[:, 0, -1, -1] += within
         df = sizes.sum(axis=1) - self.basis.shape[1]
         return GeneralCriterion(self.layout, products._replace(remainder=remainder), df, True, self.rivals)

@@ -3,6 +3,8 @@
 numpy has no triangular solver, and scipy's brings a second BLAS whose threads compete with numpy's.
 """
 
+from functools import cache
+
 import numpy as np
 
 from pure.arrays import Floats
@@ -10,10 +12,22 @@ from pure.arrays import Floats
 
 def inverse_cholesky(matrices: Floats) -> tuple[Floats, Floats]:
     """For each A = L L', the inverse of L and the log determinant of A."""
-    lower = np.asarray(np.linalg.cholesky(matrices), float)
-    inverse = np.zeros_like(lower)
-    _invert(lower, inverse)
-    return inverse, 2 * np.log(np.diagonal(lower, axis1=-2, axis2=-1)).sum(axis=-1)
+    size = matrices.shape[-1]
+    if size <= 24 and matrices.size <= 8192:
+        # Eight times the arithmetic, but for a few small matrices it is the number of calls that counts.
+        bordered = np.empty((*matrices.shape[:-2], 2 * size, 2 * size))
+        bordered[..., :size, :size], bordered[..., size:, :], bordered[..., :size, size:] = matrices, _border(size), 0
+        inverse = np.asarray(np.linalg.cholesky(bordered), float)[..., size:, :size].mT
+    else:
+        inverse = np.zeros(matrices.shape)
+        _invert(np.asarray(np.linalg.cholesky(matrices), float), inverse)
+    return inverse, -2 * np.log(inverse.diagonal(axis1=-2, axis2=-1)).sum(axis=-1)
+
+
+@cache
+def _border(size: int) -> Floats:
+    """With [I, cI] below A, the factor has the transposed inverse of L below L, for any c that is large enough."""
+    return np.hstack([np.eye(size), 1e100 * np.eye(size)])
 
 
 def _invert(lower: Floats, inverse: Floats) -> None:

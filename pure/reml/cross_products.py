@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pure.arrays import Floats, Integers
 from pure.reml.chart import eigen
-from pure.reml.layout import Layout, Part, position_within
+from pure.reml.layout import Layout, position_within
+from pure.reml.tier import Tier
 
 
 class CrossProducts(NamedTuple):
-    """A few rows for each block that have the same cross-products as its patients, weights included.
+    """A few rows for each block of the first tier, with the same cross-products as its patients, weights included.
 
-    Z1 is the nested columns, and F = [Z2, X, y] the crossed columns, the fixed columns and the outcome.
+    Z is the block's own columns, and F the columns of the blocks above it, then X, then the outcome.
     """
 
-    nested: Floats  # Z1: (runs, blocks, rows, width)
+    nested: Floats  # Z: (runs, blocks, rows, width)
     rest: Floats  # F: (runs, blocks, rows, columns of F)
-    remainder: Floats  # the part of F'F that those rows leave out: (runs, columns of F, columns of F)
+    remainder: Floats  # the part of F'F that those rows leave out: (runs, parent blocks, columns of F, columns of F)
 
 
 def cross_products(layout: Layout, fixed: Floats, outcomes: Floats, weights: Floats) -> CrossProducts:
@@ -29,30 +31,36 @@ def cross_products(layout: Layout, fixed: Floats, outcomes: Floats, weights: Flo
     np.empty(3_000_000)
     runs, rows = outcomes.shape
     dense = np.concatenate([np.broadcast_to(fixed, (runs, *fixed.shape)), outcomes[:, :, None]], axis=2)
-    crossed = layout.crossed.width
+    parent, crossed = layout.tiers[1], sum(tier.width for tier in layout.tiers[1:-1])
     columns = crossed + dense.shape[2]
-    crossed_index, crossed_values = _entries(layout, layout.crossed, rows)
+    crossed_index, crossed_values = _entries(layout, layout.tiers[1:-1])
     index = np.hstack([crossed_index, np.tile(np.arange(crossed, columns), (rows, 1))])
     values = np.concatenate([np.broadcast_to(crossed_values, (runs, *crossed_values.shape)), dense], axis=2)
     values *= weights[:, :, None]
 
-    whole = _accumulate(crossed_index, crossed_values, index, values, (columns, columns))
-    whole[:, crossed:, :crossed] = whole[:, :crossed, crossed:].mT
-    whole[:, crossed:, crossed:] = dense.mT @ values[:, :, crossed_index.shape[1] :]
     compress = _by_eigenvectors if layout.cells is None else _by_cells
     nested, rest = compress(layout, weights, index, values, columns)
-    stacked = rest.reshape(runs, -1, columns)
-    return CrossProducts(nested, rest, whole - stacked.mT @ stacked)
+    by_parent = crossed_index + columns * parent.block[:, None]
+    whole = _accumulate(by_parent, crossed_values, index, values, (parent.blocks * columns, columns))
+    whole = whole.reshape(runs, parent.blocks, columns, columns)
+    whole[..., crossed:, :crossed] = whole[..., :crossed, crossed:].mT
+    stacked = rest.reshape(runs, parent.blocks, -1, columns)
+    remainder = whole - stacked.mT @ stacked
+    # X and the outcome outlast every block, so only their total over the blocks matters.
+    total = dense.mT @ values[:, :, crossed_index.shape[1] :] + remainder[..., crossed:, crossed:].sum(axis=1)
+    remainder[..., crossed:, crossed:] = total[:, None] / parent.blocks
+    return CrossProducts(nested, rest, remainder)
 
 
 def _by_cells(layout: Layout, weights: Floats, index: Integers, values: Floats, columns: int) -> tuple[Floats, Floats]:
-    """Z1 is constant within a cell, so each cell is one row: its mean, times the root of its size."""
+    """Z is constant within a cell, so each cell is one row: its mean, times the root of its size."""
     assert layout.cells
-    blocks, position = layout.blocks.levels, position_within(layout.cells, layout.blocks)
+    tier = layout.tiers[0]
+    blocks, position = tier.blocks, position_within(layout.cells, tier.block)
     height = int(position.max()) + 1
-    slots, ones = (height * layout.blocks.codes + position[layout.cells.codes])[:, None], np.ones((len(index), 1))
-    pattern = np.zeros((blocks * height, layout.nested.width))
-    pattern[slots, _entries(layout, layout.nested, len(index))[0]] = 1
+    slots, ones = (height * tier.block + position[layout.cells.codes])[:, None], np.ones((len(index), 1))
+    pattern = np.zeros((blocks * height, tier.width))
+    pattern[slots, _entries(layout, [tier])[0]] = 1
     roots = np.sqrt(_accumulate(slots, ones, 0 * slots, weights[:, :, None], (blocks * height, 1)))
     rest = _accumulate(slots, ones, index, values, (blocks * height, columns))
     rest /= np.where(roots > 0, roots, 1)
@@ -62,10 +70,11 @@ def _by_cells(layout: Layout, weights: Floats, index: Integers, values: Floats, 
 def _by_eigenvectors(
     layout: Layout, weights: Floats, index: Integers, values: Floats, columns: int
 ) -> tuple[Floats, Floats]:
-    """With Z1'Z1 = U D U' in each block, the rows are those of sqrt(D) U'."""
-    blocks, width = layout.blocks.levels, layout.nested.width
-    own_index, own_values = _entries(layout, layout.nested, len(index))
-    stacked = own_index + width * layout.blocks.codes[:, None]
+    """With Z'Z = U D U' in each block, the rows are those of sqrt(D) U'."""
+    tier = layout.tiers[0]
+    blocks, width = tier.blocks, tier.width
+    own_index, own_values = _entries(layout, [tier])
+    stacked = own_index + width * tier.block[:, None]
     within = _accumulate(stacked, own_values, own_index, own_values * weights[:, :, None], (blocks * width, width))
     between = _accumulate(stacked, own_values, index, values, (blocks * width, columns))
     squares, vectors = eigen(within.reshape(-1, blocks, width, width))
@@ -75,11 +84,15 @@ def _by_eigenvectors(
     )
 
 
-def _entries(layout: Layout, part: Part, rows: int) -> tuple[Integers, Floats]:
-    """The column and value of each row's non-zero entries."""
-    index = [columns[layout.terms[at].group.codes] for at, columns in part.columns.items()]
-    values = [layout.terms[at].values for at in part.columns]
-    return np.hstack([np.empty((rows, 0), np.intp), *index]), np.hstack([np.empty((rows, 0)), *values])
+def _entries(layout: Layout, tiers: Sequence[Tier]) -> tuple[Integers, Floats]:
+    """The column and value of each row's non-zero entries, with the tiers' columns side by side."""
+    rows, start = len(layout.tiers[0].block), 0
+    index, values = [np.empty((rows, 0), np.intp)], [np.empty((rows, 0))]
+    for tier in tiers:
+        index += [start + columns[layout.terms[at].group.codes] for at, columns in tier.columns.items()]
+        values += [layout.terms[at].values for at in tier.columns]
+        start += tier.width
+    return np.hstack(index), np.hstack(values)
 
 
 def _accumulate(

@@ -1,10 +1,11 @@
-"""Where each random effect sits: in one of a stack of small blocks, or among the crossed columns."""
+"""The order of elimination: tiers of blocks, each within the next, such as therapists, centres and the whole trial."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,13 @@ from pure.arrays import Floats, Integers
 from pure.errors import ModelError
 from pure.factors import Factor, infimum
 from pure.reml.criterion import spans
+from pure.reml.tier import Entry, Tier
 
 MAX_ENTRIES = 60_000_000
+
+# What numpy's calls cost for each tier and for each block, in multiplications.
+TIER_COST = 2_000_000
+BLOCK_COST = 10_000
 
 
 class RandomDesign(NamedTuple):
@@ -25,157 +31,142 @@ class RandomDesign(NamedTuple):
     is_intercept: bool = False
 
 
-class Entry(NamedTuple):
-    """One element of a covariance matrix, with the columns of the two effects that it links."""
-
-    variance: int
-    left: slice
-    right: slice
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """The columns of some of the terms: each effect of each term has a run of them, one for each level."""
-
-    width: int
-    entries: tuple[Entry, ...]
-    columns: dict[int, Integers]  # term -> (levels, k)
-    variances: int
-
-    @cached_property
-    def _index(self) -> tuple[Integers, Integers, Integers]:
-        starts = np.array([(e.variance, e.left.start, e.right.start, e.left.stop) for e in self.entries], np.intp)
-        owner, left, right, stop = starts.reshape(-1, 4).T
-        lengths = stop - left
-        level = np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
-        return np.repeat(owner, lengths), np.repeat(left, lengths) + level, np.repeat(right, lengths) + level
-
-    @property
-    def is_diagonal(self) -> bool:
-        return len(self._index[0]) == self.width
-
-    @cached_property
-    def left(self) -> Integers | slice:
-        return slice(None) if self.is_diagonal else self._index[1]
-
-    @cached_property
-    def right(self) -> Integers | slice:
-        return slice(None) if self.is_diagonal else self._index[2]
-
-    @cached_property
-    def owners(self) -> Floats:
-        """Adds up pairs of columns (`left`, `right`) by the variance that links them: (pairs, variances)."""
-        return np.eye(self.variances)[self._index[0]]
-
-    def root_times(self, roots: Floats, matrix: Floats, transposed: bool = True) -> Floats:
-        """Lambda' @ matrix, or Lambda @ matrix, for (runs, ..., rows, columns); rows past this part's are kept."""
-        owner, left, right = self._index
-        scale = np.ones((len(roots), matrix.shape[-2]))
-        scale[:, left[left == right]] = roots[:, owner[left == right]]
-        leading = (len(roots), *[1] * (matrix.ndim - 3))
-        product = scale.reshape(*leading, -1, 1) * matrix
-        for variance, source, target in self.entries:
-            if source != target:
-                source, target = (source, target) if transposed else (target, source)
-                product[..., target, :] += roots[:, variance].reshape(*leading, 1, 1) * matrix[..., source, :]
-        return product
-
-    def traces(self, matrix: Floats) -> Floats:
-        """tr(M E_i) for each variance i, where E_i is the derivative of G: (..., variances)."""
-        _, left, right = self._index
-        return matrix[..., left, right] @ self.owners
-
-    def pairs(self, first: Floats, second: Floats, other: Part) -> Floats:
-        """tr(A' E_i B E_j), summed over blocks, for (runs, blocks, this part's columns, the other's columns)."""
-        first, second = first[..., self.left, :][..., other.right], second[..., self.right, :][..., other.left]
-        return self.owners.T @ np.einsum("rbij,rbij->rij", first, second) @ other.owners
-
-    def spread(self, vectors: Floats) -> Floats:
-        """E_i @ vectors for each variance i: (..., width, n) -> (..., width, variances * n)."""
-        owner, left, right = self._index
-        spread = np.zeros((*vectors.shape[:-1], self.variances, vectors.shape[-1]))
-        spread[..., left, owner, :] = vectors[..., right, :]
-        return spread.reshape(*vectors.shape[:-1], self.variances * vectors.shape[-1])
-
-
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Terms nested in the blocking factor share no column between blocks; short blocks are padded with zeros."""
+    """A term belongs to the first tier whose blocks it is nested in.
+
+    Zeros pad each tier's blocks to one size, and empty blocks give each block the same number below it.
+    """
 
     terms: tuple[RandomDesign, ...]
-    blocks: Factor
-    cells: Factor | None  # within which the nested columns are constant, if a block has fewer of them than columns
-    nested: Part
-    crossed: Part
+    tiers: tuple[Tier, ...]  # finest first; the last holds the fixed effects
+    cells: Factor | None  # within which the first tier's columns are constant, if they are fewer than those
+    entries: int  # the numbers in the equations of one run
 
     @property
     def sizes(self) -> tuple[int, ...]:
         return tuple(term.values.shape[1] for term in self.terms)
 
-    def block_of(self, term: int) -> Integers:
-        """The block of each level of a nested term."""
-        return self.blocks.codes[self.terms[term].group.representatives]
+    @cached_property
+    def places(self) -> Integers:
+        """Where each variance comes among the tiers' entries."""
+        return np.argsort([entry.variance for tier in self.tiers for entry in tier.entries])
 
 
-def arrange(terms: Sequence[RandomDesign], fixed_columns: int, suprema: Sequence[Factor] = ()) -> Layout:
-    """Block on whichever grouping factor, or supremum of two that is not itself one, leaves the least arithmetic."""
-    candidates = [*(term.group for term in terms), *suprema]
-    choice = min((_Choice.of(blocks, terms, fixed_columns) for blocks in candidates), key=lambda choice: choice.cost)
-    blocks, nested, cells, _, width, rest = choice
-    if (entries := blocks.levels * width * (width + rest) + rest**2) > MAX_ENTRIES:
+def arrange(terms: Sequence[RandomDesign], fixed_columns: int, suprema: Sequence[Factor] = (), runs: int = 1) -> Layout:
+    """Add tiers one at a time, from the grouping factors and `suprema`, while that saves work on a stack of `runs`."""
+    whole = Factor.universal(len(terms[0].values))
+    candidates, planner = [*(term.group for term in terms), *suprema], _Planner(terms, fixed_columns, runs)
+    best = planner.plan([whole])
+    while True:
+        chains = (sorted([new, *best.chain], key=lambda blocks: -blocks.levels) for new in candidates)
+        plan = min((best, *map(planner.plan, filter(planner.is_nested, chains))), key=lambda plan: plan.rank)
+        if plan is best:
+            break
+        best = plan
+    if best.entries > MAX_ENTRIES:
         raise ModelError(
-            f"The random terms have too many crossed levels: their equations need {entries:,} numbers, and the "
+            f"The random terms have too many crossed levels: their equations need {best.entries:,} numbers, and the "
             f"limit is {MAX_ENTRIES:,}. Is an identifier being used as a grouping factor?"
         )
-    crossed = [at for at in range(len(terms)) if at not in nested]
-    whole = Factor.universal(len(blocks.codes))
-    return Layout(tuple(terms), blocks, cells, _part(terms, nested, blocks), _part(terms, crossed, whole))
+    tiers, above = [Tier(1, whole.codes, fixed_columns, (), {})], whole
+    for shape in reversed(best.shapes):
+        place = position_within(shape.factor, above.codes)[shape.factor.codes]
+        tiers.insert(0, _tier(terms, shape, tiers[0].block * (shape.blocks // tiers[0].blocks) + place))
+        above = shape.factor
+    return Layout(tuple(terms), tuple(tiers), planner.cells(best.shapes[0]), best.entries)
 
 
-class _Choice(NamedTuple):
-    blocks: Factor
-    nested: list[int]
-    cells: Factor | None
-    height: int
-    width: int
-    rest: int
-
-    @classmethod
-    def of(cls, blocks: Factor, terms: Sequence[RandomDesign], fixed_columns: int) -> _Choice:
-        def most_in_a_block(factor: Factor) -> int:
-            return int(np.bincount(blocks.codes[factor.representatives]).max())
-
-        nested = [at for at, term in enumerate(terms) if term.group.is_finer_than(blocks)]
-        width = sum(terms[at].values.shape[1] * most_in_a_block(terms[at].group) for at in nested)
-        rest = sum(term.values.shape[1] * term.group.levels for at, term in enumerate(terms) if at not in nested)
-        cells, *others = sorted((terms[at].group for at in nested), key=lambda group: -group.levels)
-        cells = infimum(cells, *(group for group in others if not cells.is_finer_than(group)))
-        if all(terms[at].is_intercept for at in nested) and (height := most_in_a_block(cells)) <= width:
-            return cls(blocks, nested, cells, height, width, rest + fixed_columns + 1)
-        return cls(blocks, nested, None, width, width, rest + fixed_columns + 1)
-
-    @property
-    def cost(self) -> int:
-        """Roughly the multiplications in one evaluation of the criterion and its derivatives."""
-        blocks, _, _, height, width, rest = self
-        in_a_block = height * width * (width + 3 * height) + rest**2 * (5 * height + width) + 2 * width**2 * rest
-        return blocks.levels * in_a_block + 6 * rest**3
-
-
-def position_within(factor: Factor, blocks: Factor) -> Integers:
-    """Each level's place among those of its block."""
-    block = blocks.codes[factor.representatives]
+def position_within(factor: Factor, block: Integers) -> Integers:
+    """Each level's place among those of its block; `block` is each row's."""
+    block = block[factor.representatives]
     order = np.argsort(block, kind="stable")
     position = np.empty_like(order)
     position[order] = np.arange(factor.levels) - np.searchsorted(block[order], block[order])
     return position
 
 
-def _part(terms: Sequence[RandomDesign], chosen: list[int], blocks: Factor) -> Part:
+class _Shape(NamedTuple):
+    factor: Factor
+    terms: tuple[int, ...]
+    width: int
+    blocks: int = 0  # padding included
+
+
+class _Plan(NamedTuple):
+    chain: list[Factor]
+    shapes: list[_Shape]
+    entries: int
+    cost: int  # roughly the multiplications in one evaluation of the criterion and its derivatives
+
+    @property
+    def rank(self) -> tuple[bool, int]:
+        return self.entries > MAX_ENTRIES, self.cost
+
+
+class _Planner:
+    def __init__(self, terms: Sequence[RandomDesign], fixed_columns: int, runs: int) -> None:
+        self.terms, self.fixed_columns, self.runs = terms, fixed_columns, runs
+        self.sizes = [term.values.shape[1] for term in terms]
+        self.most_within, self.finest = cache(_most_within), cache(self._finest)
+
+    def is_nested(self, chain: list[Factor]) -> bool:
+        return all(fine.levels > coarse.levels and self.most_within(fine, coarse) for fine, coarse in pairwise(chain))
+
+    def plan(self, chain: list[Factor]) -> _Plan:
+        shapes = self._shapes(chain)
+        cost, entries, rest = 0, 0, self.fixed_columns + 1
+        earlier = sum(size**2 for size in self.sizes)
+        for shape in reversed(shapes):
+            width, whole = shape.width, shape.width + rest
+            earlier -= sum(self.sizes[at] ** 2 for at in shape.terms)
+            if earlier:
+                in_a_block = width * whole * (3 * whole + rest) + earlier * whole * (width**2 + 2 * rest * whole)
+                entries += shape.blocks * whole**2
+            else:
+                height = self.most_within(cells, shape.factor) if (cells := self.cells(shape)) else width
+                in_a_block = height * (whole * (whole + height) + 2 * height**2) + width * rest * (whole + rest)
+                entries += shape.blocks * width * whole
+            cost += TIER_COST + self.runs * shape.blocks * (BLOCK_COST + in_a_block)
+            rest = whole
+        return _Plan(chain, shapes, entries, cost)
+
+    def cells(self, shape: _Shape) -> Factor | None:
+        cells = self.finest(shape.terms)
+        return cells if cells and self.most_within(cells, shape.factor) <= shape.width else None
+
+    def _shapes(self, chain: list[Factor]) -> list[_Shape]:
+        shapes, left = [], list(range(len(self.terms)))
+        for factor in chain:
+            levels = {at: most for at in left if (most := self.most_within(self.terms[at].group, factor))}
+            if levels:
+                shapes.append(_Shape(factor, tuple(levels), sum(self.sizes[at] * levels[at] for at in levels)))
+                left = [at for at in left if at not in levels]
+        blocks, above = 1, chain[-1]
+        for at, shape in reversed(list(enumerate(shapes))):
+            blocks, above = blocks * self.most_within(shape.factor, above), shape.factor
+            shapes[at] = shape._replace(blocks=blocks)
+        return shapes
+
+    def _finest(self, chosen: tuple[int, ...]) -> Factor | None:
+        if not all(self.terms[at].is_intercept for at in chosen):
+            return None
+        finest, *others = sorted((self.terms[at].group for at in chosen), key=lambda group: -group.levels)
+        return infimum(finest, *(group for group in others if not self.most_within(finest, group)))
+
+
+def _most_within(fine: Factor, coarse: Factor) -> int:
+    """The most levels of one factor within a level of the other, or zero if it is not nested in it."""
+    if fine is coarse or coarse.levels == 1:
+        return fine.levels // coarse.levels
+    return int(np.bincount(coarse.codes[fine.representatives]).max()) if fine.is_finer_than(coarse) else 0
+
+
+def _tier(terms: Sequence[RandomDesign], shape: _Shape, block: Integers) -> Tier:
     places = spans([term.values.shape[1] for term in terms])
     width, entries, columns = 0, [], {}
-    for at in chosen:
-        position, size = position_within(terms[at].group, blocks), terms[at].values.shape[1]
+    for at in shape.terms:
+        position, size = position_within(terms[at].group, block), terms[at].values.shape[1]
         levels = int(position.max()) + 1
         runs = [slice(width + effect * levels, width + (effect + 1) * levels) for effect in range(size)]
         entries += [
@@ -185,4 +176,4 @@ def _part(terms: Sequence[RandomDesign], chosen: list[int], blocks: Factor) -> P
         ]
         columns[at] = width + position[:, None] + levels * np.arange(size)
         width += size * levels
-    return Part(width, tuple(entries), columns, places[-1].stop)
+    return Tier(shape.blocks, block, width, tuple(entries), columns)

@@ -1,27 +1,37 @@
-"""The analytic derivatives against finite differences, and the criterion against its N x N definition."""
+"""The analytic derivatives against finite differences, and the criterion against its N x N definitions."""
 
 import numpy as np
 import pytest
 
 from pure.model import mixed_model
+from pure.reml import layout
 from pure.reml.chart import symmetric_directions
 from tests.trials import LMER, SUM, trial
 
-MODELS = [
-    (LMER["c"], 0, None),
-    (LMER["c"], 0.2, None),
-    ("y ~ I + x + (x|T) + (1|I:T) + (0 + I|B)", 0.2, "w"),
-    ("y ~ I + (x|C) + (1|T) + (x||B)", 0.2, None),
-]
+# The formula, the share of dropouts, the weights, and the most tiers that the random terms can have.
+MODELS = {
+    "orthogonal": (LMER["c"], 0, None, 5),
+    "dropouts": (LMER["c"], 0.2, None, 5),
+    "slopes": ("y ~ I + x + (x|T) + (1|I:T) + (0 + I|B)", 0.2, "w", 3),
+    "mixed": ("y ~ I + (x|C) + (1|T) + (x||B)", 0.2, None, 3),
+    "nested": ("y ~ I * x + (x|C) + (0 + I|T) + (1|T:B) + (1|I:T:B)", 0.2, "w", 4),
+}
 
 
-@pytest.fixture(params=MODELS, ids=["orthogonal", "dropouts", "slopes", "mixed"])
-def model(request):
-    formula, dropout, weights = request.param
-    data = trial("c", dropout=dropout).astype({"I": str})
+@pytest.fixture(params=[(name, tiers) for name in MODELS for tiers in ("one", "many")], ids="-".join)
+def model(request, monkeypatch):
+    name, tiers = request.param
+    formula, dropout, weights, most = MODELS[name]
+    data = trial("c", sizes=(4, 2, 3, 4), dropout=dropout).astype({"I": str})
+    if dropout:
+        # Centres of unequal sizes leave some blocks empty.
+        data = data[~data["T"].isin([2, 3, 9])]
     rng = np.random.RandomState(0)
     data = data.assign(x=rng.normal(size=len(data)), w=rng.uniform(1, 3, len(data)))
-    return mixed_model(formula, data, SUM, weights, None)
+    monkeypatch.setattr(layout, "TIER_COST", -(10**15) if tiers == "many" else 10**15)
+    model = mixed_model(formula, data, SUM, weights, None)
+    assert len(model.general_criterion(True).layout.tiers) - 1 == (most if tiers == "many" else 1)
+    return model
 
 
 def covariances(sizes):
@@ -55,16 +65,52 @@ def test_gradient_hessian_and_jacobian(model, reml):
             assert difference / (2 * step) == pytest.approx(analytic, rel=1e-5, abs=1e-5)
 
 
+def derivatives_of_v(model):
+    """One for each of the variances, so V is their sum weighted by those."""
+    matrices = []
+    for group, values, _ in (part.design for part in model.random):
+        same = group.codes[:, None] == group.codes
+        matrices += [same * np.outer(left, right) for left in values.T for right in values.T]
+    return np.array([*matrices, np.diag(1 / model.weights)])
+
+
 @pytest.mark.parametrize("reml", [True, False])
 def test_criterion_against_its_definition(model, reml):
     criterion = model.criterion(reml)
-    v = np.diag(0.6 / model.weights)
-    for part, covariance in zip(model.random, covariances(criterion.sizes), strict=True):
-        group, values, _ = part.design
-        v += (group.codes[:, None] == group.codes) * (values @ covariance @ values.T)
+    here = some_variances(criterion.sizes)
+    v = np.tensordot(here[0], derivatives_of_v(model), 1)
     x, y, inverse = model.fixed.basis, model.fixed.residuals, np.linalg.inv(v)
     information = x.T @ inverse @ x
     residuals = y - x @ np.linalg.solve(information, x.T @ inverse @ y)
     expected = np.linalg.slogdet(2 * np.pi * v)[1] + residuals @ inverse @ residuals + np.log(model.weights).sum()
     expected += reml * np.linalg.slogdet(information / (2 * np.pi))[1]
-    assert criterion.at(some_variances(criterion.sizes)).value[0] == pytest.approx(expected, abs=1e-9)
+    assert criterion.at(here).value[0] == pytest.approx(expected, abs=1e-9)
+
+
+def test_expected_information_and_kenward_rogers_inflation(model):
+    criterion = model.criterion(True)
+    here, directions = some_variances(criterion.sizes), symmetric_directions(criterion.sizes)
+    slopes, x = np.tensordot(directions.T, derivatives_of_v(model), 1), model.fixed.basis
+    inverse = np.linalg.inv(np.tensordot(here[0], derivatives_of_v(model), 1))
+    to_estimates = np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
+    projected = (inverse - inverse @ x @ to_estimates) @ slopes
+    information = np.einsum("iab,jba->ij", projected, projected)
+    weights = np.linalg.inv(information)
+    inflation = np.einsum("ij,ian,jnb->ab", weights, to_estimates @ slopes, projected @ to_estimates.T)
+
+    point = criterion.at(here)
+    assert directions.T @ point.derivatives().expected[0] @ directions == pytest.approx(information, abs=1e-9)
+    assert point.inflation((directions @ weights @ directions.T)[None])[0] == pytest.approx(inflation, abs=1e-11)
+
+
+def test_random_effects_against_their_definition(model):
+    criterion = model.general_criterion(True)
+    here, x, y = some_variances(criterion.sizes), model.fixed.basis, model.fixed.residuals
+    inverse = np.linalg.inv(np.tensordot(here[0], derivatives_of_v(model), 1))
+    residuals = y - x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse @ y)
+    effects = criterion.at(here).random_effects()
+    for part, prior, (predictions, spreads) in zip(model.random, covariances(criterion.sizes), effects, strict=True):
+        group, values, _ = part.design
+        zg = (np.arange(group.levels)[:, None] == group.codes)[..., None] * (values @ prior)
+        assert predictions == pytest.approx(zg.mT @ inverse @ residuals, abs=1e-11)
+        assert spreads == pytest.approx(prior - zg.mT @ inverse @ zg, abs=1e-11)

@@ -124,4 +124,4 @@ def test_aov_has_no_means_for_an_aliased_term():
 
 def test_a_model_without_centres_is_still_blocked_by_them():
     fit = pure.lmer(LMER["c"].replace("+(1|C)", ""), trial("c", sizes=(4, 2, 3, 20), dropout=0.1), SUM)
-    assert fit._criterion.layout.blocks.levels == 20
+    assert 20 in [tier.blocks for tier in fit._criterion.layout.tiers]

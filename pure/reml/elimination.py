@@ -1,0 +1,206 @@
+"""Eliminate one tier of effects, and carry the derivatives through. The notation is that of docs/method.md.
+
+Z is a block's own columns, F the columns of the tiers above it and then the outcome, and W the inverse covariance
+matrix, in units of the residual variance, given this tier and those below. Arrays are (runs, blocks, ...), and what
+concerns F alone is kept for each parent block. Variances are numbered from the first tier up.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from pure.arrays import Floats
+from pure.reml.cholesky import inverse_cholesky
+from pure.reml.cross_products import CrossProducts
+from pure.reml.tier import Tier
+
+
+class Stage(ABC):
+    """What follows from a tier's own variances."""
+
+    tier: Tier
+    parents: int
+    log_determinant: Floats  # (runs, blocks)
+    schur: Floats  # S = F'WF
+    m11: Floats  # Z'WZ
+    m12: Floats  # Z'WF
+
+    @property
+    @abstractmethod
+    def covariance(self) -> Floats:
+        """G: of the block's effects, given the data and the effects above."""
+
+    @property
+    @abstractmethod
+    def gain(self) -> Floats:
+        """K = G A12: the block's predicted effects are K times the coefficients of F."""
+
+    @abstractmethod
+    def tangents(self) -> Floats:
+        """D_i = F'W V_i W F, which is minus the derivative of S: (runs, parents, variances, columns, columns)."""
+
+    def traces(self, root: Floats) -> tuple[Floats, Floats]:
+        """This tier's and the lower tiers' shares of tr(P V_i) and tr(P V_i P V_j).
+
+        `root` times its transpose is the covariance matrix of the effects above, given the data.
+        """
+        return self._own_traces(self.through(self.m12, root))
+
+    def sandwiches(self, coefficients: Floats) -> Floats:
+        """U'W V_i W V_j W U for U = F @ coefficients, with n columns: (runs, variances * n, variances * n)."""
+        spread = self.tier.spread(self.through(self.m12, coefficients))
+        return _gram(spread, _times(self.m11, spread))[:, 0]
+
+    def through(self, matrices: Floats, of_parents: Floats) -> Floats:
+        """Each block's matrix times its parent's."""
+        return (_stacked(matrices, self.parents) @ of_parents).reshape(*matrices.shape[:-1], of_parents.shape[-1])
+
+    def _own_tangents(self) -> list[Floats]:
+        rows = [(self.m12[..., entry.left, :], self.m12[..., entry.right, :]) for entry in self.tier.entries]
+        return [_gram(left, right, self.parents)[:, :, None] for left, right in rows]
+
+    def _own_traces(self, reach: Floats) -> tuple[Floats, Floats]:
+        return self.tier.traces(self.m11), self.tier.double_traces(self.m11, self.m11 - 2 * (reach @ reach.mT))
+
+
+class FirstStage(Stage):
+    """Works on the rows, so that nothing is subtracted however large the variances are."""
+
+    def __init__(self, tier: Tier, roots: Floats, products: CrossProducts) -> None:
+        self.tier, self.roots, self.parents = tier, roots, products.remainder.shape[1]
+        scaled = tier.root_times(roots, products.nested.mT)
+        whitener, self.log_determinant = inverse_cholesky(_plus_identity(scaled.mT @ scaled))
+        design, whitened = whitener @ products.nested, _times(whitener, products.rest)
+        self.schur = products.remainder + _gram(whitened, whitened, self.parents)
+        self.m11, self.m12 = design.mT @ design, _times(design.mT, whitened)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        identity = np.broadcast_to(np.eye(self.tier.width), self.m11.shape)
+        return self._prior_times(identity - self._prior_times(self.m11).mT)
+
+    @cached_property
+    def gain(self) -> Floats:
+        return self._prior_times(self.m12)
+
+    def tangents(self) -> Floats:
+        return np.concatenate(self._own_tangents(), axis=2)
+
+    def _prior_times(self, matrix: Floats) -> Floats:
+        return self.tier.root_times(self.roots, self.tier.root_times(self.roots, matrix), transposed=False)
+
+
+class LaterStage(Stage):
+    """Works on the Schur complement of the stage below."""
+
+    def __init__(self, tier: Tier, roots: Floats, below: Stage, parents: int) -> None:
+        self.tier, self.below, self.parents = tier, below, parents
+        self.own, self.rest = own, rest = slice(tier.width), slice(tier.width, None)
+        equations = tier.root_times(roots, tier.root_times(roots, below.schur[..., own, own]).mT)
+        # Fixed effects are random effects of infinite variance.
+        inverse, self.log_determinant = inverse_cholesky(_plus_identity(equations) if tier.entries else equations)
+        self.root = tier.root_times(roots, inverse.mT, transposed=False)
+        self.reach = below.schur[..., own] @ self.root
+        left = below.schur - self.reach @ self.reach.mT
+        self.m11, self.m12, self.schur = left[..., own, own], left[..., own, rest], self._summed(left[..., rest, rest])
+
+    @cached_property
+    def covariance(self) -> Floats:
+        return self.root @ self.root.mT
+
+    @cached_property
+    def gain(self) -> Floats:
+        return self.root @ self.reach[..., self.rest, :].mT
+
+    @cached_property
+    def earlier(self) -> Floats:
+        """The tangents of the stage below."""
+        return self.below.tangents()
+
+    def tangents(self) -> Floats:
+        sweep = self._sweep[:, :, None]
+        return np.concatenate([self._summed(sweep.mT @ self.earlier @ sweep), *self._own_tangents()], axis=2)
+
+    def traces(self, root: Floats) -> tuple[Floats, Floats]:
+        reach, wider = self.through(self.m12, root), self.root_below(root)
+        earlier = self.earlier[..., self.own, :]
+        pushed = np.concatenate([earlier[..., self.own], earlier @ wider[:, :, None, :, self.rest]], axis=-1)
+        weighed = self.covariance[:, :, None] @ pushed
+        traces, squares = self.below.traces(wider)
+        traces -= np.einsum("rbijj->ri", weighed[..., self.own])
+        squares += np.einsum("rbimn,rbjnm->rij", weighed[..., self.own], weighed[..., self.own])
+        squares += 2 * np.einsum("rbimn,rbjmn->rij", weighed[..., self.rest], pushed[..., self.rest])
+        if not self.tier.entries:
+            return traces, squares
+        across = self.tier.forms(self._kept[:, :, None] @ pushed, np.concatenate([self._kept, -2 * reach], axis=-1))
+        own_traces, own_squares = self._own_traces(reach)
+        return np.hstack([traces, own_traces]), joined(squares, across, own_squares)
+
+    def sandwiches(self, coefficients: Floats) -> Floats:
+        swept = self.coefficients_below(coefficients)
+        pushed = (self.earlier[..., self.own, :] @ swept[:, :, None]).swapaxes(2, 3)
+        pushed = pushed.reshape(*pushed.shape[:3], -1)
+        earlier = self.below.sandwiches(swept) - _gram(pushed, self.covariance @ pushed)[:, 0]
+        if not self.tier.entries:
+            return earlier
+        across = _gram(self._kept @ pushed, self.tier.spread(self.through(self.m12, coefficients)))[:, 0]
+        return joined(earlier, across, super().sandwiches(coefficients))
+
+    def coefficients_below(self, coefficients: Floats) -> Floats:
+        """Those of [Z F] in what is left of F @ coefficients once this tier's effects are taken out."""
+        return self.through(self._sweep, coefficients)
+
+    def root_below(self, root: Floats) -> Floats:
+        """The `root` of `traces`, with this tier's effects added."""
+        own = np.zeros_like(self.reach)
+        own[..., self.own, :] = self.root
+        return np.concatenate([own, self.coefficients_below(root)], axis=-1)
+
+    @cached_property
+    def _sweep(self) -> Floats:
+        """J: minus K, over the identity."""
+        sweep = np.zeros((*self.reach.shape[:-1], self.schur.shape[-1]))
+        sweep[..., self.own, :] = -self.gain
+        _plus_identity(sweep[..., self.rest, :])
+        return sweep
+
+    @cached_property
+    def _kept(self) -> Floats:
+        """Q, such that Z'W is Q times what it was before this stage."""
+        return _plus_identity(self.reach[..., self.own, :] @ -self.root.mT)
+
+    def _summed(self, matrices: Floats) -> Floats:
+        return matrices.reshape(len(matrices), self.parents, -1, *matrices.shape[2:]).sum(axis=2)
+
+
+def joined(first: Floats, across: Floats, second: Floats) -> Floats:
+    """The symmetric matrix with these blocks."""
+    size = first.shape[-1]
+    whole = np.empty((len(first), size + second.shape[-1], size + second.shape[-1]))
+    whole[:, :size, :size], whole[:, :size, size:] = first, across
+    whole[:, size:, :size], whole[:, size:, size:] = across.mT, second
+    return whole
+
+
+def _plus_identity(matrices: Floats) -> Floats:
+    """In place."""
+    np.einsum("...ii->...i", matrices)[...] += 1
+    return matrices
+
+
+def _times(left: Floats, right: Floats) -> Floats:
+    """left @ right, without a call to BLAS for each of thousands of blocks of one row."""
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
+def _stacked(blocks: Floats, parents: int) -> Floats:
+    runs, count, rows, columns = blocks.shape
+    return blocks.reshape(runs, parents, count // parents * rows, columns)
+
+
+def _gram(left: Floats, right: Floats, parents: int = 1) -> Floats:
+    """The sum of left' right over the blocks of each parent."""
+    return _stacked(left, parents).mT @ _stacked(right, parents)

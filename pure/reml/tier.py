@@ -1,0 +1,94 @@
+"""The columns that are eliminated together, and the algebra of their covariance matrices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pure.arrays import Floats, Integers
+
+
+class Entry(NamedTuple):
+    """One element of a covariance matrix, with the columns of the two effects that it links."""
+
+    variance: int
+    left: slice
+    right: slice
+
+
+@dataclass(frozen=True, eq=False)
+class Tier:
+    """A stack of blocks that share no column. In a block, each effect of a term has a run of columns, one a level.
+
+    E_i is the derivative of the effects' covariance matrix with respect to the i-th of `entries`. The tier of the
+    fixed effects has no entries.
+    """
+
+    blocks: int
+    block: Integers  # each row's
+    width: int
+    entries: tuple[Entry, ...]
+    columns: dict[int, Integers]  # term -> (levels, k)
+
+    @cached_property
+    def _pairs(self) -> tuple[Integers, Integers, Integers]:
+        """For each pair of linked columns: its entry, and the two columns."""
+        starts = np.array([(e.left.start, e.right.start, e.left.stop) for e in self.entries], np.intp)
+        left, right, stop = starts.reshape(-1, 3).T
+        entry = np.repeat(np.arange(len(left)), stop - left)
+        level = np.arange(len(entry)) - np.searchsorted(entry, entry)
+        return entry, left[entry] + level, right[entry] + level
+
+    @cached_property
+    def _linked(self) -> tuple[Integers | slice, Integers | slice]:
+        _, left, right = self._pairs
+        return (slice(None), slice(None)) if len(left) == self.width else (left, right)
+
+    @cached_property
+    def _by_entry(self) -> Floats:
+        """Adds up over the pairs of each entry: (pairs, entries)."""
+        return np.eye(len(self.entries))[self._pairs[0]]
+
+    @cached_property
+    def _diagonal(self) -> Integers:
+        """Each column's own variance."""
+        entry, left, right = self._pairs
+        return np.array([e.variance for e in self.entries])[entry[left == right]]
+
+    def root_times(self, roots: Floats, matrix: Floats, transposed: bool = True) -> Floats:
+        """Lambda' @ matrix, or Lambda @ matrix, for (runs, blocks, width, n). For fixed effects Lambda is I."""
+        if not self.entries:
+            return matrix
+        product = roots[:, None, self._diagonal, None] * matrix
+        for variance, source, target in self.entries:
+            if source != target:
+                source, target = (source, target) if transposed else (target, source)
+                product[..., target, :] += roots[:, variance, None, None, None] * matrix[..., source, :]
+        return product
+
+    def traces(self, matrix: Floats) -> Floats:
+        """tr(M E_i), summed over blocks: (runs, blocks, width, width) -> (runs, entries)."""
+        _, left, right = self._pairs
+        return matrix[..., left, right].sum(axis=1) @ self._by_entry
+
+    def forms(self, first: Floats, second: Floats) -> Floats:
+        """tr(A_k' E_i B), summed over blocks, for A (runs, blocks, k, width, n) and B without the k."""
+        left, right = self._linked
+        return np.einsum("rbkin,rbin->rki", first[..., left, :], second[..., right, :]) @ self._by_entry
+
+    def double_traces(self, first: Floats, second: Floats) -> Floats:
+        """tr(A' E_i B E_j), summed over blocks: (runs, entries, entries)."""
+        left, right = self._linked
+        first, second = first[..., left, :][..., right], second[..., right, :][..., left]
+        return self._by_entry.T @ np.einsum("rbij,rbij->rij", first, second) @ self._by_entry
+
+    def spread(self, vectors: Floats) -> Floats:
+        """E_i @ vectors, side by side: (..., width, n) -> (..., width, entries * n)."""
+        entry, left, right = self._pairs
+        *leading, n = vectors.shape
+        spread = np.zeros((*leading, len(self.entries), n))
+        spread[..., left, entry, :] = vectors[..., right, :]
+        return spread.reshape(*leading, len(self.entries) * n)
