@@ -1,5 +1,7 @@
 """The `ixtrial` command. Each subcommand imports the numerical code only when it runs."""
 
+import atexit
+import gc
 import sys
 from typing import Annotated
 
@@ -37,6 +39,8 @@ def _overview(
 
 
 def main() -> None:
+    # Python's last collection would visit every object of pandas and scipy: a tenth of a short command's time.
+    atexit.register(gc.freeze)
     try:
         app()
     except Exception as error:

@@ -49,9 +49,6 @@ class Drawing:
     def save(self, path: PathLike, overwrite: bool = False) -> Path:
         return write_file(path, self.render(picture_format(path)), overwrite)
 
-    def _repr_svg_(self) -> str:
-        return self.svg()
-
     def render(self, form: str) -> bytes:
         import matplotlib.style
         from matplotlib.figure import Figure

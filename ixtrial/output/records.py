@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from typing import Any
 
 
@@ -23,3 +24,7 @@ def plain(value: Any) -> Any:
 
 def as_json(value: Any) -> str:
     return json.dumps(plain(value), indent=2, allow_nan=False)
+
+
+def timestamp() -> str:
+    return datetime.now(UTC).strftime("%Y-%m-%d %H:%M:%S UTC")

@@ -15,6 +15,7 @@ from ixtrial import limits
 from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.output.files import PathLike
 from ixtrial.reading.encodings import decode
+from ixtrial.spelling import bare
 
 FORMAT_VERSION = 1
 RESERVED = {"centre", "batch", "position", "therapist", "t", "b", "c", "y", "residual", "mean"}
@@ -159,8 +160,8 @@ def _levels(what: str, value: object, least: int) -> Levels:
     checked_count(what, len(names), least)
     seen: dict[str, str] = {}
     for name in names:
-        # As strict as the reader, so that a list can always be analysed.
-        key = "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
+        # The reader refuses such names, so a list with them could not be analysed.
+        key = bare(name)
         if not key:
             raise InputError(f"One of the names of the {what} is empty.")
         if key in seen:

@@ -7,7 +7,6 @@ import json
 import secrets
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from ixtrial import __version__
 from ixtrial.errors import InputError, counted
 from ixtrial.output.document import Bullets, Document, Facts, Lead, Section
 from ixtrial.output.files import RECORD_SUFFIX, PathLike, check_free, write_file, write_folder
-from ixtrial.output.records import as_json, plain
+from ixtrial.output.records import as_json, plain, timestamp
 from ixtrial.output.result import Result
 from ixtrial.output.spreadsheet import as_csv
 from ixtrial.planning.design import Design, checked_design, size
@@ -109,7 +108,7 @@ class Randomisation(Result):
             "design": self.design.to_dict(),
             "seed": self.seed,
             "sha256": self.sha256,
-            "created": datetime.now(UTC).strftime("%Y-%m-%d %H:%M:%S UTC"),
+            "created": timestamp(),
             "ixtrial": __version__,
         }
         # The record goes first: a list without one could never be checked.

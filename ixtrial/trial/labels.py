@@ -13,6 +13,7 @@ import pandas as pd
 
 from ixtrial.errors import InputError, counted, quoted
 from ixtrial.reading.sheet import Sheet
+from ixtrial.spelling import bare
 from ixtrial.trial.numbers import MISSING, declared_numbers, tidy
 from ixtrial.trial.settings import Settings
 from pure.columns import level_label, level_order
@@ -102,7 +103,7 @@ def _likeness(label: str) -> Hashable:
     if date := DATE.fullmatch(label):
         return tuple(sorted(int(part) % 100 for part in date.group(1, 3, 4)))
     whole = WHOLE_NUMBER.fullmatch(label)
-    return "".join(unicodedata.normalize("NFKC", whole[1] if whole else label).casefold().split()).rstrip(".,;")
+    return bare(whole[1] if whole else label)
 
 
 def _confusion(first: str, second: str) -> str | None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from ixtrial.trial.model import Model, dictated_model
 from ixtrial.trial.patients import Trial, check_trial
 from ixtrial.trial.settings import Settings
 from pure.inference.ls_means import mean_rows
-from pure.model import mixed_model
+from pure.model import MixedModel, mixed_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,10 @@ class Plan:
     @property
     def notes(self) -> list[str]:
         return [*self.trial.notes, *self.model.notes, *self.balance.notes]
+
+    @cached_property
+    def matrices(self) -> MixedModel:
+        return mixed_model(self.model.lmer_formula, self.trial.patients, self.model.contrasts, None, None)
 
     def regression_requests(self) -> list[Request]:
         model, inference = self.model, {"level": self.settings.level, "ddf": self.settings.ddf}
@@ -68,7 +74,7 @@ class Plan:
 
     def _coefficient_rows(self, name: str, weights: Weights) -> dict[str, list[float]]:
         """Under sum-to-zero coding, the last level's effect is minus the sum of the others."""
-        fixed = mixed_model(self.model.lmer_formula, self.trial.patients, self.model.contrasts, None, None).fixed
+        fixed = self.matrices.fixed
         columns = fixed.encoding.assign[fixed.kept] == self.model.roles.interventions.index(name)
         rows = np.zeros((len(weights), len(columns)))
         rows[:, columns] = [np.subtract(row[:-1], row[-1]) for row in weights.values()]
@@ -85,15 +91,15 @@ def make_plan(data: Any, settings: Settings) -> Plan:
             "Analyse the combinations as one intervention column."
         )
     model = dictated_model(trial.patients, trial.roles)
-    if trial.roles.covariates:
-        _refuse_confounded_covariates(trial, model)
     contrasts = choose_contrasts(levels, trial.levels_as_read, settings.contrasts)
-    return Plan(settings, trial, model, check_balance(trial.patients, model), contrasts)
+    plan = Plan(settings, trial, model, check_balance(trial.patients, model), contrasts)
+    if trial.roles.covariates:
+        _refuse_confounded_covariates(plan.matrices, arms)
+    return plan
 
 
-def _refuse_confounded_covariates(trial: Trial, model: Model) -> None:
-    mixed = mixed_model(model.lmer_formula, trial.patients, model.contrasts, None, None)
-    if not all(mean_rows(mixed, name, pairwise=True)[2].all() for name in model.contrasts):
+def _refuse_confounded_covariates(mixed: MixedModel, arms: Sequence[str]) -> None:
+    if not all(mean_rows(mixed, name, pairwise=True)[2].all() for name in arms):
         terms = np.delete(mixed.fixed.encoding.assign, mixed.fixed.kept)
         names = listed(dict.fromkeys(quoted(mixed.formula.fixed.labels[term]) for term in terms))
         raise InputError(

@@ -6,7 +6,6 @@ import os
 import platform
 from collections.abc import Sequence
 from dataclasses import asdict
-from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from ixtrial.engines import pure_runner
 from ixtrial.errors import InputError
 from ixtrial.output.document import Document
 from ixtrial.output.files import PathLike
-from ixtrial.output.records import plain
+from ixtrial.output.records import plain, timestamp
 from ixtrial.output.result import Result
 from ixtrial.trial.settings import Settings, check_probability
 from ixtrial.verification import evidence, report
@@ -115,7 +114,7 @@ class Verification(Result):
             "alpha": alpha,
             "findings": self.findings,
             "not_checked": self.not_checked,
-            "created": datetime.now(UTC).strftime("%Y-%m-%d %H:%M:%S UTC"),
+            "created": timestamp(),
             "input": {"name": job.source.name, "sha256": job.source.sha256},
             "rows_used": len(job.data),
             "left_out": job.left_out,

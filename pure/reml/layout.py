@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -108,7 +108,7 @@ class _Planner:
     def __init__(self, terms: Sequence[RandomDesign], fixed_columns: int, runs: int) -> None:
         self.terms, self.fixed_columns, self.runs = terms, fixed_columns, runs
         self.sizes = [term.values.shape[1] for term in terms]
-        self.most_within, self.finest = cache(_most_within), cache(self._finest)
+        self.most_within, self.finest = cache(_most_within), cache(partial(_finest, terms))
 
     def is_nested(self, chain: list[Factor]) -> bool:
         return all(fine.levels > coarse.levels and self.most_within(fine, coarse) for fine, coarse in pairwise(chain))
@@ -148,11 +148,13 @@ class _Planner:
             shapes[at] = shape._replace(blocks=blocks)
         return shapes
 
-    def _finest(self, chosen: tuple[int, ...]) -> Factor | None:
-        if not all(self.terms[at].is_intercept for at in chosen):
-            return None
-        finest, *others = sorted((self.terms[at].group for at in chosen), key=lambda group: -group.levels)
-        return infimum(finest, *(group for group in others if not self.most_within(finest, group)))
+
+def _finest(terms: Sequence[RandomDesign], chosen: tuple[int, ...]) -> Factor | None:
+    """The cells within which the chosen terms' columns are constant, if they are all intercepts."""
+    if not all(terms[at].is_intercept for at in chosen):
+        return None
+    finest, *others = sorted((terms[at].group for at in chosen), key=lambda group: -group.levels)
+    return infimum(finest, *(group for group in others if not finest.is_finer_than(group)))
 
 
 def _most_within(fine: Factor, coarse: Factor) -> int:
