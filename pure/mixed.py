@@ -85,6 +85,11 @@ class LmerFit:
                 f"The fit did not converge in {self._optimum.evaluations} steps, so its results are not reliable. "
                 "The usual cause is a residual variance near zero."
             )
+        elif np.isfinite(gap := self._optimum.runner_up[0] - self._optimum.point.value[0]):
+            notes.append(
+                "The likelihood has more than one peak. This is the highest found, and the next has a criterion "
+                f"{gap:#.2g} larger. Other software may stop there, with other estimates and tests."
+            )
         if aliased := [name for at, name in enumerate(fixed.encoding.names) if at not in fixed.kept]:
             notes.append(f"Aliased fixed-effect columns were dropped: {', '.join(aliased)}.")
         if self.singular:

@@ -33,6 +33,7 @@ class Optimum:
     derivatives: Derivatives
     converged: Booleans
     evaluations: int
+    runner_up: Floats  # (runs,): the criterion at the next best optimum, or infinity if none was found
 
     def observed_covariance(self) -> Floats:
         """Of the variance estimates, from the observed information with those at zero held fixed."""
@@ -101,7 +102,7 @@ def minimise(criterion: Criterion, tolerance: float = TOLERANCE, start: Floats |
             break
     if len(active) < runs or not better.all():
         point = criterion.at(variances)
-    return Optimum(sizes, variances, point, best, converged, evaluations)
+    return Optimum(sizes, variances, point, best, converged, evaluations, np.full(runs, np.inf))
 
 
 def _step(chart: Chart, variances: Floats, near: Booleans) -> Floats:

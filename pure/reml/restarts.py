@@ -6,7 +6,8 @@ variation, and each choice may be a local optimum. Very small data sets can have
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -14,31 +15,49 @@ import numpy as np
 
 from pure.arrays import Floats
 from pure.factors import Factor, supremum
-from pure.reml.criterion import Criterion, spans
+from pure.reml.criterion import Criterion
 from pure.reml.optimiser import TOLERANCE, Optimum, minimise
 
 FEW_ROWS = 100
 # A term with this many levels for each of the supremum's is held in place by its own df.
 LOPSIDED = 20
+# Optima whose criteria are closer than this are taken to be one.
+DISTINCT = 1e-4
 
 
 def best_optimum(criterion: Criterion, tolerance: float = TOLERANCE) -> Optimum:
-    """Start again with each rival term holding all the variance, and keep the best for each run."""
+    """Minimise from several starts where there may be several optima, and keep the best for each run."""
     first = minimise(criterion, tolerance)
-    best, value = first.variances.copy(), np.where(first.converged, first.point.value, np.inf)
-    for term in criterion.rivals:
-        start = np.zeros_like(best)
-        start[:, -1] = criterion.start()[:, -1]
-        identity = np.eye(criterion.sizes[term]).ravel()
-        start[:, spans(criterion.sizes)[term]] = np.outer(np.abs(first.variances).sum(axis=1), identity)
+    if not criterion.rivals:
+        return first
+    best, values = first.variances.copy(), [np.where(first.converged, first.point.value, np.inf)]
+    least = values[0].copy()
+    for start in _starts(criterion, np.abs(first.variances).sum(axis=1)):
         try:
             other = minimise(criterion, 1e-9, start)
         except np.linalg.LinAlgError:
             # This start led to an exact fit, which is no optimum.
             continue
-        better = other.converged & (other.point.value < value - 1e-7)
-        best[better], value[better] = other.variances[better], other.point.value[better]
-    return first if np.array_equal(best, first.variances) else minimise(criterion, tolerance, best)
+        values.append(np.where(other.converged, other.point.value, np.inf))
+        better = values[-1] < least - 1e-7
+        best[better], least[better] = other.variances[better], values[-1][better]
+    optimum = first if np.array_equal(best, first.variances) else minimise(criterion, tolerance, best)
+    return replace(optimum, runner_up=np.where(values > least + DISTINCT, values, np.inf).min(axis=0))
+
+
+def _starts(criterion: Criterion, total: Floats) -> Iterator[Floats]:
+    """Each rival holding all the variance; and, if every term is one, none of them holding any, and all of them."""
+    sizes, residual = criterion.sizes, criterion.start()[:, -1]
+
+    def start(terms: Sequence[int], variance: Floats, residual: Floats) -> Floats:
+        identities = np.concatenate([np.eye(size).ravel() * (at in terms) for at, size in enumerate(sizes)])
+        return np.column_stack([np.outer(variance, identities), residual])
+
+    for term in criterion.rivals:
+        yield start([term], total, residual)
+    if len(criterion.rivals) == len(sizes):
+        yield start([], total, total)
+        yield start(criterion.rivals, 10 * total, total / 100)
 
 
 class Contest(NamedTuple):

@@ -84,6 +84,23 @@ def test_a_model_without_a_supremum_finds_the_better_of_two_optima():
     )
 
 
+def test_a_small_data_set_with_two_peaks_gets_the_higher_and_a_note():
+    data = pd.DataFrame(
+        {
+            "g": [2, 2, 3, 1, 1, 2, 3, 3, 1, 0, 1, 0, 3],
+            "h": [0, 2, 2, 0, 1, 2, 3, 1, 1, 2, 0, 1, 1],
+            "x": [0.9, -0.2, -1.4, -0.2, 0.8, -0.9, 1.3, -1.3, 0.1, 0.7, -2.0, 0.3, -1.2],
+            "B": [*"bbbbaabbbbbbb"],
+            "y": [-4.3, -3.3, -1.2, -1.0, -2.3, -2.7, 1.4, 0.3, 0.3, 0.7, 2.3, 1.5, 0.2],
+        }
+    )
+    both, without_h = (pure.lmer(f"y ~ x + B + {random}", data) for random in ("(1|g) + (1|h)", "(1|g)"))
+    # The first figure is lme4's. The other peak has no variance for h.
+    assert both.criterion == pytest.approx(43.9949798, abs=1e-6)
+    assert f"has a criterion {without_h.criterion - both.criterion:#.2g} larger" in both.notes[0]
+    assert not without_h.notes
+
+
 def test_refits_with_one_patient_a_cell_converge():
     data = trial("b", 4, sizes=(15, 1, 3, 1), variances={"T": 30, "B": 30})
     fit = pure.lmer(LMER["b"].removesuffix("+(1|I:T:B)"), data, SUM)
