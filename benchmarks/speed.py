@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import mixedlm
@@ -46,11 +47,10 @@ def timed(fit, formula, trials):
 
 
 def compare(name, formula, trials):
-    results = {
-        "pure": timed(with_pure, formula, trials),
-        "lmerTest": time_lmertest(formula, trials),
-        "mixedlm": timed(with_mixedlm, formula, trials),
-    }
+    # Taking turns spreads any change in the machine's speed over all three.
+    timers = {"pure": partial(timed, with_pure), "lmerTest": time_lmertest, "mixedlm": partial(timed, with_mixedlm)}
+    rounds = [[timer(formula, some) for timer in timers.values()] for some in (trials[at::3] for at in range(3))]
+    results = dict(zip(timers, map(np.vstack, zip(*rounds, strict=True)), strict=True))
     ours = results.pop("pure")
     line = f"{name:<26}pure {1000 * np.median(ours[:, 0]):7.1f} ms"
     for peer, theirs in results.items():
@@ -85,7 +85,7 @@ def whole_command(folder):
         "summary(r); ls_means(r, which = 'I', pairwise = TRUE); ranova(r)\n"
     )
     command = [sys.executable, "-m", "ixtrial", "analyse", folder / "trial.csv", "--backend", "pure"]
-    ours, theirs = (np.median([seconds(c) for _ in range(3)]) for c in (command, ["Rscript", folder / "paper.R"]))
+    ours, theirs = np.median([[seconds(command), seconds(["Rscript", folder / "paper.R"])] for _ in range(3)], axis=0)
     print(f"ixtrial analyse on (c): {ours:.2f} s; the paper's calls in Rscript: {theirs:.1f} s, x{theirs / ours:.1f}")
 
 

@@ -76,8 +76,10 @@ def test_a_code_page_of_another_script():
     assert "Смирнова" in read(text.encode("cp1251")).levels("therapist")
 
 
-@pytest.mark.parametrize("name", ["trial.sas7bdat", "coded.sas7bdat", "trial.rds", "labelled.rds"])
-def test_files_from_r_and_sas(name):
+@pytest.mark.parametrize(
+    "name", ["trial.sas7bdat", "coded.sas7bdat", "trial.rds", "labelled.rds", "trial.RData", "trial.xls", "trial.ods"]
+)
+def test_files_from_other_programs(name):
     assert_clean(read(FILES / name))
 
 
