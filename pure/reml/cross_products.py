@@ -44,8 +44,7 @@ def cross_products(layout: Layout, fixed: Floats, outcomes: Floats, weights: Flo
     whole = _accumulate(by_parent, crossed_values, index, values, (parent.blocks * columns, columns))
     whole = whole.reshape(runs, parent.blocks, columns, columns)
     whole[..., crossed:, :crossed] = whole[..., :crossed, crossed:].mT
-    stacked = rest.reshape(runs, parent.blocks, -1, columns)
-    remainder = whole - stacked.mT @ stacked
+    remainder = whole - layout.tiers[0].bundles.gram(rest, rest)
     # X and the outcome outlast every block, so only their total over the blocks matters.
     total = dense.mT @ values[:, :, crossed_index.shape[1] :] + remainder[..., crossed:, crossed:].sum(axis=1)
     remainder[..., crossed:, crossed:] = total[:, None] / parent.blocks

@@ -22,7 +22,6 @@ class Stage(ABC):
     """What follows from a tier's own variances."""
 
     tier: Tier
-    parents: int
     log_determinant: Floats  # (runs, blocks)
     schur: Floats  # S = F'WF
     m11: Floats  # Z'WZ
@@ -47,20 +46,18 @@ class Stage(ABC):
 
         `root` times its transpose is the covariance matrix of the effects above, given the data.
         """
-        return self._own_traces(self.through(self.m12, root))
+        return self._own_traces(self.tier.bundles.times(self.m12, root))
 
     def sandwiches(self, coefficients: Floats) -> Floats:
         """U'W V_i W V_j W U for U = F @ coefficients, with n columns: (runs, variances * n, variances * n)."""
-        spread = self.tier.spread(self.through(self.m12, coefficients))
-        return _gram(spread, _times(self.m11, spread))[:, 0]
+        return self._own_sandwiches(self.tier.spread(self.tier.bundles.times(self.m12, coefficients)))
 
-    def through(self, matrices: Floats, of_parents: Floats) -> Floats:
-        """Each block's matrix times its parent's."""
-        return (_stacked(matrices, self.parents) @ of_parents).reshape(*matrices.shape[:-1], of_parents.shape[-1])
+    def _own_sandwiches(self, spread: Floats) -> Floats:
+        return _gram(spread, _times(self.m11, spread))
 
     def _own_tangents(self) -> list[Floats]:
         rows = [(self.m12[..., entry.left, :], self.m12[..., entry.right, :]) for entry in self.tier.entries]
-        return [_gram(left, right, self.parents)[:, :, None] for left, right in rows]
+        return [self.tier.bundles.gram(left, right)[:, :, None] for left, right in rows]
 
     def _own_traces(self, reach: Floats) -> tuple[Floats, Floats]:
         return self.tier.traces(self.m11), self.tier.double_traces(self.m11, self.m11 - 2 * (reach @ reach.mT))
@@ -70,11 +67,11 @@ class FirstStage(Stage):
     """Works on the rows, so that nothing is subtracted however large the variances are."""
 
     def __init__(self, tier: Tier, roots: Floats, products: CrossProducts) -> None:
-        self.tier, self.roots, self.parents = tier, roots, products.remainder.shape[1]
+        self.tier, self.roots = tier, roots
         scaled = tier.root_times(roots, products.nested.mT)
         whitener, self.log_determinant = inverse_cholesky(_plus_identity(scaled.mT @ scaled))
         design, whitened = whitener @ products.nested, _times(whitener, products.rest)
-        self.schur = products.remainder + _gram(whitened, whitened, self.parents)
+        self.schur = products.remainder + tier.bundles.gram(whitened, whitened)
         self.m11, self.m12 = design.mT @ design, _times(design.mT, whitened)
 
     @cached_property
@@ -96,8 +93,8 @@ class FirstStage(Stage):
 class LaterStage(Stage):
     """Works on the Schur complement of the stage below."""
 
-    def __init__(self, tier: Tier, roots: Floats, below: Stage, parents: int) -> None:
-        self.tier, self.below, self.parents = tier, below, parents
+    def __init__(self, tier: Tier, roots: Floats, below: Stage) -> None:
+        self.tier, self.below = tier, below
         self.own, self.rest = own, rest = slice(tier.width), slice(tier.width, None)
         equations = tier.root_times(roots, tier.root_times(roots, below.schur[..., own, own]).mT)
         # Fixed effects are random effects of infinite variance.
@@ -105,7 +102,8 @@ class LaterStage(Stage):
         self.root = tier.root_times(roots, inverse.mT, transposed=False)
         self.reach = below.schur[..., own] @ self.root
         left = below.schur - self.reach @ self.reach.mT
-        self.m11, self.m12, self.schur = left[..., own, own], left[..., own, rest], self._summed(left[..., rest, rest])
+        self.m11, self.m12 = left[..., own, own], left[..., own, rest]
+        self.schur = tier.bundles.total(left[..., rest, rest])
 
     @cached_property
     def covariance(self) -> Floats:
@@ -122,10 +120,11 @@ class LaterStage(Stage):
 
     def tangents(self) -> Floats:
         sweep = self._sweep[:, :, None]
-        return np.concatenate([self._summed(sweep.mT @ self.earlier @ sweep), *self._own_tangents()], axis=2)
+        earlier = self.tier.bundles.total(sweep.mT @ self.earlier @ sweep)
+        return np.concatenate([earlier, *self._own_tangents()], axis=2)
 
     def traces(self, root: Floats) -> tuple[Floats, Floats]:
-        reach, wider = self.through(self.m12, root), self.root_below(root)
+        reach, wider = self.tier.bundles.times(self.m12, root), self.root_below(root)
         earlier = self.earlier[..., self.own, :]
         pushed = np.concatenate([earlier[..., self.own], earlier @ wider[:, :, None, :, self.rest]], axis=-1)
         weighed = self.covariance[:, :, None] @ pushed
@@ -143,15 +142,15 @@ class LaterStage(Stage):
         swept = self.coefficients_below(coefficients)
         pushed = (self.earlier[..., self.own, :] @ swept[:, :, None]).swapaxes(2, 3)
         pushed = pushed.reshape(*pushed.shape[:3], -1)
-        earlier = self.below.sandwiches(swept) - _gram(pushed, self.covariance @ pushed)[:, 0]
+        earlier = self.below.sandwiches(swept) - _gram(pushed, self.covariance @ pushed)
         if not self.tier.entries:
             return earlier
-        across = _gram(self._kept @ pushed, self.tier.spread(self.through(self.m12, coefficients)))[:, 0]
-        return joined(earlier, across, super().sandwiches(coefficients))
+        spread = self.tier.spread(self.tier.bundles.times(self.m12, coefficients))
+        return joined(earlier, _gram(self._kept @ pushed, spread), self._own_sandwiches(spread))
 
     def coefficients_below(self, coefficients: Floats) -> Floats:
         """Those of [Z F] in what is left of F @ coefficients once this tier's effects are taken out."""
-        return self.through(self._sweep, coefficients)
+        return self.tier.bundles.times(self._sweep, coefficients)
 
     def root_below(self, root: Floats) -> Floats:
         """The `root` of `traces`, with this tier's effects added."""
@@ -171,9 +170,6 @@ class LaterStage(Stage):
     def _kept(self) -> Floats:
         """Q, such that Z'W is Q times what it was before this stage."""
         return _plus_identity(self.reach[..., self.own, :] @ -self.root.mT)
-
-    def _summed(self, matrices: Floats) -> Floats:
-        return matrices.reshape(len(matrices), self.parents, -1, *matrices.shape[2:]).sum(axis=2)
 
 
 def joined(first: Floats, across: Floats, second: Floats) -> Floats:
@@ -196,11 +192,7 @@ def _times(left: Floats, right: Floats) -> Floats:
     return left * right if left.shape[-1] == 1 else left @ right
 
 
-def _stacked(blocks: Floats, parents: int) -> Floats:
-    runs, count, rows, columns = blocks.shape
-    return blocks.reshape(runs, parents, count // parents * rows, columns)
-
-
-def _gram(left: Floats, right: Floats, parents: int = 1) -> Floats:
-    """The sum of left' right over the blocks of each parent."""
-    return _stacked(left, parents).mT @ _stacked(right, parents)
+def _gram(left: Floats, right: Floats) -> Floats:
+    """The sum of left' right over all blocks."""
+    runs, blocks, rows, _ = left.shape
+    return left.reshape(runs, blocks * rows, left.shape[-1]).mT @ right.reshape(runs, blocks * rows, right.shape[-1])

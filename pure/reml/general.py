@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -44,9 +43,9 @@ class GeneralPoint:
         self.criterion, self.variances, self.residual = criterion, variances, variances[:, -1]
         roots, tiers = square_roots(variances / self.residual[:, None], criterion.sizes), criterion.layout.tiers
         self.random: list[Stage] = [FirstStage(tiers[0], roots, criterion.products)]
-        for tier, above in pairwise(tiers[1:]):
-            self.random.append(LaterStage(tier, roots, self.random[-1], above.blocks))
-        self.fixed = LaterStage(tiers[-1], roots, self.random[-1], 1)
+        for tier in tiers[1:-1]:
+            self.random.append(LaterStage(tier, roots, self.random[-1]))
+        self.fixed = LaterStage(tiers[-1], roots, self.random[-1])
         # ML fits the fixed effects but takes them as known.
         self.uncertain = [*self.random, self.fixed] if criterion.reml else self.random
 
@@ -98,7 +97,7 @@ class GeneralPoint:
         # As in lme4, the covariances take the fixed effects as known.
         root, effects = _no_columns(self.random[-1]), {}
         for stage in reversed(self.random):
-            predictions, passed_on = (stage.through(stage.gain, matrix)[0] for matrix in (coefficients, root))
+            predictions, passed_on = (stage.tier.bundles.times(stage.gain, above)[0] for above in (coefficients, root))
             for term, columns in stage.tier.columns.items():
                 block = stage.tier.block[self.criterion.layout.terms[term].group.representatives, None]
                 own = stage.covariance[0, block[..., None], columns[..., None], columns[:, None]]

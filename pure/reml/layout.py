@@ -13,6 +13,7 @@ import numpy as np
 from pure.arrays import Floats, Integers
 from pure.errors import ModelError
 from pure.factors import Factor, infimum
+from pure.reml.bundles import Bundles
 from pure.reml.criterion import spans
 from pure.reml.tier import Entry, Tier
 
@@ -33,10 +34,7 @@ class RandomDesign(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A term belongs to the first tier whose blocks it is nested in.
-
-    Zeros pad each tier's blocks to one size, and empty blocks give each block the same number below it.
-    """
+    """A term belongs to the first tier whose blocks it is nested in. Zeros pad each tier's blocks to one size."""
 
     terms: tuple[RandomDesign, ...]
     tiers: tuple[Tier, ...]  # finest first; the last holds the fixed effects
@@ -69,11 +67,9 @@ def arrange(terms: Sequence[RandomDesign], fixed_columns: int, suprema: Sequence
             f"The random terms have too many crossed levels: their equations need {best.entries:,} numbers, and the "
             f"limit is {MAX_ENTRIES:,}. Is an identifier being used as a grouping factor?"
         )
-    tiers, above = [Tier(1, whole.codes, fixed_columns, (), {})], whole
+    tiers = [Tier(Bundles.of(np.ones(1, np.intp)), whole.codes, fixed_columns, (), {})]
     for shape in reversed(best.shapes):
-        place = position_within(shape.factor, above.codes)[shape.factor.codes]
-        tiers.insert(0, _tier(terms, shape, tiers[0].block * (shape.blocks // tiers[0].blocks) + place))
-        above = shape.factor
+        tiers.insert(0, _tier(terms, shape, tiers[0]))
     return Layout(tuple(terms), tuple(tiers), planner.cells(best.shapes[0]), best.entries)
 
 
@@ -90,7 +86,6 @@ class _Shape(NamedTuple):
     factor: Factor
     terms: tuple[int, ...]
     width: int
-    blocks: int = 0  # padding included
 
 
 class _Plan(NamedTuple):
@@ -108,7 +103,8 @@ class _Planner:
     def __init__(self, terms: Sequence[RandomDesign], fixed_columns: int, runs: int) -> None:
         self.terms, self.fixed_columns, self.runs = terms, fixed_columns, runs
         self.sizes = [term.values.shape[1] for term in terms]
-        self.most_within, self.finest = cache(_most_within), cache(partial(_finest, terms))
+        self.most_within, self.blocks = cache(_most_within), cache(_blocks)
+        self.finest = cache(partial(_finest, terms))
 
     def is_nested(self, chain: list[Factor]) -> bool:
         return all(fine.levels > coarse.levels and self.most_within(fine, coarse) for fine, coarse in pairwise(chain))
@@ -117,18 +113,19 @@ class _Planner:
         shapes = self._shapes(chain)
         cost, entries, rest = 0, 0, self.fixed_columns + 1
         earlier = sum(size**2 for size in self.sizes)
+        above = chain[-1]
         for shape in reversed(shapes):
-            width, whole = shape.width, shape.width + rest
+            blocks, width, whole = self.blocks(shape.factor, above), shape.width, shape.width + rest
             earlier -= sum(self.sizes[at] ** 2 for at in shape.terms)
             if earlier:
                 in_a_block = width * whole * (3 * whole + rest) + earlier * whole * (width**2 + 2 * rest * whole)
-                entries += shape.blocks * whole**2
+                entries += blocks * whole**2
             else:
                 height = self.most_within(cells, shape.factor) if (cells := self.cells(shape)) else width
                 in_a_block = height * (whole * (whole + height) + 2 * height**2) + width * rest * (whole + rest)
-                entries += shape.blocks * width * whole
-            cost += TIER_COST + self.runs * shape.blocks * (BLOCK_COST + in_a_block)
-            rest = whole
+                entries += blocks * width * whole
+            cost += TIER_COST + self.runs * blocks * (BLOCK_COST + in_a_block)
+            rest, above = whole, shape.factor
         return _Plan(chain, shapes, entries, cost)
 
     def cells(self, shape: _Shape) -> Factor | None:
@@ -142,10 +139,6 @@ class _Planner:
             if levels:
                 shapes.append(_Shape(factor, tuple(levels), sum(self.sizes[at] * levels[at] for at in levels)))
                 left = [at for at in left if at not in levels]
-        blocks, above = 1, chain[-1]
-        for at, shape in reversed(list(enumerate(shapes))):
-            blocks, above = blocks * self.most_within(shape.factor, above), shape.factor
-            shapes[at] = shape._replace(blocks=blocks)
         return shapes
 
 
@@ -164,7 +157,14 @@ def _most_within(fine: Factor, coarse: Factor) -> int:
     return int(np.bincount(coarse.codes[fine.representatives]).max()) if fine.is_finer_than(coarse) else 0
 
 
-def _tier(terms: Sequence[RandomDesign], shape: _Shape, block: Integers) -> Tier:
+def _blocks(fine: Factor, coarse: Factor) -> int:
+    """With the empty ones."""
+    return fine.levels if coarse.levels == 1 else Bundles.of(np.bincount(coarse.codes[fine.representatives])).blocks
+
+
+def _tier(terms: Sequence[RandomDesign], shape: _Shape, above: Tier) -> Tier:
+    bundles = Bundles.of(np.bincount(above.block[shape.factor.representatives], minlength=above.blocks))
+    block = bundles.size * bundles.first[above.block] + position_within(shape.factor, above.block)[shape.factor.codes]
     places = spans([term.values.shape[1] for term in terms])
     width, entries, columns = 0, [], {}
     for at in shape.terms:
@@ -178,4 +178,4 @@ def _tier(terms: Sequence[RandomDesign], shape: _Shape, block: Integers) -> Tier
         ]
         columns[at] = width + position[:, None] + levels * np.arange(size)
         width += size * levels
-    return Tier(shape.blocks, block, width, tuple(entries), columns)
+    return Tier(bundles, block, width, tuple(entries), columns)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pure.arrays import Floats, Integers
+from pure.reml.bundles import Bundles
 
 
 class Entry(NamedTuple):
@@ -27,11 +28,15 @@ class Tier:
     fixed effects has no entries.
     """
 
-    blocks: int
+    bundles: Bundles
     block: Integers  # each row's
     width: int
     entries: tuple[Entry, ...]
     columns: dict[int, Integers]  # term -> (levels, k)
+
+    @property
+    def blocks(self) -> int:
+        return self.bundles.blocks
 
     @cached_property
     def _pairs(self) -> tuple[Integers, Integers, Integers]:

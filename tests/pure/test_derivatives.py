@@ -24,8 +24,8 @@ def model(request, monkeypatch):
     formula, dropout, weights, most = MODELS[name]
     data = trial("c", sizes=(4, 2, 3, 4), dropout=dropout).astype({"I": str})
     if dropout:
-        # Centres of unequal sizes leave some blocks empty.
-        data = data[~data["T"].isin([2, 3, 9])]
+        # One centre has ten therapists and the others one or two, so it has several bundles, one with empty blocks.
+        data = data[data["T"] != 14].assign(C=lambda d: np.searchsorted([10, 12, 13], d["T"]))
     rng = np.random.RandomState(0)
     data = data.assign(x=rng.normal(size=len(data)), w=rng.uniform(1, 3, len(data)))
     monkeypatch.setattr(layout, "TIER_COST", -(10**15) if tiers == "many" else 10**15)
