@@ -5,15 +5,14 @@ from __future__ import annotations
 from pure.arrays import Floats
 from pure.factors import Factor
 from pure.model import MixedModel
+from pure.reml.ambiguity import contests, rival_terms
+from pure.reml.criterion import ENTRIES_AT_ONCE
 from pure.reml.cross_products import cross_products
 from pure.reml.general import GeneralCriterion
 from pure.reml.layout import arrange
 from pure.reml.orthogonal import OrthogonalCriterion
-from pure.reml.restarts import contests, rival_terms
 from pure.strata import Strata
 
-# Stacks much larger than this fall out of the processor's cache.
-ENTRIES_AT_ONCE = 400_000
 # Trials in a stack, for choosing the order of elimination.
 USUAL_STACK = 100
 

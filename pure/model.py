@@ -16,11 +16,11 @@ from pure.formula.terms import Formula, RandomTerm, label, read_formula
 from pure.frame import Frame, model_frame
 from pure.model_matrix import Encoding, encode, independent_columns, triangular_factor
 from pure.outcome import centred_outcome
+from pure.reml.ambiguity import contests, rival_terms, uneven_terms
 from pure.reml.cross_products import cross_products
 from pure.reml.general import GeneralCriterion
 from pure.reml.layout import RandomDesign, arrange
 from pure.reml.orthogonal import OrthogonalCriterion
-from pure.reml.restarts import contests, rival_terms
 from pure.strata import Strata, derive_balanced_strata
 
 
@@ -82,8 +82,8 @@ class MixedModel:
         contested = contests(groups, self.fixed.basis, self.weights)
         layout = arrange([part.design for part in self.random], p, [contest.supremum for contest in contested])
         products = cross_products(layout, self.fixed.basis, self.fixed.residuals[None], self.weights[None])
-        rivals = rival_terms(groups, contested)
-        return GeneralCriterion(layout, products, np.array([rows - p * reml], float), reml, rivals)
+        rivals, uneven = rival_terms(groups, contested), uneven_terms(layout.terms, self.weights)
+        return GeneralCriterion(layout, products, np.array([rows - p * reml], float), reml, rivals, uneven)
 
     def _strata(self) -> Strata | None:
         """The strata, where they diagonalise the covariance matrix and contain the fixed effects whole."""

@@ -8,6 +8,9 @@ from typing import NamedTuple, Protocol
 
 from pure.arrays import Floats, Integers
 
+# Stacks of runs much larger than this fall out of the processor's cache.
+ENTRIES_AT_ONCE = 400_000
+
 
 class Derivatives(NamedTuple):
     """Of the criterion, with respect to the variances."""
@@ -45,7 +48,15 @@ class Criterion(Protocol):
 
     @property
     def rivals(self) -> tuple[int, ...]:
-        """The terms that may each have an optimum of their own; see `restarts`."""
+        """The terms that may each have an optimum of their own; see `ambiguity`."""
+
+    @property
+    def uneven(self) -> tuple[int, ...]:
+        """The terms that may have several optima by themselves."""
+
+    @property
+    def entries(self) -> int:
+        """Roughly how many numbers one run's evaluation works on."""
 
     def start(self) -> Floats: ...
 

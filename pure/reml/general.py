@@ -22,10 +22,15 @@ class GeneralCriterion:
     df: Floats  # (runs,): the observations, less the fixed effects under REML
     reml: bool
     rivals: tuple[int, ...]
+    uneven: tuple[int, ...] = ()
 
     @property
     def sizes(self) -> tuple[int, ...]:
         return self.layout.sizes
+
+    @property
+    def entries(self) -> int:
+        return self.layout.entries
 
     def start(self) -> Floats:
         """Half the outcome's variance for the patients, and the rest shared evenly."""

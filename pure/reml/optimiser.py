@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pure.arrays import Booleans, Floats
+from pure.arrays import Booleans, Floats, Integers
 from pure.reml.chart import Chart, nearest_valid, symmetric_directions
 from pure.reml.criterion import Criterion, Derivatives, Point
 
@@ -57,12 +57,16 @@ class Optimum:
         return directions, directions.T @ self.derivatives.expected @ directions
 
 
-def minimise(criterion: Criterion, tolerance: float = TOLERANCE, start: Floats | None = None) -> Optimum:
+def minimise(
+    criterion: Criterion, tolerance: float = TOLERANCE, start: Floats | None = None, of_runs: Integers | None = None
+) -> Optimum:
+    """`of_runs` gives the criterion's run for each row of `start`, where there is not just one for each."""
     sizes = criterion.sizes
     trial = criterion.start() if start is None else start.copy()
     floor = LEAST_RESIDUAL_SHARE * np.abs(trial).sum(axis=1)
     trial[:, -1] = np.maximum(trial[:, -1], floor)
     runs, count = trial.shape
+    every: Integers | slice = slice(None) if of_runs is None else of_runs
     variances, direction = trial.copy(), np.zeros_like(trial)
     value, decrement = np.full(runs, np.inf), np.full(runs, np.inf)
     best = Derivatives(np.zeros_like(trial), np.zeros((runs, count, count)), np.zeros((runs, count, count)))
@@ -70,7 +74,7 @@ def minimise(criterion: Criterion, tolerance: float = TOLERANCE, start: Floats |
 
     for evaluations in range(1, MAX_EVALUATIONS + 1):  # noqa: B007
         active = np.flatnonzero(~finished)
-        point = criterion.at(trial[active], active if len(active) < runs else slice(None))
+        point = criterion.at(trial[active], np.arange(runs)[every][active] if len(active) < runs else every)
         # Close to the optimum, the criterion's rounding error is larger than the gain.
         better = (point.value <= value[active]) | (decrement[active] < 100 * ROUNDING_LEVEL)
         if not better.all():
@@ -101,7 +105,7 @@ def minimise(criterion: Criterion, tolerance: float = TOLERANCE, start: Floats |
         if finished.all():
             break
     if len(active) < runs or not better.all():
-        point = criterion.at(variances)
+        point = criterion.at(variances, every)
     return Optimum(sizes, variances, point, best, converged, evaluations, np.full(runs, np.inf))
 
 

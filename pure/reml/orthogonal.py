@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 
 from pure.arrays import Floats, Integers
+from pure.reml.ambiguity import FEW_ROWS
 from pure.reml.criterion import Derivatives, FixedEffects
-from pure.reml.restarts import FEW_ROWS
 from pure.strata import Strata
 
 
@@ -45,6 +45,14 @@ class OrthogonalCriterion:
         # A stratum for each variance means that every supremum is in the model.
         complete = np.count_nonzero(self.residual_df) <= self.coefficients.shape[1]
         return () if complete and self.df.sum() > FEW_ROWS else tuple(range(len(self.sizes)))
+
+    @property
+    def uneven(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def entries(self) -> int:
+        return self.coefficients.size
 
     def without(self, term: int) -> Self:
         return replace(self, coefficients=np.delete(self.coefficients, term, axis=1))

@@ -7,6 +7,7 @@ import pytest
 import bridge
 import ixtrial
 import pure
+from tests.awkward_models import awkward_model
 from tests.cross_validation.random_models import random_model
 from tests.trials import LMER, SUM, trial
 
@@ -156,3 +157,12 @@ def test_kenward_roger_with_weights_against_r_on_premultiplied_data():
     same(ours[["estimate", "std_error", "df"]], theirs[["estimate", "std_error", "df"]])
     with pytest.raises(bridge.ModelError, match="ignores the weights"):
         bridge.lmer(formula, data, weights="w").anova(**KR)
+
+
+@pytest.mark.parametrize("number", [99, 323, 646])
+def test_few_groups_with_two_optima(number):
+    # From its usual start, pure reaches the worse optimum of each of these, and R the better.
+    data, formula, reml = awkward_model(number)
+    ours, theirs = both(formula, data, reml=reml)
+    assert ours.criterion == pytest.approx(theirs.criterion, abs=1e-6)
+    assert "more than one peak" in ours.notes[0]
