@@ -87,14 +87,13 @@ class LmerFit:
             )
         elif np.isfinite(gap := self._optimum.runner_up[0] - self._optimum.point.value[0]):
             notes.append(
-                "The likelihood has more than one peak. This is the highest found, and the next has a criterion "
-                f"{gap:#.2g} larger. Other software may stop there, with other estimates and tests."
+                "The likelihood has more than one peak. This is the highest found; at the next, the criterion is "
+                f"larger by {gap:.3g}. Other software may stop there, with other estimates and tests."
             )
         if aliased := [name for at, name in enumerate(fixed.encoding.names) if at not in fixed.kept]:
             notes.append(f"Aliased fixed-effect columns were dropped: {', '.join(aliased)}.")
         if self.singular:
-            groups = self.variance_components().query("at_boundary")["group"].unique()
-            notes.append(f"Boundary (singular) fit: a variance is estimated as zero for {', '.join(groups)}.")
+            notes.append(f"Boundary (singular) fit: {self._random.boundary_in_words()}.")
         if not self._optimum.identified()[0]:
             notes.append(
                 "The variances are not identified: some random terms cannot be told apart from each other or "

@@ -132,8 +132,6 @@ def mixed_model(
 def _fixed_part(encoding: Encoding, frame: Frame, centre: float, centred: Floats, weights: Floats) -> FixedPart:
     matrix = encoding.matrix(frame)
     kept = independent_columns(matrix)
-    if not len(kept):
-        raise ModelError("The model has no fixed effect: keep the intercept or add a term.")
     root = np.sqrt(weights)[:, None]
     basis, triangle = np.linalg.qr(matrix[:, kept] * root)
     basis /= root
@@ -144,7 +142,7 @@ def _fixed_part(encoding: Encoding, frame: Frame, centre: float, centred: Floats
         raise ModelError("The fixed effects fit the outcome exactly, so no variance can be estimated.")
     inverse = np.linalg.inv(triangle)
     least_squares = inverse @ projection
-    least_squares[0] += centre
+    least_squares[:1] += centre
     return FixedPart(encoding, matrix, kept, basis, inverse * scale, least_squares, residuals / scale, scale)
 
 

@@ -36,6 +36,15 @@ class RandomEffects:
         table.insert(3, "std_dev", np.sqrt(table["variance"]))
         return table
 
+    def boundary_in_words(self) -> str:
+        flagged = self.components().query("at_boundary")
+        causes = {
+            "a variance is estimated as zero for {}": flagged["variance"] == 0,
+            "the effects within {} are perfectly correlated": flagged["variance"] > 0,
+        }
+        groups = {cause: ", ".join(flagged["group"][rows].unique()) for cause, rows in causes.items()}
+        return ", and ".join(cause.format(names) for cause, names in groups.items() if names)
+
     def correlations(self) -> pd.DataFrame:
         rows = []
         for group, part, root in self._roots():

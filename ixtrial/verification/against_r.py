@@ -57,7 +57,8 @@ def _explain(opinion: Opinion, job: Job, requests: list[Request], pure: Runner, 
     whole_fit = [(name,) for name in dict.fromkeys(request.table for request in requests)]
     failed = opinion.table[opinion.table["status"] != AGREE]
     gap = theirs.criterion - at_ours
-    if gap > CRITERION_TOLERANCE:
+    of_the_fit = failed[failed["table"].isin([name for (name,) in whole_fit if name != "ranova"])]
+    if gap > CRITERION_TOLERANCE or _accounts_for(gap, of_the_fit):
         opinion.unsettled.extend(whole_fit)
         opinion.findings.append(
             f"R did not reach the optimum even with the tight optimiser: its own criterion is {gap:.2g} lower at "
@@ -68,7 +69,7 @@ def _explain(opinion: Opinion, job: Job, requests: list[Request], pure: Runner, 
         opinion.findings.append("R reports that its fit did not converge, even with the tight optimiser.")
     elif gap < -CRITERION_TOLERANCE:
         opinion.findings.append(f"R's answer is the better one: its criterion is {-gap:.2g} higher at pure's answer.")
-    elif failed["table"].isin([name for (name,) in whole_fit if name != "ranova"]).any():
+    elif len(of_the_fit):
         opinion.findings.append("R's own criterion is the same at both answers, so both are at the optimum.")
         _explain_units(opinion, job, pure)
     for term in failed.query("table == 'ranova' and quantity == 'statistic'")["term"]:
@@ -80,6 +81,12 @@ def _explain(opinion: Opinion, job: Job, requests: list[Request], pure: Runner, 
             f"The boundary estimates differ: pure has {listed(zeros[0]) or 'none'} at zero, and R has "
             f"{listed(zeros[1]) or 'none'}. A variance at zero is held fixed in the df, which can change them sharply."
         )
+
+
+def _accounts_for(gap: float, failed: pd.DataFrame) -> bool:
+    """A fit whose criterion is g above the optimum's is sqrt(g) standard errors from it, and a tolerance is 1e-4."""
+    worst = (failed["difference"].abs() / failed["tolerance"]).max(skipna=False)
+    return bool(worst > 1 and gap >= (1e-4 * worst) ** 2)
 
 
 def _explain_refit(opinion: Opinion, term: str, ours: LmerFit, theirs: bridge.mixed.LmerFit) -> None:

@@ -138,5 +138,10 @@ class _Parser:
 
 
 def _unexpected(token: Token, wanted: str) -> FormulaError:
+    if token.kind == "other" and token.text in "<>=!&":
+        return FormulaError(
+            f"The formula has {token.text!r} at character {token.position + 1}. Comparisons are not supported: "
+            "put the result in a column of its own."
+        )
     found = "its end" if token.kind == "end" else repr(token.text)
     return FormulaError(f"The formula needs {wanted} at character {token.position + 1}, but has {found}.")

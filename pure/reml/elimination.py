@@ -141,7 +141,7 @@ class LaterStage(Stage):
     def sandwiches(self, coefficients: Floats) -> Floats:
         swept = self.coefficients_below(coefficients)
         pushed = (self.earlier[..., self.own, :] @ swept[:, :, None]).swapaxes(2, 3)
-        pushed = pushed.reshape(*pushed.shape[:3], -1)
+        pushed = pushed.reshape(*pushed.shape[:3], pushed.shape[3] * pushed.shape[4])
         earlier = self.below.sandwiches(swept) - _gram(pushed, self.covariance @ pushed)
         if not self.tier.entries:
             return earlier

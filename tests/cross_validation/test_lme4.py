@@ -13,7 +13,7 @@ from tests.trials import LMER, SUM, trial
 
 pytestmark = pytest.mark.live_r
 
-PACKAGES = {"ham": "lmerTest", "carrots": "lmerTest", "TVbo": "lmerTest"}
+PACKAGES = {"ham": "lmerTest", "carrots": "lmerTest", "TVbo": "lmerTest", "CO2": "datasets"}
 KR = {"ddf": "kenward-roger"}
 MODELS = [
     ("sleepstudy", "Reaction ~ Days + (Days | Subject)", {}),
@@ -23,6 +23,7 @@ MODELS = [
     ("sleepstudy", "Reaction ~ Days + (0 + Days | Subject)", {}),
     ("sleepstudy", "log(Reaction) ~ Days + I(Days^2) + sqrt(Days) + (1 | Subject)", {}),
     ("sleepstudy", "Reaction ~ 0 + factor(Days) + (1 | Subject)", {}),
+    ("sleepstudy", "Reaction ~ 0 + (1 | Subject)", {}),
     ("Dyestuff", "Yield ~ 1 + (1 | Batch)", {}),
     ("Dyestuff2", "Yield ~ 1 + (1 | Batch)", {}),
     ("Dyestuff2", "Yield ~ 1 + (1 | Batch)", KR),
@@ -166,3 +167,23 @@ def test_few_groups_with_two_optima(number):
     ours, theirs = both(formula, data, reml=reml)
     assert ours.criterion == pytest.approx(theirs.criterion, abs=1e-6)
     assert "more than one peak" in ours.notes[0]
+
+
+def test_a_perfect_correlation_is_not_called_a_variance_of_zero():
+    ours, theirs = both("uptake ~ log(conc) + Type + (log(conc) | Plant)", data_set("CO2"))
+    assert theirs.correlations()["correlation"].item() == pytest.approx(-1)
+    assert ours.notes == ["Boundary (singular) fit: the effects within Plant are perfectly correlated."]
+
+
+def test_r_a_hair_short_of_the_optimum_is_no_disagreement():
+    # With the levels in this order R 4.2 stops 3e-7 above the optimum, and one prediction is outside its tolerance.
+    data = data_set("CO2").astype(dict.fromkeys(["Plant", "Type", "Treatment"], str))
+    check = ixtrial.verify(data, formula="uptake ~ Type / Treatment + conc + (conc | Plant)")
+    assert check.verdict == ("agree" if (check.table["status"] == "agree").all() else "inconclusive")
+
+
+def test_ranova_without_fixed_effects_compares_models_without_them():
+    data = data_set("sleepstudy")
+    ours, theirs = both("Reaction ~ 0 + (Days | Subject)", data)
+    smaller = bridge.lmer("Reaction ~ 0 + (1 | Subject)", data, optimiser="tight")
+    assert list(ours.ranova().loc[0, ["df", "statistic"]]) == pytest.approx([2, smaller.criterion - theirs.criterion])

@@ -43,6 +43,7 @@ def test_random_terms_are_written_out():
         ("y ~ a + + ", "at character 11, but has its end"),
         ("y ~ (a + b", "needs '\\)'"),
         ("y ~ a $ b", "character 7"),
+        ("y ~ I(x > 4)", "Comparisons are not supported"),
         ("y ~ x * (1|g)", "can only be added"),
         ("y ~ .", "name the columns"),
         ("a + b", "needs an outcome"),

@@ -97,7 +97,7 @@ def test_a_small_data_set_with_two_peaks_gets_the_higher_and_a_note():
     both, without_h = (pure.lmer(f"y ~ x + B + {random}", data) for random in ("(1|g) + (1|h)", "(1|g)"))
     # The first figure is lme4's. The other peak has no variance for h.
     assert both.criterion == pytest.approx(43.9949798, abs=1e-6)
-    assert f"has a criterion {without_h.criterion - both.criterion:#.2g} larger" in both.notes[0]
+    assert f"larger by {without_h.criterion - both.criterion:.3g}." in both.notes[0]
     assert not without_h.notes
 
 
