@@ -21,6 +21,7 @@ from pure.reml.cross_products import cross_products
 from pure.reml.general import GeneralCriterion
 from pure.reml.layout import RandomDesign, arrange
 from pure.reml.orthogonal import OrthogonalCriterion
+from pure.reml.sparse_rows import SparseRows
 from pure.strata import Strata, derive_balanced_strata
 
 
@@ -83,7 +84,8 @@ class MixedModel:
         layout = arrange([part.design for part in self.random], p, [contest.supremum for contest in contested])
         products = cross_products(layout, self.fixed.basis, self.fixed.residuals[None], self.weights[None])
         rivals, uneven = rival_terms(groups, contested), uneven_terms(layout.terms, self.weights)
-        return GeneralCriterion(layout, products, np.array([rows - p * reml], float), reml, rivals, uneven)
+        df = np.array([rows - p * reml], float)
+        return GeneralCriterion(layout, products, df, reml, rivals, uneven, SparseRows.of(products))
 
     def _strata(self) -> Strata | None:
         """The strata, where they diagonalise the covariance matrix and contain the fixed effects whole."""

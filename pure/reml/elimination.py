@@ -7,7 +7,6 @@ concerns F alone is kept for each parent block. Variances are numbered from the 
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -15,52 +14,58 @@ import numpy as np
 from pure.arrays import Floats
 from pure.reml.cholesky import inverse_cholesky
 from pure.reml.cross_products import CrossProducts
-from pure.reml.tier import Tier
+from pure.reml.sparse_rows import SparseRows
+from pure.reml.tier import Entry, Tier
 
 
-class Stage(ABC):
+class Stage:
     """What follows from a tier's own variances."""
 
     tier: Tier
+    roots: Floats  # Lambda, for each variance
     log_determinant: Floats  # (runs, blocks)
     schur: Floats  # S = F'WF
     m11: Floats  # Z'WZ
     m12: Floats  # Z'WF
 
-    @property
-    @abstractmethod
-    def covariance(self) -> Floats:
-        """G: of the block's effects, given the data and the effects above."""
+    def m12_times(self, coefficients: Floats) -> Floats:
+        return self.tier.bundles.times(self.m12, coefficients)
 
-    @property
-    @abstractmethod
-    def gain(self) -> Floats:
-        """K = G A12: the block's predicted effects are K times the coefficients of F."""
-
-    @abstractmethod
     def tangents(self) -> Floats:
         """D_i = F'W V_i W F, which is minus the derivative of S: (runs, parents, variances, columns, columns)."""
+        return np.stack([self._own_tangent(entry) for entry in self.tier.entries], axis=2)
 
     def traces(self, root: Floats) -> tuple[Floats, Floats]:
         """This tier's and the lower tiers' shares of tr(P V_i) and tr(P V_i P V_j).
 
         `root` times its transpose is the covariance matrix of the effects above, given the data.
         """
-        return self._own_traces(self.tier.bundles.times(self.m12, root))
+        return self._own_traces(self.m12_times(root))
 
     def sandwiches(self, coefficients: Floats) -> Floats:
         """U'W V_i W V_j W U for U = F @ coefficients, with n columns: (runs, variances * n, variances * n)."""
-        return self._own_sandwiches(self.tier.spread(self.tier.bundles.times(self.m12, coefficients)))
+        return self._own_sandwiches(self.tier.spread(self.m12_times(coefficients)))
 
-    def _own_sandwiches(self, spread: Floats) -> Floats:
-        return _gram(spread, _times(self.m11, spread))
+    def predictions(self, coefficients: Floats) -> Floats:
+        """The block's effects, were the outcome F @ coefficients."""
+        return self._prior_times(self.m12_times(coefficients))
 
-    def _own_tangents(self) -> list[Floats]:
-        rows = [(self.m12[..., entry.left, :], self.m12[..., entry.right, :]) for entry in self.tier.entries]
-        return [self.tier.bundles.gram(left, right)[:, :, None] for left, right in rows]
+    @cached_property
+    def covariance(self) -> Floats:
+        """G: of the block's effects, given the data and the effects above."""
+        return self._prior_times(_plus_identity(-self._prior_times(self.m11).mT))
+
+    def _prior_times(self, matrix: Floats) -> Floats:
+        return self.tier.root_times(self.roots, self.tier.root_times(self.roots, matrix), transposed=False)
+
+    def _own_tangent(self, entry: Entry) -> Floats:
+        return self.tier.bundles.gram(self.m12[..., entry.left, :], self.m12[..., entry.right, :])
 
     def _own_traces(self, reach: Floats) -> tuple[Floats, Floats]:
         return self.tier.traces(self.m11), self.tier.double_traces(self.m11, self.m11 - 2 * (reach @ reach.mT))
+
+    def _own_sandwiches(self, spread: Floats) -> Floats:
+        return _gram(spread, _times(self.m11, spread))
 
 
 class FirstStage(Stage):
@@ -70,31 +75,39 @@ class FirstStage(Stage):
         self.tier, self.roots = tier, roots
         scaled = tier.root_times(roots, products.nested.mT)
         whitener, self.log_determinant = inverse_cholesky(_plus_identity(scaled.mT @ scaled))
-        design, whitened = whitener @ products.nested, _times(whitener, products.rest)
-        self.schur = products.remainder + tier.bundles.gram(whitened, whitened)
-        self.m11, self.m12 = design.mT @ design, _times(design.mT, whitened)
+        design = whitener @ products.nested
+        self.m11 = design.mT @ design
+        self.schur = products.remainder + self._whiten_rest(whitener, design, products.rest)
 
-    @cached_property
-    def covariance(self) -> Floats:
-        identity = np.broadcast_to(np.eye(self.tier.width), self.m11.shape)
-        return self._prior_times(identity - self._prior_times(self.m11).mT)
+    def _whiten_rest(self, whitener: Floats, design: Floats, rest: Floats) -> Floats:
+        whitened = _times(whitener, rest)
+        self.m12 = _times(design.mT, whitened)
+        return self.tier.bundles.gram(whitened, whitened)
 
-    @cached_property
-    def gain(self) -> Floats:
-        return self._prior_times(self.m12)
 
-    def tangents(self) -> Floats:
-        return np.concatenate(self._own_tangents(), axis=2)
+class SparseFirstStage(FirstStage):
+    """For one run with one parent, when each block meets few of the columns above it. M12 is never formed."""
 
-    def _prior_times(self, matrix: Floats) -> Floats:
-        return self.tier.root_times(self.roots, self.tier.root_times(self.roots, matrix), transposed=False)
+    def __init__(self, tier: Tier, roots: Floats, products: CrossProducts, rest: SparseRows) -> None:
+        self.rest = rest
+        super().__init__(tier, roots, products)
+
+    def m12_times(self, coefficients: Floats) -> Floats:
+        return _times(self.to_m12, self.rest.times(coefficients))
+
+    def _whiten_rest(self, whitener: Floats, design: Floats, rest: Floats) -> Floats:
+        self.to_m12 = design.mT @ whitener
+        return self.rest.form(whitener.mT @ whitener)
+
+    def _own_tangent(self, entry: Entry) -> Floats:
+        return self.rest.form(self.to_m12[..., entry.left, :].mT @ self.to_m12[..., entry.right, :])
 
 
 class LaterStage(Stage):
     """Works on the Schur complement of the stage below."""
 
     def __init__(self, tier: Tier, roots: Floats, below: Stage) -> None:
-        self.tier, self.below = tier, below
+        self.tier, self.roots, self.below = tier, roots, below
         self.own, self.rest = own, rest = slice(tier.width), slice(tier.width, None)
         equations = tier.root_times(roots, tier.root_times(roots, below.schur[..., own, own]).mT)
         # Fixed effects are random effects of infinite variance.
@@ -111,7 +124,11 @@ class LaterStage(Stage):
 
     @cached_property
     def gain(self) -> Floats:
+        """K = G A12."""
         return self.root @ self.reach[..., self.rest, :].mT
+
+    def predictions(self, coefficients: Floats) -> Floats:
+        return self.tier.bundles.times(self.gain, coefficients)
 
     @cached_property
     def earlier(self) -> Floats:
@@ -121,10 +138,10 @@ class LaterStage(Stage):
     def tangents(self) -> Floats:
         sweep = self._sweep[:, :, None]
         earlier = self.tier.bundles.total(sweep.mT @ self.earlier @ sweep)
-        return np.concatenate([earlier, *self._own_tangents()], axis=2)
+        return np.concatenate([earlier, super().tangents()], axis=2) if self.tier.entries else earlier
 
     def traces(self, root: Floats) -> tuple[Floats, Floats]:
-        reach, wider = self.tier.bundles.times(self.m12, root), self.root_below(root)
+        reach, wider = self.m12_times(root), self.root_below(root)
         earlier = self.earlier[..., self.own, :]
         pushed = np.concatenate([earlier[..., self.own], earlier @ wider[:, :, None, :, self.rest]], axis=-1)
         weighed = self.covariance[:, :, None] @ pushed
@@ -145,7 +162,7 @@ class LaterStage(Stage):
         earlier = self.below.sandwiches(swept) - _gram(pushed, self.covariance @ pushed)
         if not self.tier.entries:
             return earlier
-        spread = self.tier.spread(self.tier.bundles.times(self.m12, coefficients))
+        spread = self.tier.spread(self.m12_times(coefficients))
         return joined(earlier, _gram(self._kept @ pushed, spread), self._own_sandwiches(spread))
 
     def coefficients_below(self, coefficients: Floats) -> Floats:

@@ -11,8 +11,9 @@ from pure.arrays import Floats, Integers
 from pure.reml.chart import square_roots
 from pure.reml.criterion import Derivatives, FixedEffects
 from pure.reml.cross_products import CrossProducts
-from pure.reml.elimination import FirstStage, LaterStage, Stage, joined
+from pure.reml.elimination import FirstStage, LaterStage, SparseFirstStage, Stage, joined
 from pure.reml.layout import Layout
+from pure.reml.sparse_rows import SparseRows
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class GeneralCriterion:
     reml: bool
     rivals: tuple[int, ...]
     uneven: tuple[int, ...] = ()
+    sparse_rest: SparseRows | None = None
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -47,7 +49,10 @@ class GeneralPoint:
     def __init__(self, criterion: GeneralCriterion, variances: Floats) -> None:
         self.criterion, self.variances, self.residual = criterion, variances, variances[:, -1]
         roots, tiers = square_roots(variances / self.residual[:, None], criterion.sizes), criterion.layout.tiers
-        self.random: list[Stage] = [FirstStage(tiers[0], roots, criterion.products)]
+        first, sparse = (tiers[0], roots, criterion.products), criterion.sparse_rest
+        self.random: list[Stage] = [
+            SparseFirstStage(*first, sparse) if sparse and len(roots) == 1 else FirstStage(*first)
+        ]
         for tier in tiers[1:-1]:
             self.random.append(LaterStage(tier, roots, self.random[-1]))
         self.fixed = LaterStage(tiers[-1], roots, self.random[-1])
@@ -102,7 +107,7 @@ class GeneralPoint:
         # As in lme4, the covariances take the fixed effects as known.
         root, effects = _no_columns(self.random[-1]), {}
         for stage in reversed(self.random):
-            predictions, passed_on = (stage.tier.bundles.times(stage.gain, above)[0] for above in (coefficients, root))
+            predictions, passed_on = stage.predictions(coefficients)[0], stage.predictions(root)[0]
             for term, columns in stage.tier.columns.items():
                 block = stage.tier.block[self.criterion.layout.terms[term].group.representatives, None]
                 own = stage.covariance[0, block[..., None], columns[..., None], columns[:, None]]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pure.model import mixed_model
-from pure.reml import layout
+from pure.reml import layout, sparse_rows
 from pure.reml.chart import symmetric_directions
 from tests.trials import LMER, SUM, trial
 
@@ -15,10 +15,12 @@ MODELS = {
     "slopes": ("y ~ I + x + (x|T) + (1|I:T) + (0 + I|B)", 0.2, "w", 3),
     "mixed": ("y ~ I + (x|C) + (1|T) + (x||B)", 0.2, None, 3),
     "nested": ("y ~ I * x + (x|C) + (0 + I|T) + (1|T:B) + (1|I:T:B)", 0.2, "w", 4),
+    "crossed": ("y ~ I + x + (1|T) + (1|I:T) + (x|B)", 0.2, "w", 3),
 }
+SPARSE = [("mixed", "sparse"), ("slopes", "sparse"), ("crossed", "sparse")]
 
 
-@pytest.fixture(params=[(name, tiers) for name in MODELS for tiers in ("one", "many")], ids="-".join)
+@pytest.fixture(params=[(name, tiers) for name in MODELS for tiers in ("one", "many")] + SPARSE, ids="-".join)
 def model(request, monkeypatch):
     name, tiers = request.param
     formula, dropout, weights, most = MODELS[name]
@@ -28,9 +30,16 @@ def model(request, monkeypatch):
         data = data[data["T"] != 14].assign(C=lambda d: np.searchsorted([10, 12, 13], d["T"]))
     rng = np.random.RandomState(0)
     data = data.assign(x=rng.normal(size=len(data)), w=rng.uniform(1, 3, len(data)))
-    monkeypatch.setattr(layout, "TIER_COST", -(10**15) if tiers == "many" else 10**15)
+    monkeypatch.setattr(layout, "TIER_COST", {"one": 10**15, "many": -(10**15), "sparse": 0}[tiers])
+    if tiers == "sparse":
+        monkeypatch.setattr(layout, "BLOCK_COST", 0)
+        monkeypatch.setattr(sparse_rows, "LEAST_COLUMNS", 0)
+        monkeypatch.setattr(sparse_rows, "MOST_FILLED", 1)
+        monkeypatch.setattr(layout._Planner, "is_nested", lambda _, chain: len(chain) == 2)
     model = mixed_model(formula, data, SUM, weights, None)
-    assert len(model.general_criterion(True).layout.tiers) - 1 == (most if tiers == "many" else 1)
+    criterion = model.general_criterion(True)
+    assert len(criterion.layout.tiers) - 1 == {"one": 1, "many": most, "sparse": 2}[tiers]
+    assert bool(criterion.sparse_rest) == (tiers == "sparse")
     return model
 
 
