@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from ixtrial.output.records import plain
 from ixtrial.output.result import Result
 from ixtrial.output.spreadsheet import as_csv
 from ixtrial.trial.plan import Plan, make_plan
-from ixtrial.trial.settings import Settings
+from ixtrial.trial.settings import Labels, Settings
 
 FORMAT_VERSION = 1
 
@@ -51,19 +51,65 @@ def analyse(
     centre: str | bool | None = None,
     covariates: Sequence[str] = (),
     backend: str = "auto",
-    **options: Any,
+    *,
+    patient: str | bool | None = None,
+    categorical: Labels = (),
+    shared_therapists: str | None = None,
+    control: Labels = (),
+    contrasts: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    adjust: str | None = None,
+    ddf: str = "satterthwaite",
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    missing: Labels = (),
+    not_missing: Labels = (),
+    center: str | bool | None = None,
 ) -> Analysis:
     """Analyse a trial as its design dictates, by multistratum ANOVA and by REML.
 
-    `data` is a data frame or a path. A role that is left out is recognised from the column names; False says that
-    there is none. `backend` is "auto", "pure" or "r".
+    Args:
+        data: A data frame, or the path of a file.
+        outcome, intervention, therapist, batch, centre, patient: The column with that role. One that is left out is
+            recognised from the column names, and False says that there is none. `center` is `centre`.
+        covariates: Baseline covariates.
+        backend: "auto", "pure" or "r".
+        categorical: Covariates whose numbers are codes for categories.
+        shared_therapists: Whether a therapist label in two centres is the "same" person or "different" ones.
+        control: The intervention to subtract.
+        contrasts: Orthogonal contrasts between the interventions, as {name: weights}.
+        level: The confidence level.
+        adjust: "holm" adds adjusted p-values to the pairwise tests.
+        ddf: "satterthwaite" or "kenward-roger".
+        sheet, encoding, decimal: How to read a file, where that cannot be seen from it.
+        missing, not_missing: Codes that mean a missing value, and labels such as "NA" that do not.
 
-    The other options are `control`, `contrasts`, `level`, `adjust`, `ddf`, `categorical`, `patient` and
-    `shared_therapists`, and for reading files `sheet`, `encoding`, `decimal`, `missing` and `not_missing`.
-    docs/analysis.md describes each.
+    Returns:
+        The analysis. Print it for the answer; each of its tables is a DataFrame.
     """
-    roles = {"outcome": outcome, "intervention": intervention, "therapist": therapist, "batch": batch, "centre": centre}
-    return Analysis(make_plan(data, Settings.of(roles | {"covariates": covariates} | options)), backend)
+    settings = Settings.of(
+        outcome=outcome,
+        intervention=intervention,
+        therapist=therapist,
+        batch=batch,
+        centre=centre if center is None else center,
+        patient=patient,
+        covariates=covariates,
+        categorical=categorical,
+        shared_therapists=shared_therapists,
+        control=control,
+        contrasts=contrasts,
+        level=level,
+        adjust=adjust,
+        ddf=ddf,
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+        missing=missing,
+        not_missing=not_missing,
+    )
+    return Analysis(make_plan(data, settings), backend)
 
 
 class Analysis(Result):

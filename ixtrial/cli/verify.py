@@ -36,21 +36,24 @@ def verify(
 ) -> None:
     """Produce the analysis twice, independently, and compare every quantity."""
     from ixtrial.output import files, spreadsheet
+    from ixtrial.trial.settings import Settings
     from ixtrial.verification import evidence, result
 
     if formula is None:
         options = trial_settings(options)
     else:
         options["contrasts"] = assignments(options["contrasts"], "--contrast")
-    options |= {"formula": formula, "reml": reml, "weights": weights, "offset": offset}
     if template:
         files.check_free(template, force, keep=[file])
-        files.write_file(template, spreadsheet.as_csv(result.template(result.make_job(file, options))), force)
+        job = result.make_job(file, Settings.of(**options), formula, reml, weights, offset)
+        files.write_file(template, spreadsheet.as_csv(result.template(job)), force)
         tell(f"Wrote {template}. Fill in the values that you have, then give it as --against.")
         return
     if out:
         files.check_folder(out, evidence.NAMES, force, keep=[file, against])
-    check = ixtrial.verify(file, against=against, alpha=alpha, **options)
+    check = ixtrial.verify(
+        file, against=against, alpha=alpha, formula=formula, reml=reml, weights=weights, offset=offset, **options
+    )
     if out:
         check.save(out, overwrite=force)
     print_result(check, form)

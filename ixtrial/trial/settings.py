@@ -6,7 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from ixtrial.errors import InputError, listed
+from ixtrial.errors import InputError
+
+# One name or label, or several. A code may be given as the number that it is.
+Labels = str | float | Sequence[str | float]
 
 CHOICES = {
     "shared_therapists": (None, "same", "different"),
@@ -43,13 +46,11 @@ class Settings:
     not_missing: Sequence[str] = ()
 
     @classmethod
-    def of(cls, given: Mapping[str, Any]) -> Settings:
-        """Takes one value where a list is expected, `center` for `centre`, and choices in any case."""
+    def of(cls, **given: Any) -> Settings:
+        """Takes one value where a list is expected, None for a default, and choices in any case."""
         defaults = {field.name: field.default for field in fields(cls)}
-        values = {"centre" if name == "center" else name: value for name, value in given.items() if value is not None}
+        values = {name: value for name, value in given.items() if value is not None}
         for name, value in values.items():
-            if name not in defaults:
-                raise InputError(f"There is no option {name!r}; the options are {listed(defaults, most=30)}.")
             if defaults[name] == ():
                 several = hasattr(value, "__iter__") and not isinstance(value, str)
                 values[name] = tuple(map(str, value)) if several else (str(value),)

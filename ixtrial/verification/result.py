@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -22,7 +22,7 @@ from ixtrial.output.document import Document
 from ixtrial.output.files import PathLike
 from ixtrial.output.records import plain, timestamp
 from ixtrial.output.result import Result
-from ixtrial.trial.settings import Settings, check_probability
+from ixtrial.trial.settings import Labels, Settings, check_probability
 from ixtrial.verification import evidence, report
 from ixtrial.verification.against_file import against_file, read_figures
 from ixtrial.verification.against_r import against_r, require_r
@@ -42,7 +42,24 @@ def verify(
     *,
     against: Any = "r",
     alpha: float = 0.05,
-    **options: Any,
+    formula: str | None = None,
+    reml: bool = True,
+    weights: str | None = None,
+    offset: str | None = None,
+    patient: str | bool | None = None,
+    categorical: Labels = (),
+    shared_therapists: str | None = None,
+    control: Labels = (),
+    contrasts: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    adjust: str | None = None,
+    ddf: str = "satterthwaite",
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    missing: Labels = (),
+    not_missing: Labels = (),
+    center: str | bool | None = None,
 ) -> Verification:
     """Produce a trial's analysis twice, independently, and compare every quantity.
 
@@ -51,15 +68,35 @@ def verify(
     then the engines' own. Raises `CannotCheck` if the second engine is not available.
     """
     check_probability("alpha", alpha, example=0.05)
-    roles = {"outcome": outcome, "intervention": intervention, "therapist": therapist, "batch": batch, "centre": centre}
-    return Verification(make_job(data, roles | {"covariates": covariates} | options), against, alpha)
+    settings = Settings.of(
+        outcome=outcome,
+        intervention=intervention,
+        therapist=therapist,
+        batch=batch,
+        centre=centre if center is None else center,
+        patient=patient,
+        covariates=covariates,
+        categorical=categorical,
+        shared_therapists=shared_therapists,
+        control=control,
+        contrasts=contrasts,
+        level=level,
+        adjust=adjust,
+        ddf=ddf,
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+        missing=missing,
+        not_missing=not_missing,
+    )
+    return Verification(make_job(data, settings, formula, reml, weights, offset), against, alpha)
 
 
-def make_job(data: Any, options: dict[str, Any]) -> Job:
-    formula = options.pop("formula", None)
-    given = {name: options.pop(name, None) for name in ("reml", "weights", "offset")}
+def make_job(
+    data: Any, settings: Settings, formula: str | None, reml: bool, weights: str | None, offset: str | None
+) -> Job:
+    given = {"reml": reml, "weights": weights, "offset": offset}
     lmer_options = {name: value for name, value in given.items() if value not in (None, True)}
-    settings = Settings.of(options)
     if settings.adjust:
         raise InputError("verify compares unadjusted p-values, so it takes no adjust option.")
     if formula is not None:

@@ -25,7 +25,7 @@ def case(name):
 
 def results(engine, data, **settings):
     """Every table of the analysis, in the long format."""
-    plan = make_plan(data, Settings.of(settings))
+    plan = make_plan(data, Settings.of(**settings))
     patients = plan.trial.patients
     runner = pure_runner(patients) if engine == "pure" else r_runner(patients, "tight")
     return quantities(runner, [*plan.regression_requests(), *plan.strata_requests(), *plan.aov_requests()])

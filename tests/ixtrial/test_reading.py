@@ -27,7 +27,7 @@ EUROPEAN = TEXT.replace(",", ";").replace(".", ",")
 def read(data, **options):
     if isinstance(data, str | bytes):
         data = io.BytesIO(data.encode() if isinstance(data, str) else data)
-    return make_plan(data, Settings.of(options)).trial
+    return make_plan(data, Settings.of(**options)).trial
 
 
 def assert_clean(trial, rows=slice(None)):
