@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 from ixtrial.errors import CannotCheck, InputError
 
 if TYPE_CHECKING:
-    from ixtrial.analysis.result import Analysis, analyse
-    from ixtrial.output.intact import Recheck
+    from ixtrial.analysis.analyse import Analysis, analyse
     from ixtrial.planning.design import Design
     from ixtrial.planning.power import Power, power
     from ixtrial.planning.skeleton import Skeleton, design
-    from ixtrial.randomisation.result import Randomisation, randomise
-    from ixtrial.rechecking import recheck
-    from ixtrial.simulation.result import Simulation, simulate, simulate_trial
-    from ixtrial.verification.result import Verification, verify
+    from ixtrial.randomisation.randomise import Randomisation, randomise
+    from ixtrial.rechecking.outcome import Recheck
+    from ixtrial.rechecking.recheck import recheck
+    from ixtrial.simulation.simulate import Simulation, simulate, simulate_trial
+    from ixtrial.verification.verify import Verification, verify
 
     analyze, randomize = analyse, randomise
 
@@ -45,15 +45,15 @@ __all__ = [
 
 # Loaded on first use, so that `ixtrial --help` does not wait for numpy.
 _HOMES = {
-    "analysis.result": ("Analysis", "analyse"),
-    "output.intact": ("Recheck",),
+    "analysis.analyse": ("Analysis", "analyse"),
+    "rechecking.outcome": ("Recheck",),
     "planning.design": ("Design",),
     "planning.power": ("Power", "power"),
     "planning.skeleton": ("Skeleton", "design"),
-    "randomisation.result": ("Randomisation", "randomise"),
-    "rechecking": ("recheck",),
-    "simulation.result": ("Simulation", "simulate", "simulate_trial"),
-    "verification.result": ("Verification", "verify"),
+    "randomisation.randomise": ("Randomisation", "randomise"),
+    "rechecking.recheck": ("recheck",),
+    "simulation.simulate": ("Simulation", "simulate", "simulate_trial"),
+    "verification.verify": ("Verification", "verify"),
 }
 _SPELLINGS = {"analyze": "analyse", "randomize": "randomise"}
 

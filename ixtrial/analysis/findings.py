@@ -13,7 +13,7 @@ import pandas as pd
 from ixtrial.errors import counted, listed
 from ixtrial.output import numbers
 from ixtrial.output.document import Lead
-from ixtrial.trial.plan import Plan
+from ixtrial.preparation.plan import Plan
 
 MOST_DIFFERENCES = 6
 

@@ -9,13 +9,13 @@ import numpy as np
 from ixtrial import __version__
 from ixtrial.analysis.findings import Findings
 from ixtrial.analysis.plots import plots
-from ixtrial.analysis.strata_table import in_symbols
 from ixtrial.engines import LmerFit
 from ixtrial.errors import counted, listed
+from ixtrial.model.hasse import hasse_diagram
+from ixtrial.model.model import model_structure
+from ixtrial.model.strata_table import in_symbols
 from ixtrial.output import numbers
 from ixtrial.output.document import Document, Figure, Section
-from ixtrial.planning.hasse import hasse_diagram
-from ixtrial.trial.model import model_structure
 from pure import NotOrthogonalError
 
 

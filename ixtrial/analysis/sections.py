@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from ixtrial.analysis.findings import Findings
-from ixtrial.analysis.strata_table import error_text, in_symbols, skeleton
+from ixtrial.model.strata_table import error_text, in_symbols, skeleton
 from ixtrial.output import numbers
 from ixtrial.output.document import Block, Bullets, Document, Facts, Section, Table
 from ixtrial.output.numbers import Numbers, table

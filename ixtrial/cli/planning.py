@@ -41,7 +41,7 @@ def randomise(
 ) -> None:
     """Make a concealed randomisation list, and the record that can make it again."""
     from ixtrial.output import files, records
-    from ixtrial.randomisation.result import check_new, record_path
+    from ixtrial.randomisation.randomise import check_new, record_path
 
     show = show or form is Format.csv
     if not out and not (show and (seed or extend or show_seed)):

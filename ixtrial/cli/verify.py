@@ -37,7 +37,8 @@ def verify(
     """Produce the analysis twice, independently, and compare every quantity."""
     from ixtrial.output import files, spreadsheet
     from ixtrial.trial.settings import Settings
-    from ixtrial.verification import evidence, result
+    from ixtrial.verification import evidence
+    from ixtrial.verification.verify import blank_form, make_job
 
     if formula is None:
         options = trial_settings(options)
@@ -45,8 +46,8 @@ def verify(
         options["contrasts"] = assignments(options["contrasts"], "--contrast")
     if template:
         files.check_free(template, force, keep=[file])
-        job = result.make_job(file, Settings.of(**options), formula, reml, weights, offset)
-        files.write_file(template, spreadsheet.as_csv(result.template(job)), force)
+        job = make_job(file, Settings.of(**options), formula, reml, weights, offset)
+        files.write_file(template, spreadsheet.as_csv(blank_form(job)), force)
         tell(f"Wrote {template}. Fill in the values that you have, then give it as --against.")
         return
     if out:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from ixtrial.model.model import Term
 from ixtrial.planning.design import Design
 from ixtrial.planning.shape import Shape
 from ixtrial.planning.variances import Variances, by_component
-from ixtrial.trial.model import Term
 from pure.arrays import Floats
 from pure.structure import Structure
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from ixtrial.analysis.strata_table import error_text
 from ixtrial.errors import InputError, listed
+from ixtrial.model.strata_table import error_text
 from ixtrial.output import numbers
 from ixtrial.output.document import Bullets, Document, Facts, Lead, Section
 from ixtrial.output.files import PathLike

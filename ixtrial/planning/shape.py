@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ixtrial.model.model import Model, Term, dictated_model, model_structure
 from ixtrial.planning.design import Design, size
 from ixtrial.planning.systematic import design_roles, systematic_design
-from ixtrial.trial.model import Model, Term, dictated_model, model_structure
 from pure.structure import Structure
 
 Axes = frozenset[str]

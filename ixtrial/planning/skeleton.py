@@ -7,18 +7,18 @@ from typing import Any
 
 import pandas as pd
 
-from ixtrial.analysis.strata_table import error_text, in_symbols, skeleton
 from ixtrial.errors import listed
+from ixtrial.model.hasse import hasse_diagram
+from ixtrial.model.model import backticked
+from ixtrial.model.strata_table import error_text, in_symbols, skeleton
 from ixtrial.output.document import Bullets, Code, Document, Facts, Lead, Section
 from ixtrial.output.files import PathLike, write_folder
 from ixtrial.output.numbers import Numbers, table
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
 from ixtrial.planning.design import Design, checked_design
-from ixtrial.planning.hasse import hasse_diagram
+from ixtrial.planning.randomisation_diagram import randomisation_diagram
 from ixtrial.planning.shape import Shape
-from ixtrial.planning.tiers import randomisation_diagram
-from ixtrial.trial.model import backticked
 
 PARTS = ("random", "fixed", "combined")
 DIAGRAM_FILES = [

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.model.model import Term
 from ixtrial.planning.design import Design
 from ixtrial.planning.shape import Shape
-from ixtrial.trial.model import Term
 
 WORDS = {"t": "T", "therapist": "T", "b": "B", "batch": "B", "c": "C", "centre": "C", "center": "C"}
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 import bridge
 from ixtrial.comparison.compare import AGREE, by_key, compare
-from ixtrial.comparison.optimiser import stopped_short
+from ixtrial.comparison.paper_call import stopped_short
 from ixtrial.comparison.quantities import KEYS, quantities
 from ixtrial.comparison.tolerances import CRITERION_TOLERANCE
 from ixtrial.engines import Request, Runner, r_problem, r_runner

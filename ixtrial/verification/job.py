@@ -10,11 +10,11 @@ import pandas as pd
 
 from ixtrial.engines import Request
 from ixtrial.errors import InputError, listed
+from ixtrial.preparation.plan import aov_requests, lmer_requests, make_plan
 from ixtrial.reading.source import Source, read
 from ixtrial.trial.labels import read_labels
 from ixtrial.trial.numbers import looks_numeric, read_numbers
 from ixtrial.trial.patients import complete_rows, refuse_totals
-from ixtrial.trial.plan import aov_requests, lmer_requests, make_plan
 from ixtrial.trial.roles import find_column
 from ixtrial.trial.settings import Settings
 from pure.formula.terms import Formula, label, read_formula

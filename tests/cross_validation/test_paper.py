@@ -7,8 +7,8 @@ import pytest
 
 import ixtrial
 import pure
-from ixtrial.analysis.strata_table import skeleton
-from ixtrial.trial.plan import make_plan
+from ixtrial.model.strata_table import skeleton
+from ixtrial.preparation.plan import make_plan
 from ixtrial.trial.settings import Settings
 from tests.cross_validation.cases import failures
 from tests.trials import LMER, PAPER, SUM, shared, trial

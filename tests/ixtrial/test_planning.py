@@ -12,10 +12,10 @@ from scipy import stats
 
 import ixtrial
 from ixtrial import Design
-from ixtrial.analysis.strata_table import skeleton
-from ixtrial.planning.hasse import hasse_diagram
+from ixtrial.model.hasse import hasse_diagram
+from ixtrial.model.strata_table import skeleton
+from ixtrial.planning.randomisation_diagram import randomisation_diagram
 from ixtrial.planning.shape import Shape
-from ixtrial.planning.tiers import randomisation_diagram
 from ixtrial.simulation.paper import EXAMPLES
 from tests.command import ixtrial_command
 

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ixtrial
-from ixtrial.trial.plan import make_plan
+from ixtrial.preparation.plan import make_plan
 from ixtrial.trial.settings import Settings
 from tests.command import ixtrial_command
 from tests.trials import shared

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ixtrial import limits
 from ixtrial.errors import listed
-from ixtrial.trial.model import Model
+from ixtrial.model.model import Model
 from pure import ModelError
 from pure.by_hand import formula_strata
 from pure.formula.terms import read_formula

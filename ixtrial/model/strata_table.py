@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from ixtrial.trial.model import Model
+from ixtrial.model.model import Model
 from pure.structure import Structure
 
 

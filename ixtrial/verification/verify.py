@@ -106,7 +106,7 @@ def make_job(
     return trial_job(data, settings)
 
 
-def template(job: Job) -> pd.DataFrame:
+def blank_form(job: Job) -> pd.DataFrame:
     """A row for every figure that can be checked. It holds no values, so that whoever fills it in stays blind."""
     rows = quantities(pure_runner(job.data), job.requests).dropna()
     return rows[(rows["table"] != "random_effects") & ~rows["quantity"].str.startswith("error[")].assign(value="")

@@ -16,9 +16,9 @@ from ixtrial.comparison.compare import AGREE, compare
 from ixtrial.comparison.quantities import KEYS, quantities
 from ixtrial.engines import Request, Runner, pure_runner, r_problem, r_runner
 from ixtrial.errors import InputError, counted, listed
-from ixtrial.output.intact import Recheck
 from ixtrial.output.spreadsheet import as_csv, unguarded
 from ixtrial.reading.source import checksum_of
+from ixtrial.rechecking.outcome import Recheck
 from ixtrial.verification import evidence
 from ixtrial.verification.opinion import verdict
 

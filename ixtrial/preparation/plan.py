@@ -11,10 +11,10 @@ import numpy as np
 
 from ixtrial.engines import Request
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.model.balance import Balance, check_balance
+from ixtrial.model.contrasts import Weights, choose_contrasts
+from ixtrial.model.model import Model, dictated_model
 from ixtrial.reading.source import read
-from ixtrial.trial.balance import Balance, check_balance
-from ixtrial.trial.contrasts import Weights, choose_contrasts
-from ixtrial.trial.model import Model, dictated_model
 from ixtrial.trial.patients import Trial, check_trial
 from ixtrial.trial.settings import Settings
 from pure.inference.ls_means import mean_rows

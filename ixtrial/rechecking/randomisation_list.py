@@ -5,9 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 
 from ixtrial.errors import InputError, counted, listed
-from ixtrial.output.intact import Recheck
-from ixtrial.randomisation.result import read_record
+from ixtrial.randomisation.randomise import read_record
 from ixtrial.reading.source import read
+from ixtrial.rechecking.outcome import Recheck
 from ixtrial.trial.roles import find_column
 from pure.columns import level_label
 

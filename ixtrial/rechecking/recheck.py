@@ -7,10 +7,10 @@ from typing import Any
 
 from ixtrial.errors import InputError
 from ixtrial.output.files import RECORD_SUFFIX, PathLike
-from ixtrial.output.intact import Recheck
-from ixtrial.randomisation.recheck import recheck_list
-from ixtrial.randomisation.result import record_path
-from ixtrial.verification.recheck import recheck_folder
+from ixtrial.randomisation.randomise import record_path
+from ixtrial.rechecking.outcome import Recheck
+from ixtrial.rechecking.randomisation_list import recheck_list
+from ixtrial.rechecking.verification_folder import recheck_folder
 
 
 def recheck(path: PathLike, data: Any = None, *, record: PathLike | None = None) -> Recheck:

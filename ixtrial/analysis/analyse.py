@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ixtrial.analysis.findings import Findings, boundary_notes
-from ixtrial.comparison.optimiser import stopped_short
+from ixtrial.comparison.paper_call import stopped_short
 from ixtrial.comparison.tolerances import CRITERION_TOLERANCE
 from ixtrial.engines import LmerFit, choose_backend, pure_runner, r_runner
 from ixtrial.errors import InputError
@@ -20,7 +20,7 @@ from ixtrial.output.files import PathLike, write_file, write_folder
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
 from ixtrial.output.spreadsheet import as_csv
-from ixtrial.trial.plan import Plan, make_plan
+from ixtrial.preparation.plan import Plan, make_plan
 from ixtrial.trial.settings import Labels, Settings
 
 FORMAT_VERSION = 1

@@ -1,0 +1,1 @@
+"""Whether something that was saved is still as it was."""
