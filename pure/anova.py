@@ -66,7 +66,7 @@ class AovFit:
             return
         if not formula.error.terms or not formula.error.intercept:
             raise FormulaError("Error() needs at least one factor, and takes no 0 or -1.")
-        terms = [("(Intercept)", Factor.universal(len(frame)))] * formula.fixed.intercept
+        terms = [("(Intercept)", Factor.universal(len(frame)))] if formula.fixed.intercept else []
         terms += [(label(term), frame.factor(term)) for term in formula.error.terms]
         self._strata = [_StratumFit.of(projection, ABSENT) for projection in project(terms, values)]
         present = {stratum.name for stratum in self._strata}
@@ -77,6 +77,7 @@ class AovFit:
         return self.summary()
 
     def table(self) -> pd.DataFrame:
+        """The rows of R's `summary`: stratum, source, df, sum_sq, mean_sq, statistic and p_value."""
         labels = self._terms.labels
         rows: list[tuple[str, str, int, float, float, float]] = []
         for stratum in self._strata:
@@ -97,9 +98,10 @@ class AovFit:
         return table
 
     def coefficients(self) -> pd.DataFrame:
+        """The estimates in each stratum, less aliased ones: stratum, term and estimate."""
         names = self._encoding.names
         rows = [
-            (stratum.name, names[column], estimate + self._centre * (column == 0))
+            (stratum.name, names[column], estimate + self._centre if column == 0 else estimate)
             for stratum in self._strata
             for column, estimate in zip(stratum.columns, stratum.estimates, strict=True)
         ]
@@ -128,6 +130,7 @@ class AovFit:
         return pd.DataFrame({"level": levels, "mean": self._centre + cells.means(fitted)})
 
     def summary(self) -> str:
+        """Each stratum's table and the notes, as text."""
         strata = self.table().groupby("stratum", sort=False)
         tables = {f"Stratum {name}": rows.drop(columns="stratum") for name, rows in strata}
         return as_text(f"Analysis of variance\nFormula: {self.formula}", tables, self.notes)

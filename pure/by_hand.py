@@ -90,7 +90,7 @@ class MultistratumFit:
         )
 
     def variance_components(self) -> pd.DataFrame:
-        """From equating mean squares to their expectations; a negative one is left as it comes."""
+        """Each variance, from equating mean squares to their expectations; a negative one is left as it comes."""
         structure = self._structure
         groups = [structure.names[at] for at in structure.components]
         return pd.DataFrame({"group": groups, "variance": structure.variance_components(self._mean_squares)})

@@ -46,7 +46,9 @@ class Frame:
     @property
     def notes(self) -> list[str]:
         left_out = len(self.index) - len(self)
-        return [f"{left_out} of {len(self.index)} rows have a missing value and were left out."] * (left_out > 0)
+        if not left_out:
+            return []
+        return [f"{left_out} of {len(self.index)} rows have a missing value and were left out."]
 
     @property
     def factor_names(self) -> set[str]:

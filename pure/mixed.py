@@ -16,19 +16,12 @@ from pure.errors import ModelError
 from pure.frame import Frame, evaluate, with_levels_of
 from pure.inference import likelihood_ratio
 from pure.inference.hypotheses import caveats, hypotheses
-from pure.inference.kenward_roger import KenwardRoger
 from pure.inference.ls_means import mean_rows
-from pure.inference.satterthwaite import Satterthwaite
+from pure.inference.solution import DF_METHODS, Solution
 from pure.inference.tables import JointTest, chi_square_tail, f_table, t_table
 from pure.model import MixedModel, mixed_model
 from pure.random_effects import RandomEffects
-from pure.reml.restarts import best_optimum
 from pure.summary import as_text
-
-DF_METHODS: dict[str, type[Satterthwaite | KenwardRoger]] = {
-    "satterthwaite": Satterthwaite,
-    "kenward-roger": KenwardRoger,
-}
 
 
 def lmer(
@@ -53,13 +46,11 @@ class LmerFit:
     def __init__(self, model: MixedModel, reml: bool) -> None:
         self._model, self._criterion = model, model.criterion(reml)
         try:
-            self._optimum = best_optimum(self._criterion)
+            self._solution = Solution(self._criterion, model.fixed.to_coefficients, model.fixed.least_squares)
         except np.linalg.LinAlgError:
             raise ModelError("The model fits the outcome almost exactly, so it has no residual variance.") from None
-        self._effects = self._optimum.point.fixed_effects()
-        self._estimates = model.fixed.least_squares + model.fixed.to_coefficients @ self._effects.estimates[0]
+        self._optimum, self._estimates = self._solution.optimum, self._solution.coefficients[0]
         self._random = RandomEffects(model, self._optimum.variances, reml)
-        self._methods: dict[str, Satterthwaite | KenwardRoger] = {}
 
         self.formula = model.formula.text
         self.reml = reml
@@ -75,10 +66,12 @@ class LmerFit:
 
     @property
     def singular(self) -> bool:
+        """Whether any variance is at its boundary."""
         return bool(self.variance_components()["at_boundary"].any())
 
     @cached_property
     def notes(self) -> list[str]:
+        """What a reader should know about the fit, and about the tests asked of it so far."""
         fixed, notes = self._model.fixed, self._model.frame.notes
         if not self.converged:
             notes.append(
@@ -103,12 +96,12 @@ class LmerFit:
         return notes
 
     def coefficients(self, *, level: float = 0.95, ddf: str = "satterthwaite") -> pd.DataFrame:
+        """A t test and an interval for each coefficient that is not aliased."""
         return self._t_tests(self._model.fixed.names, np.eye(len(self._estimates)), level, ddf)
 
     def vcov(self) -> Floats:
         """The covariance matrix of the coefficients."""
-        change = self._model.fixed.to_coefficients
-        return change @ self._effects.covariance[0] @ change.T
+        return self._solution.covariance[0]
 
     def ls_means(
         self, term: str, pairwise: bool = False, *, level: float = 0.95, ddf: str = "satterthwaite"
@@ -119,6 +112,7 @@ class LmerFit:
         return self._t_tests(names, rows, level, ddf).assign(estimable=estimable)
 
     def anova(self, type: int | str = 3, *, ddf: str = "satterthwaite") -> pd.DataFrame:
+        """An F test of each fixed term, of Type 1, 2 or 3: term, num_df, den_df, statistic and p_value."""
         tests = [self._f_test(rows, 0, ddf) for rows in hypotheses(self._model, type)]
         self._note(*caveats(self._model, type))
         return f_table(self._model.formula.fixed.labels, tests)
@@ -138,6 +132,17 @@ class LmerFit:
         """Likelihood-ratio tests of the random terms. As in lmerTest, p is not halved for the boundary."""
         return likelihood_ratio.ranova(self._model, self._optimum.point.value[0], self._refits)
 
+    def ranova_variances(self, term: str) -> tuple[pd.DataFrame, pd.DataFrame] | None:
+        """The refit behind one row of `ranova`, as this model's `variance_components` and `correlations`.
+
+        What the refit leaves out is zero, so another program can evaluate its own criterion there. None if the refit
+        did not converge, or cannot be written so.
+        """
+        refit = next((refit for refit in self._refits if refit.name == term), None)
+        if refit is None or not refit.converged or refit.model.n_parameters == self._model.n_parameters:
+            return None
+        return self._random.holding(RandomEffects(refit.model, refit.variances, self.reml))
+
     def compare(self, other: LmerFit) -> pd.DataFrame:
         """The likelihood-ratio test between two models of the same data, both fitted by ML."""
         if not isinstance(other, LmerFit) or not np.array_equal(self._outcome, other._outcome):
@@ -154,10 +159,11 @@ class LmerFit:
         return table.assign(df=df, statistic=statistic, p_value=chi_square_tail(statistic, df))
 
     def variance_components(self) -> pd.DataFrame:
+        """A row for each variance, in lme4's order: group, term, variance, std_dev and at_boundary."""
         return self._random.components()
 
     def correlations(self) -> pd.DataFrame:
-        """Between the effects within each random term."""
+        """The covariance and correlation of each pair of effects within a random term."""
         return self._random.correlations()
 
     def random_effects(self) -> pd.DataFrame:
@@ -165,15 +171,17 @@ class LmerFit:
         return self._random.predictions()
 
     def fitted(self) -> pd.Series:
+        """The fitted value, random effects included, of each row used."""
         return self.predict().rename("fitted")
 
     def residuals(self) -> pd.Series:
+        """The outcome less the fitted value, for each row used."""
         return (self._outcome - self.predict()).rename("residual")
 
     def predict(
         self, data: pd.DataFrame | None = None, *, random: bool = True, allow_new_levels: bool = False
     ) -> pd.Series:
-        """For the rows fitted, or for `data` (NaN where a value is missing); `random=False` leaves out Zb."""
+        """Predictions for the rows used, or for `data` (NaN where a value is missing); `random=False` omits Zb."""
         model = self._model
         frame = model.frame if data is None else self._new_frame(data, random)
         values = model.fixed.encoding.matrix(frame)[:, model.fixed.kept] @ self._estimates
@@ -187,6 +195,7 @@ class LmerFit:
         return pd.Series(predicted, data.index, name="predicted")
 
     def summary(self) -> str:
+        """The criterion, the variances, the coefficients and the notes, as text."""
         method, criterion = ("REML", "REML criterion") if self.reml else ("maximum likelihood", "Deviance")
         return as_text(
             f"Linear mixed model fit by {method}, with Satterthwaite t tests\nFormula: {self.formula}\n"
@@ -217,26 +226,23 @@ class LmerFit:
         frame = evaluate(data, [*formula.predictors, *model.offsets], formula.groups, model.frame.factor_names)
         return with_levels_of(model.frame, frame)
 
-    def _method(self, ddf: str) -> Satterthwaite | KenwardRoger:
+    def _checked(self, ddf: str) -> str:
         ddf = str(ddf).lower()
         if ddf not in DF_METHODS:
             raise ModelError(f"ddf must be {' or '.join(map(repr, DF_METHODS))}, not {ddf!r}.")
         if ddf == "kenward-roger" and not self.reml:
             raise ModelError("Kenward-Roger tests need a fit by REML.")
-        if ddf not in self._methods:
-            self._methods[ddf] = DF_METHODS[ddf](self._optimum, self._effects)
-        return self._methods[ddf]
+        return ddf
 
     def _t_tests(self, names: Sequence[str], rows: Floats, level: float, ddf: str, rhs: Any = 0) -> pd.DataFrame:
-        method, local = self._method(ddf), rows @ self._model.fixed.to_coefficients
-        errors = np.sqrt((local @ method.covariance[0] * local).sum(axis=1))
-        return t_table(names, rows @ self._estimates, errors, method.df(local)[0], level, rhs)
+        estimate, std_error, df = self._solution.estimates(rows, self._checked(ddf))
+        return t_table(names, estimate[0], std_error[0], df[0], level, rhs)
 
     def _f_test(self, rows: Floats, rhs: Any, ddf: str) -> JointTest:
-        method = self._method(ddf)
+        ddf = self._checked(ddf)
         if not len(rows):
             return JointTest(0, np.array([np.nan]), np.array([np.nan]))
-        test = method.joint(rows @ self._model.fixed.to_coefficients, (rows @ self._estimates - rhs)[None])
+        test = self._solution.f_test(rows, rhs, ddf)
         if np.isnan(test.den_df[0]):
             self._note("An F test is missing because there are too few groups for its approximation.")
         return test

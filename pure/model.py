@@ -70,7 +70,9 @@ class MixedModel:
     def constant(self, reml: bool) -> float:
         """What the criterion lacks through being evaluated on the unit scale."""
         constant = 2 * len(self.frame) * np.log(self.fixed.scale) - np.log(self.weights).sum()
-        return float(constant - reml * 2 * np.log(np.abs(self.fixed.to_coefficients.diagonal())).sum())
+        if reml:
+            constant -= 2 * np.log(np.abs(self.fixed.to_coefficients.diagonal())).sum()
+        return float(constant)
 
     def criterion(self, reml: bool) -> OrthogonalCriterion | GeneralCriterion:
         if (strata := self._strata()) is None:
@@ -84,7 +86,7 @@ class MixedModel:
         layout = arrange([part.design for part in self.random], p, [contest.supremum for contest in contested])
         products = cross_products(layout, self.fixed.basis, self.fixed.residuals[None], self.weights[None])
         rivals, uneven = rival_terms(groups, contested), uneven_terms(layout.terms, self.weights)
-        df = np.array([rows - p * reml], float)
+        df = np.array([rows - p if reml else rows], float)
         return GeneralCriterion(layout, products, df, reml, rivals, uneven, SparseRows.of(products))
 
     def _strata(self) -> Strata | None:

@@ -33,7 +33,7 @@ class Encoding:
 
     @cached_property
     def _names_by_term(self) -> list[list[str]]:
-        blocks = [["(Intercept)"] * self.terms.intercept]
+        blocks = [["(Intercept)"] if self.terms.intercept else []]
         for term, codings in zip(self.terms.terms, self.codings, strict=True):
             names: list[tuple[str, ...]] = [()]
             for variable in term:

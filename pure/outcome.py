@@ -23,7 +23,7 @@ def centred_outcome(formula: Formula, frame: Frame, offsets: Iterable[Node]) -> 
     spread = np.ptp(outcome)
     if spread == 0:
         raise ModelError(f"The outcome '{formula.response}' is constant, so there is nothing to analyse.")
-    centre = float(outcome.mean()) * formula.fixed.intercept
+    centre = float(outcome.mean()) if formula.fixed.intercept else 0.0
     deviations = outcome - centre
     if FAR * spread < abs(centre) < 10.0**DIGITS:
         # 1000000000000.4 is stored with an error of 2e-5. If every value is such a decimal, subtract as decimals.

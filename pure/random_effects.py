@@ -55,6 +55,16 @@ class RandomEffects:
         table = pd.DataFrame(rows, columns=["group", "term", "other", "covariance", "correlation"])
         return table.astype({"covariance": float, "correlation": float})
 
+    def holding(self, smaller: RandomEffects) -> tuple[pd.DataFrame, pd.DataFrame] | None:
+        """A smaller model's components and covariances in this one's rows, or None if they cannot be matched."""
+        groups = [part.term.group_label for part in self.model.random]
+        components = self.components()[["group", "term"]].merge(smaller.components(), how="left")
+        covariances = self.correlations()[["group", "term", "other"]].merge(smaller.correlations(), how="left")
+        # Neither a group that is named twice nor a slope exchanged for an intercept can be matched up by name.
+        if len(set(groups)) < len(groups) or components["variance"].count() < len(smaller.components()):
+            return None
+        return components.fillna({"variance": 0}), covariances.fillna({"covariance": 0})
+
     def predictions(self) -> pd.DataFrame:
         tables = []
         groups = [self.model.random[at].term.group_label for at in self._order]

@@ -10,10 +10,7 @@ from ixtrial import limits
 from ixtrial.errors import listed
 from ixtrial.model.model import Model
 from pure import ModelError
-from pure.by_hand import formula_strata
-from pure.formula.terms import read_formula
-from pure.frame import model_frame
-from pure.structure import Structure
+from pure.entrances.structure import Structure, balanced_structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +41,8 @@ def check_balance(patients: pd.DataFrame, model: Model) -> Balance:
     elif roles.covariates:
         cause = "the analysis adjusts for covariates, which were not balanced by the randomisation"
     else:
-        formula = read_formula(model.lmer_formula)
         try:
-            structure = formula_strata(formula, model_frame(formula, patients, model.contrasts)).structure
+            structure = balanced_structure(model.lmer_formula, patients, model.contrasts)
         except ModelError as error:
             cause = str(error).rstrip(".")
     note = f"The design is not orthogonal: {cause}. The F tests by strata are withheld, and the results are REML's."

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ixtrial.output.drawing import GREY, INK, Drawing, shortened
-from pure.structure import Structure
+from pure.entrances.structure import Structure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

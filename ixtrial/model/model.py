@@ -11,9 +11,7 @@ import pandas as pd
 
 from ixtrial.errors import InputError, listed
 from ixtrial.trial.roles import Roles
-from pure.factors import Factor, infimum
-from pure.strata import derive_strata
-from pure.structure import Structure
+from pure.entrances.structure import Factor, Structure, infimum, orthogonal_structure
 
 Term = tuple[str, ...]
 
@@ -107,7 +105,7 @@ def model_structure(patients: pd.DataFrame, model: Model) -> Structure:
         [(":".join(term), infimum(*(factors[name] for name in term))) for term in terms]
         for terms in (model.fixed, model.random)
     )
-    return derive_strata(fixed, random, len(patients)).structure
+    return orthogonal_structure(fixed, random, len(patients))
 
 
 def _factors(patients: pd.DataFrame, roles: Roles) -> dict[str, Factor]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import pandas as pd
 
 from ixtrial.model.model import Model
-from pure.structure import Structure
+from pure.entrances.structure import Structure
 
 
 def skeleton(structure: Structure) -> pd.DataFrame:

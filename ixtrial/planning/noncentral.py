@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from ixtrial.arrays import Floats
 from ixtrial.model.model import Term
 from ixtrial.planning.design import Design
 from ixtrial.planning.shape import Shape
 from ixtrial.planning.variances import Variances, by_component
-from pure.arrays import Floats
-from pure.structure import Structure
+from pure.entrances.structure import Structure
 
 # Past this the power is 1 on any df, and the series for it no longer converges.
 LARGEST_NONCENTRALITY = 1e6

@@ -7,12 +7,10 @@ and REML gains some by pooling strata.
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from ixtrial.planning.noncentral import Assumptions
-from pure.inference.satterthwaite import Satterthwaite
-from pure.inference.tables import f_tail
-from pure.reml.orthogonal import OrthogonalCriterion
-from pure.reml.restarts import best_optimum
+from pure.entrances.many import from_mean_squares
 
 RUNS = 4_000
 
@@ -28,18 +26,7 @@ def sampled_power(assumptions: Assumptions) -> dict[str, float]:
     error, den_df = structure.error_mean_square(at, mean_squares)
     tests = {"anova": (effect / np.where(den_df > 0, error, np.nan), den_df)}
 
-    # One coefficient in the effect's stratum has that stratum's eigenvalue as its variance.
-    residual_df = structure.residual_df.astype(float)
-    shares = np.eye(len(df))[at][:, None, None]
-    criterion = OrthogonalCriterion(
-        structure.expected_mean_squares,
-        residual_df,
-        residual_df,
-        mean_squares * residual_df,
-        np.zeros((RUNS, 1)),
-        shares,
-    )
-    optimum = best_optimum(criterion, tolerance=1e-8)
-    method = Satterthwaite(optimum, optimum.point.fixed_effects())
-    tests["reml"] = effect / method.covariance[:, 0, 0], method.df(np.ones((1, 1)))[:, 0]
-    return {name: float((f_tail(f, df[at], den) < assumptions.alpha).mean()) for name, (f, den) in tests.items()}
+    reml = from_mean_squares(structure, mean_squares, at).estimates(np.ones((1, 1)), "satterthwaite")
+    tests["reml"] = effect / reml.std_error[:, 0] ** 2, reml.df[:, 0]
+    p_values = {name: special.fdtrc(df[at], den_df, statistic) for name, (statistic, den_df) in tests.items()}
+    return {name: float((p < assumptions.alpha).mean()) for name, p in p_values.items()}

@@ -16,7 +16,7 @@ import numpy as np
 from ixtrial.model.model import Model, Term, dictated_model, model_structure
 from ixtrial.planning.design import Design, size
 from ixtrial.planning.systematic import design_roles, systematic_design
-from pure.structure import Structure
+from pure.entrances.structure import Structure
 
 Axes = frozenset[str]
 

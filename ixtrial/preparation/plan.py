@@ -17,8 +17,7 @@ from ixtrial.model.model import Model, dictated_model
 from ixtrial.reading.source import read
 from ixtrial.trial.patients import Trial, check_trial
 from ixtrial.trial.settings import Settings
-from pure.inference.ls_means import mean_rows
-from pure.model import MixedModel, mixed_model
+from pure.entrances.formulas import Matrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +33,8 @@ class Plan:
         return [*self.trial.notes, *self.model.notes, *self.balance.notes]
 
     @cached_property
-    def matrices(self) -> MixedModel:
-        return mixed_model(self.model.lmer_formula, self.trial.patients, self.model.contrasts, None, None)
+    def matrices(self) -> Matrices:
+        return Matrices(self.model.lmer_formula, self.trial.patients, self.model.contrasts)
 
     def regression_requests(self) -> list[Request]:
         model, inference = self.model, {"level": self.settings.level, "ddf": self.settings.ddf}
@@ -74,8 +73,7 @@ class Plan:
 
     def _coefficient_rows(self, name: str, weights: Weights) -> dict[str, list[float]]:
         """Under sum-to-zero coding, the last level's effect is minus the sum of the others."""
-        fixed = self.matrices.fixed
-        columns = fixed.encoding.assign[fixed.kept] == self.model.roles.interventions.index(name)
+        columns = np.array(self.matrices.terms) == name
         rows = np.zeros((len(weights), len(columns)))
         rows[:, columns] = [np.subtract(row[:-1], row[-1]) for row in weights.values()]
         return dict(zip(weights, rows.tolist(), strict=True))
@@ -98,10 +96,9 @@ def make_plan(data: Any, settings: Settings) -> Plan:
     return plan
 
 
-def _refuse_confounded_covariates(mixed: MixedModel, arms: Sequence[str]) -> None:
-    if not all(mean_rows(mixed, name, pairwise=True)[2].all() for name in arms):
-        terms = np.delete(mixed.fixed.encoding.assign, mixed.fixed.kept)
-        names = listed(dict.fromkeys(quoted(mixed.formula.fixed.labels[term]) for term in terms))
+def _refuse_confounded_covariates(matrices: Matrices, arms: Sequence[str]) -> None:
+    if not all(map(matrices.can_compare, arms)):
+        names = listed(map(quoted, matrices.aliased_terms))
         raise InputError(
             f"The covariate {names} is confounded with the intervention, so their effects cannot be told apart. "
             "Leave it out: a covariate should be measured before randomisation."

@@ -10,29 +10,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
+from ixtrial.arrays import Booleans, Floats
 from ixtrial.planning.shape import Shape
 from ixtrial.simulation.trials import Generator, Trials
-from pure.arrays import Booleans, Floats
-from pure.by_hand import formula_strata
-from pure.factors import Factor
-from pure.inference.hypotheses import hypotheses
-from pure.inference.kenward_roger import KenwardRoger
-from pure.inference.ls_means import mean_rows
-from pure.inference.satterthwaite import Satterthwaite
-from pure.inference.tables import f_tail
-from pure.many import Replications
-from pure.mixed import DF_METHODS
-from pure.model import mixed_model
-from pure.reml.criterion import Criterion
-from pure.reml.restarts import best_optimum
+from pure.entrances.many import Replications, Solution
+from pure.entrances.structure import Factor
 
 # Each analysis by REML, with its df method.
 REML = {"reml": "satterthwaite", "kenward-roger": "kenward-roger"}
 ANALYSES = (*REML, "anova", "t-test")
-
-# Within 1e-4 standard errors of the optimum, which no summary can tell from closer.
-TOLERANCE = 1e-8
 
 # The first five fields of `Fits`.
 Tests = tuple[Floats, Floats, Floats, Floats, Floats]
@@ -65,16 +53,14 @@ class Analyser:
         self.generator, self.model = generator, Shape.of(generator.scenario.design).model
         # The outcome is a stand-in: only the layout is used.
         rows = generator.rows.assign(y=np.sin(np.arange(len(generator.rows)) ** 2))
-        planned = mixed_model(self.model.lmer_formula, rows, self.model.contrasts, None, None)
-        self.strata = formula_strata(planned.formula, planned.frame)
-        self.replications = Replications(planned, self.strata, Factor(generator.planned, len(generator.cells)))
-        self.components = [self.strata.structure.names[at] for at in self.strata.structure.components]
+        self.replications = Replications(self.model.lmer_formula, rows, self.model.contrasts, generator.planned)
+        structure, intervention = self.replications.structure, self.model.roles.interventions[0]
+        self.components = [structure.names[at] for at in structure.components]
         self.arms = Factor(generator.arms, int(generator.arms.max()) + 1)
         # As linear functions of the coefficients.
-        self.delta = mean_rows(planned, self.model.roles.interventions[0], pairwise=True)[1][:1] / 2
-        self.hypothesis = hypotheses(planned, 3)[0]
-        truth = generator.means[generator.planned] @ planned.fixed.basis
-        self.true_coefficients = self.replications.to_coefficients @ truth
+        self.delta = self.replications.differences(intervention)[:1] / 2
+        self.hypothesis = self.replications.hypothesis(intervention)
+        self.true_coefficients = self.replications.coefficients_of(generator.means[generator.planned])
 
     def fit(self, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
         fits: dict[str, Fits] = {}
@@ -109,10 +95,9 @@ class Analyser:
         )
 
     def _anova(self, outcomes: Floats) -> Fits:
-        structure = self.strata.structure
-        mean_squares = self.strata.sums_of_squares(outcomes) / np.maximum(structure.df, 1)
+        structure, mean_squares = self.replications.structure, self.replications.mean_squares(outcomes)
         error, df = structure.error_mean_square(structure.fixed[0], mean_squares)
-        arms = self.strata.factors[structure.fixed[0]]
+        arms = Factor(self.arms.codes[self.generator.planned], self.arms.levels)
         variances = structure.variance_components(mean_squares)
         tests = self._on_error_term(
             arms.means(outcomes), arms.sizes[None].astype(float), np.where(df > 0, error, np.nan), df
@@ -122,7 +107,8 @@ class Analyser:
     def _on_error_term(self, means: Floats, counts: Floats, error: Floats, df: Floats) -> Tests:
         def p_value(effects: Floats) -> Floats:
             centred = effects - (counts * effects).sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)
-            return f_tail((counts * centred**2).sum(axis=1) / (self.arms.levels - 1) / error, self.arms.levels - 1, df)
+            mean_square = (counts * centred**2).sum(axis=1) / (self.arms.levels - 1)
+            return special.fdtrc(self.arms.levels - 1, df, mean_square / error)
 
         std_error = np.sqrt(error * (1 / counts[:, :2]).sum(axis=1)) / 2
         truth = self.arms.means(self.generator.means)
@@ -148,24 +134,20 @@ class Analyser:
             halves = zip(*(np.array_split(part, 2) for part in summaries), strict=True)
             return joined([self._unbalanced(list(half), analyses) for half in halves])
 
-    def _reml(self, criterion: Criterion, analyses: list[str]) -> dict[str, Fits]:
-        optimum = best_optimum(criterion, TOLERANCE)
-        effects = optimum.point.fixed_effects()
-        coefficients = effects.estimates @ self.replications.to_coefficients.T
-        verdicts = optimum.variances, (optimum.variances == 0).any(axis=1), ~optimum.converged
-        methods = {name: DF_METHODS[REML[name]](optimum, effects) for name in analyses}
-        return {name: Fits(*self._by_method(method, coefficients), *verdicts) for name, method in methods.items()}
+    def _reml(self, solution: Solution, analyses: list[str]) -> dict[str, Fits]:
+        variances = solution.optimum.variances
+        verdicts = variances, (variances == 0).any(axis=1), ~solution.optimum.converged
+        return {name: Fits(*self._by_method(solution, REML[name]), *verdicts) for name in analyses}
 
-    def _by_method(self, method: Satterthwaite | KenwardRoger, coefficients: Floats) -> Tests:
-        change = self.replications.to_coefficients
-        delta = self.delta @ change
-        std_error, df = np.sqrt(delta @ method.covariance @ delta.T)[:, 0, 0], method.df(delta)[:, 0]
+    def _by_method(self, solution: Solution, ddf: str) -> Tests:
+        estimate, std_error, df = (values[:, 0] for values in solution.estimates(self.delta, ddf))
 
-        def p_value(departures: Floats) -> Floats:
+        def p_value(coefficients: Floats) -> Floats:
+            """Of the hypothesis that the interventions differ as they do under these."""
             if self.arms.levels == 2:
-                return f_tail((departures @ self.delta[0] / std_error) ** 2, 1, df)
-            test = method.joint(self.hypothesis @ change, departures @ self.hypothesis.T)
-            return f_tail(test.statistic, test.num_df, test.den_df)
+                return special.fdtrc(1, df, ((estimate - self.delta[0] @ coefficients) / std_error) ** 2)
+            test = solution.f_test(self.hypothesis, self.hypothesis @ coefficients, ddf)
+            return special.fdtrc(test.num_df, test.den_df, test.statistic)
 
-        p_values = p_value(coefficients), p_value(coefficients - self.true_coefficients)
-        return coefficients @ self.delta[0], std_error, df, *p_values
+        no_effects = np.zeros_like(self.true_coefficients)
+        return estimate, std_error, df, p_value(no_effects), p_value(self.true_coefficients)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ixtrial.arrays import Booleans, Floats, Integers
 from ixtrial.planning.shape import Shape
 from ixtrial.planning.systematic import systematic_design
 from ixtrial.planning.variances import by_component
 from ixtrial.simulation.scenario import Scenario
-from pure.arrays import Booleans, Floats, Integers
 
 
 class Trials(NamedTuple):

@@ -16,7 +16,7 @@ from ixtrial.reading.sheet import Sheet
 from ixtrial.spelling import bare
 from ixtrial.trial.numbers import MISSING, declared_numbers, tidy
 from ixtrial.trial.settings import Settings
-from pure.columns import level_label, level_order
+from pure.entrances.formulas import level_label, level_order
 
 WHOLE_NUMBER = re.compile(r"(-?[0-9]+)[.,]0+")
 DATE = re.compile(r"([0-9]{1,4})([-/.])([0-9]{1,2})\2([0-9]{1,4})(?:[ T]0?0:00(?::00)?)?")

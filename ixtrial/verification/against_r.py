@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 import pandas as pd
 
 import bridge
@@ -15,8 +14,7 @@ from ixtrial.errors import CannotCheck, listed
 from ixtrial.verification.job import Job
 from ixtrial.verification.opinion import Opinion
 from pure import LmerFit
-from pure.formula.terms import read_formula
-from pure.random_effects import RandomEffects
+from pure.entrances.formulas import formula_parts
 
 
 def require_r() -> None:
@@ -41,8 +39,9 @@ def against_r(job: Job, pure: Runner, ours: pd.DataFrame, alpha: float) -> Opini
     opinion = Opinion("r", "R", table, warnings=warnings, versions=dict(bridge.health().versions))
     if regression:
         if finding := stopped_short(default, tight, regression, job.outcome_sd, alpha):
-            warned = " R warned that it had not converged." * (not default.fit(regression[0]).converged)
-            opinion.findings.append(finding + warned)
+            if not default.fit(regression[0]).converged:
+                finding += " R warned that it had not converged."
+            opinion.findings.append(finding)
         _explain(opinion, job, regression, pure, tight, default)
     return opinion
 
@@ -91,24 +90,8 @@ def _accounts_for(gap: float, failed: pd.DataFrame) -> bool:
 
 def _explain_refit(opinion: Opinion, term: str, ours: LmerFit, theirs: bridge.mixed.LmerFit) -> None:
     """A model without a term is the whole model with that variance at zero, so R can judge `pure`'s refit."""
-    refit = next((refit for refit in ours._refits if refit.name == term), None)
-    groups = [part.term.group_label for part in ours._model.random]
-    # Neither a slope exchanged for an intercept nor a group that is named twice can be matched up by name.
-    if (
-        refit is None
-        or not refit.converged
-        or refit.model.n_parameters == ours._model.n_parameters
-        or len(set(groups)) < len(groups)
-    ):
-        return
-    smaller = RandomEffects(refit.model, refit.variances, ours.reml)
-    reduced = [
-        ours.variance_components()[["group", "term"]].merge(smaller.components(), how="left").fillna({"variance": 0}),
-        ours.correlations()[["group", "term", "other"]]
-        .merge(smaller.correlations(), how="left")
-        .fillna({"covariance": 0}),
-    ]
-    if not np.isclose(reduced[0]["variance"].sum(), smaller.components()["variance"].sum()):
+    reduced = ours.ranova_variances(term)
+    if reduced is None:
         return
     statistic = theirs.ranova().set_index("term")["statistic"][term]
     gap = theirs.criterion + statistic - theirs.criterion_at(*reduced)
@@ -123,12 +106,12 @@ def _explain_units(opinion: Opinion, job: Job, pure: Runner) -> None:
     """lmerTest differentiates numerically, so its df depend on the outcome's units; try it without them."""
     request = job.request("coefficients")
     assert request
-    formula = read_formula(request.formula)
-    if formula.response.kind != "column" or formula.offsets or request.options.get("offset"):
+    parts = formula_parts(request.formula)
+    if parts.plain_response is None or request.options.get("offset"):
         return
-    outcome = job.data[formula.response.text]
-    standard = (outcome - outcome.mean() * formula.fixed.intercept) / outcome.std()
-    rescaled = job.data.assign(**{formula.response.text: standard})
+    outcome = job.data[parts.plain_response]
+    centre = outcome.mean() if parts.has_intercept else 0
+    rescaled = job.data.assign(**{parts.plain_response: (outcome - centre) / outcome.std()})
     df = pure.table(request)["df"]
     gap = (r_runner(rescaled, "tight").table(request)["df"] / df - 1).abs().max()
     failed = opinion.table.query(f"table == 'coefficients' and quantity == 'df' and status != '{AGREE}'")

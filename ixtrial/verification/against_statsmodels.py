@@ -19,9 +19,8 @@ from ixtrial.engines import Runner
 from ixtrial.errors import CannotCheck
 from ixtrial.verification.job import Job
 from ixtrial.verification.opinion import Opinion, left_unchecked
-from pure.factors import Factor
-from pure.formula.terms import label
-from pure.model import MixedModel, mixed_model
+from pure.entrances.formulas import Matrices
+from pure.entrances.structure import Factor
 
 MOST_EFFECTS = 3_000
 MOST_ROWS = 20_000
@@ -39,15 +38,15 @@ def against_statsmodels(job: Job, pure: Runner, ours: pd.DataFrame, alpha: float
     if request is None:
         raise CannotCheck("statsmodels has no multistratum aov; it can check only a formula with random terms.")
     options = request.options
-    model = mixed_model(request.formula, job.data, options["contrasts"], None, options.get("offset"))
-    if options.get("weights") or not all(part.term.is_intercept for part in model.random):
+    model = Matrices(request.formula, job.data, options["contrasts"], options.get("offset"))
+    if options.get("weights") or model.has_slopes:
         raise CannotCheck("The check against statsmodels takes random intercepts only, and no weights.")
-    effects = sum(part.design.group.levels for part in model.random)
+    effects = sum(group.levels for _, group in model.groups)
     limits.check("random effects for statsmodels", effects, MOST_EFFECTS)
     limits.check("rows for statsmodels", len(job.data), MOST_ROWS)
 
     reml, variances = options.get("reml", True), pure.fit(request).variance_components().set_index("group")["variance"]
-    ratios = np.array([variances[part.term.group_label] for part in model.random]) / variances.iloc[-1]
+    ratios = np.array([variances[name] for name, _ in model.groups]) / variances.iloc[-1]
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
         try:
@@ -78,10 +77,6 @@ def against_statsmodels(job: Job, pure: Runner, ours: pd.DataFrame, alpha: float
     return opinion
 
 
-def _outcome(model: MixedModel) -> np.ndarray:
-    return model.frame.numbers(model.formula.response) - model.frame.total(model.offsets)
-
-
 def _indicators(codes: np.ndarray) -> np.ndarray:
     return (codes[:, None] == np.unique(codes)).astype(float)
 
@@ -95,84 +90,83 @@ class _Fit(NamedTuple):
     residual: float
 
 
-def _best_fit(model: MixedModel, reml: bool) -> _Fit:
+def _best_fit(model: Matrices, reml: bool) -> _Fit:
     """statsmodels' own optimiser has no bounds, and loses its way near a zero variance, by which it divides.
 
     So its likelihood is first searched within bounds, and the terms that end on one are taken out of the model.
     """
-    mixed = _mixed_model(model, reml, np.ones(len(model.random), bool))
+    mixed = _mixed_model(model, reml, np.ones(len(model.groups), bool))
 
     def objective(ratios: np.ndarray) -> tuple[float, np.ndarray]:
         roots = np.sqrt(ratios)
         return -mixed.loglike(roots, profile_fe=True), -mixed.score(roots, profile_fe=True) / (2 * roots)
 
-    start, bounds = np.full(len(model.random), 0.1), [(NEGLIGIBLE, None)] * len(model.random)
+    start, bounds = np.full(len(model.groups), 0.1), [(NEGLIGIBLE, None)] * len(model.groups)
     ratios = optimize.minimize(objective, start, jac=True, bounds=bounds, options={"ftol": 1e-13}).x
     return _fit(model, reml, np.where(ratios > NEGLIGIBLE, ratios, 0))
 
 
-def _fit(model: MixedModel, reml: bool, start: np.ndarray) -> _Fit:
+def _fit(model: Matrices, reml: bool, start: np.ndarray) -> _Fit:
     kept, ratios = start > 0, np.zeros(len(start))
     if not kept.any():
         from statsmodels.regression.linear_model import OLS
 
-        plain = OLS(_outcome(model), model.fixed.matrix[:, model.fixed.kept]).fit()
+        plain = OLS(model.outcome, model.fixed).fit()
         df = plain.df_resid if reml else plain.nobs
-        criterion = (
-            df * (1 + np.log(2 * np.pi * plain.ssr / df)) - reml * np.linalg.slogdet(plain.normalized_cov_params)[1]
-        )
+        criterion = df * (1 + np.log(2 * np.pi * plain.ssr / df))
+        if reml:
+            criterion -= np.linalg.slogdet(plain.normalized_cov_params).logabsdet
         return _Fit(criterion, True, plain.params, plain.bse, ratios, plain.ssr / df)
     fit = _mixed_model(model, reml, kept).fit(start_params=np.sqrt(start[kept]), reml=reml, method="bfgs", gtol=1e-7)
     ratios[kept] = fit.vcomp / fit.scale
     return _Fit(-2 * fit.llf, fit.converged, fit.fe_params, fit.bse_fe, ratios, fit.scale)
 
 
-def _mixed_model(model: MixedModel, reml: bool, kept: np.ndarray) -> Any:
+def _mixed_model(model: Matrices, reml: bool, kept: np.ndarray) -> Any:
     from statsmodels.regression.mixed_linear_model import MixedLM, VCSpec
 
-    groups = [part.design.group for part in compress(model.random, kept)]
+    groups = [group for _, group in compress(model.groups, kept)]
     # statsmodels needs independent groups of rows; crossed terms leave it only one.
     outer = (group for group in groups if all(other.is_finer_than(group) for other in groups))
-    blocks = next(outer, Factor.universal(len(model.frame)))
+    blocks = next(outer, Factor.universal(len(model.outcome)))
     matrices = [[_indicators(group.codes[blocks.codes == at]) for at in range(blocks.levels)] for group in groups]
     names = [[list(map(str, range(matrix.shape[1]))) for matrix in term] for term in matrices]
     components = VCSpec([str(at) for at in range(len(groups))], names, matrices)
-    mixed = MixedLM(_outcome(model), model.fixed.matrix[:, model.fixed.kept], blocks.codes, exog_vc=components)
+    mixed = MixedLM(model.outcome, model.fixed, blocks.codes, exog_vc=components)
     # statsmodels sets these only when it fits, but its likelihood needs them.
     mixed.reml, mixed.cov_pen, mixed.fe_pen, mixed._cov_sing, mixed._freepat = reml, None, None, 0, None
     return mixed
 
 
-def _criterion_at(model: MixedModel, reml: bool, ratios: np.ndarray) -> float:
+def _criterion_at(model: Matrices, reml: bool, ratios: np.ndarray) -> float:
     if not ratios.any():
         return _fit(model, reml, ratios).criterion
     return float(-2 * _mixed_model(model, reml, ratios > 0).loglike(np.sqrt(ratios[ratios > 0]), profile_fe=True))
 
 
-def _mixed_rows(model: MixedModel, fit: _Fit) -> Iterator[Row]:
+def _mixed_rows(model: Matrices, fit: _Fit) -> Iterator[Row]:
     yield "criterion", "model", "criterion", fit.criterion
-    for name, estimate in zip(model.fixed.names, fit.estimates, strict=True):
+    for name, estimate in zip(model.names, fit.estimates, strict=True):
         yield "coefficients", name, "estimate", estimate
-    for part, variance in zip(model.random, fit.ratios * fit.residual, strict=True):
-        yield "variance_components", f"{part.term.group_label} / (Intercept)", "variance", variance
+    for (name, _), variance in zip(model.groups, fit.ratios * fit.residual, strict=True):
+        yield "variance_components", f"{name} / (Intercept)", "variance", variance
     yield "variance_components", "Residual", "variance", fit.residual
 
 
-def _orthogonal_rows(model: MixedModel, fit: _Fit) -> Iterator[Row]:
+def _orthogonal_rows(model: Matrices, fit: _Fit) -> Iterator[Row]:
     # statsmodels takes standard errors from the Hessian of all parameters, which is lme4's only on orthogonal data.
-    for name, error in zip(model.fixed.names, fit.std_errors, strict=True):
+    for name, error in zip(model.names, fit.std_errors, strict=True):
         if np.isfinite(error):
             yield "coefficients", name, "std_error", error
     yield from _sums_of_squares(model)
 
 
-def _sums_of_squares(model: MixedModel) -> Iterator[Row]:
+def _sums_of_squares(model: Matrices) -> Iterator[Row]:
     """By least squares: what each term, coarsest first, takes off the residual sum of squares."""
     from statsmodels.regression.linear_model import OLS
 
-    terms = {label(term): model.frame.factor(term) for term in model.formula.fixed.terms}
-    terms |= {part.term.group_label: part.design.group for part in model.random}
-    outcome = _outcome(model) - _outcome(model).mean()
+    terms = dict([*model.fixed_factors(), *model.groups])
+    outcome = model.outcome - model.outcome.mean()
     matrix, before, before_df = np.ones((len(outcome), 1)), outcome @ outcome, len(outcome) - 1.0
     for name, factor in sorted(terms.items(), key=lambda term: term[1].levels):
         matrix = np.hstack([matrix, _indicators(factor.codes)])

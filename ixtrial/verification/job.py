@@ -17,8 +17,7 @@ from ixtrial.trial.numbers import looks_numeric, read_numbers
 from ixtrial.trial.patients import complete_rows, refuse_totals
 from ixtrial.trial.roles import find_column
 from ixtrial.trial.settings import Settings
-from pure.formula.terms import Formula, label, read_formula
-from pure.frame import model_frame
+from pure.entrances.formulas import Parts, formula_parts, formula_variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +61,7 @@ def formula_job(data: Any, text: str, settings: Settings, options: Mapping[str, 
     for name in ("outcome", "intervention", "therapist", "batch", "centre", "covariates", "control"):
         if getattr(settings, name):
             raise InputError(f"With a formula there is no use for --{name}: the formula says what each column does.")
-    formula, source = read_formula(text), read(data, settings.sheet, settings.encoding)
+    formula, source = formula_parts(text), read(data, settings.sheet, settings.encoding)
     contrasts = {
         name: choice if isinstance(choice, str | Mapping) else pd.DataFrame(choice).to_numpy().tolist()
         for name, choice in (settings.contrasts or {}).items()
@@ -70,15 +69,12 @@ def formula_job(data: Any, text: str, settings: Settings, options: Mapping[str, 
     notes = list(source.sheet.notes)
     numbers = [options[name] for name in ("weights", "offset") if options.get(name)]
     rows, left_out = complete_rows(_columns(source, formula, settings, numbers, notes))
-    frame = model_frame(formula, rows, contrasts)
-    terms = [label(term) for term in formula.fixed.terms if frame.are_factors(term)]
-    factors = [name for name in terms if name in frame.factor_names]
+    variables = formula_variables(text, rows, contrasts)
+    terms, factors = variables.factor_terms, variables.main_effects
 
-    if formula.random:
+    if formula.groups:
         inference = {"level": settings.level, "ddf": settings.ddf}
-        # lmerTest cannot find a column that appears only inside a function.
-        named = {variable.text for variable in formula.fixed.variables}
-        if terms and any(set(variable.columns()) - named for variable in (*formula.fixed.variables, *formula.offsets)):
+        if terms and formula.only_in_functions:
             notes.append("ls_means is not checked: lmerTest has none when a column appears only inside a function.")
             terms, factors = [], []
         requests = lmer_requests(text, {"contrasts": contrasts, **options}, factors, inference)
@@ -99,25 +95,17 @@ def formula_job(data: Any, text: str, settings: Settings, options: Mapping[str, 
         "Numbers": listed(rows.select_dtypes("number"), most=50),
         "Contrasts": "; ".join(f"{name}: {choice}" for name, choice in contrasts.items()) or "R's default (treatment)",
         **{name.capitalize(): options[name] for name in ("weights", "offset") if options.get(name)},
-        **({"Tests": f"{method}, confidence level {settings.level:g}"} if formula.random else {}),
+        **({"Tests": f"{method}, confidence level {settings.level:g}"} if formula.groups else {}),
     }
-    outcome_sd = float(frame.numbers(formula.response).std(ddof=1))
+    outcome_sd = float(variables.response.std(ddof=1))
     return Job(source, rows, left_out, requests, outcome_sd, description, notes)
 
 
-def _columns(
-    source: Source, formula: Formula, settings: Settings, numbers: list[str], notes: list[str]
-) -> pd.DataFrame:
+def _columns(source: Source, formula: Parts, settings: Settings, numbers: list[str], notes: list[str]) -> pd.DataFrame:
     """Each column that the formula names, as numbers or labels by the engines' own rule."""
     sheet, headers = source.sheet, list(source.sheet.cells.columns)
-    numbers = [*formula.response.columns(), *numbers]
-    valued = [name for variable in formula.predictors for name in variable.columns()]
-    groups = [name for variable in formula.groups for name in variable.columns()]
-    factors = {
-        *settings.categorical,
-        *(settings.contrasts or ()),
-        *map(str, formula.error.variables if formula.error else ()),
-    }
+    numbers, valued, groups = [*formula.response, *numbers], formula.predictors, formula.groups
+    factors = {*settings.categorical, *(settings.contrasts or ()), *formula.strata}
     columns: dict[str, pd.Series] = {}
     for name in dict.fromkeys([*numbers, *valued, *groups]):
         header = find_column(headers, name)

@@ -25,7 +25,8 @@ def hypotheses(model: MixedModel, kind: int | str) -> list[Floats]:
         raise ModelError(f"The type of an ANOVA table is 1, 2 or 3, not {kind!r}.")
     if len(model.formula.fixed.terms) <= 1:
         return _sequential(model)
-    return (_sequential, _hierarchical, _marginal)[TYPES[str(kind)] - 1](model)
+    by_type = {1: _sequential, 2: _hierarchical, 3: _marginal}
+    return by_type[TYPES[str(kind)]](model)
 
 
 def _sequential(model: MixedModel) -> list[Floats]:

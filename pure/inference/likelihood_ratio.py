@@ -72,6 +72,6 @@ def _reductions(term: RandomTerm) -> Iterator[tuple[str, RandomTerm | None]]:
 
 def _without_random_terms(name: str, model: MixedModel, reml: bool) -> Refit:
     rows, p = model.fixed.basis.shape
-    df = rows - p * reml
+    df = rows - p if reml else rows
     # On the unit scale the residual sum of squares is the number of rows.
     return Refit(name, model, np.array([[rows / df]]), df * (np.log(2 * np.pi * rows / df) + 1), True)

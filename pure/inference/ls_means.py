@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pure.arrays import Booleans, Floats
@@ -9,6 +11,12 @@ from pure.errors import ModelError
 from pure.formula.terms import Term, Terms, label
 from pure.frame import Frame
 from pure.model import MixedModel
+
+
+class MeanRows(NamedTuple):
+    names: list[str]
+    rows: Floats  # over the coefficients
+    estimable: Booleans
 
 
 def factor_term(terms: Terms, frame: Frame, name: str) -> Term:
@@ -27,8 +35,7 @@ def pairs(names: list[str], rows: Floats) -> tuple[list[str], Floats]:
     return [f"{names[a]} - {names[b]}" for a, b in zip(first, second, strict=True)], rows[first] - rows[second]
 
 
-def mean_rows(model: MixedModel, name: str, pairwise: bool) -> tuple[list[str], Floats, Booleans]:
-    """The means' names, their rows over the coefficients, and which of them the data can estimate."""
+def mean_rows(model: MixedModel, name: str, pairwise: bool) -> MeanRows:
     fixed, frame = model.fixed, model.frame
     term = factor_term(model.formula.fixed, frame, name)
     labels = [frame.labelled(variable).labels for variable in term]
@@ -45,4 +52,4 @@ def mean_rows(model: MixedModel, name: str, pairwise: bool) -> tuple[list[str], 
     aliases = fixed.to_coefficients / fixed.scale @ (fixed.basis.T * model.weights @ fixed.matrix[:, aliased])
     gaps = np.abs(rows[:, fixed.kept] @ aliases - rows[:, aliased])
     sizes = np.abs(fixed.matrix[:, aliased]).max(axis=0, initial=0)
-    return names, rows[:, fixed.kept], (gaps <= 1e-7 * sizes).all(axis=1)
+    return MeanRows(names, rows[:, fixed.kept], (gaps <= 1e-7 * sizes).all(axis=1))

@@ -1,0 +1,97 @@
+"""Many trials of one layout, fitted at once by the code that fits one."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pure.arrays import Floats, Integers
+from pure.by_hand import formula_strata
+from pure.contrasts import Contrasts
+from pure.factors import Factor
+from pure.inference.hypotheses import hypotheses
+from pure.inference.ls_means import mean_rows
+from pure.inference.solution import Solution
+from pure.model import mixed_model
+from pure.reml.ambiguity import contests, rival_terms
+from pure.reml.criterion import ENTRIES_AT_ONCE
+from pure.reml.cross_products import cross_products
+from pure.reml.general import GeneralCriterion
+from pure.reml.layout import arrange
+from pure.reml.orthogonal import OrthogonalCriterion
+from pure.structure import Structure
+
+__all__ = ["Replications", "Solution", "from_mean_squares"]
+
+# Trials in a stack, for choosing the order of elimination.
+USUAL_STACK = 100
+# Within 1e-4 standard errors of the optimum, which no summary can tell from closer.
+TOLERANCE = 1e-8
+
+
+class Replications:
+    """Trials of a balanced design, by REML.
+
+    `planned` has a row for each patient, and any outcome that varies. `cells` numbers the classes within which all
+    the terms are constant.
+    """
+
+    def __init__(self, formula: str, planned: pd.DataFrame, contrasts: Contrasts, cells: Integers) -> None:
+        self._model = model = mixed_model(formula, planned, contrasts, None, None)
+        self._strata, self._basis = formula_strata(model.formula, model.frame), model.fixed.basis
+        self._to_coefficients = model.fixed.to_coefficients / model.fixed.scale
+        self.structure: Structure = self._strata.structure
+
+        rows = Factor(cells, int(cells.max()) + 1).representatives
+        designs = [part.design for part in model.random]
+        by_cell = [
+            d._replace(group=Factor(d.group.codes[rows], d.group.levels), values=d.values[rows]) for d in designs
+        ]
+        self._cell_basis = self._basis[rows]
+        self._layout = arrange(by_cell, self._basis.shape[1], runs=USUAL_STACK)
+        groups = [design.group for design in designs]
+        self._rivals = rival_terms(groups, contests(groups, self._basis, model.weights))
+
+    @property
+    def runs_at_once(self) -> int:
+        """How many trials to give `from_cells` at a time."""
+        return max(1, ENTRIES_AT_ONCE // self._layout.entries)
+
+    def differences(self, term: str) -> Floats:
+        """The pairwise differences between a factor's means, as rows over the coefficients."""
+        return mean_rows(self._model, term, pairwise=True).rows
+
+    def hypothesis(self, term: str) -> Floats:
+        """The rows of a term's Type III test."""
+        return hypotheses(self._model, 3)[self._model.formula.fixed.labels.index(term)]
+
+    def coefficients_of(self, means: Floats) -> Floats:
+        """The coefficients that give the planned rows these expectations."""
+        return self._to_coefficients @ (means @ self._basis)
+
+    def mean_squares(self, outcomes: Floats) -> Floats:
+        """(runs, rows) -> (runs, the factors of `structure`)"""
+        return self._strata.sums_of_squares(outcomes) / np.maximum(self.structure.df, 1)
+
+    def as_planned(self, outcomes: Floats) -> Solution:
+        """For outcomes (runs, rows) in the order of the planned rows."""
+        criterion = OrthogonalCriterion.of(self._strata, self._basis, outcomes, reml=True)
+        return Solution(criterion, self._to_coefficients, tolerance=TOLERANCE)
+
+    def from_cells(self, sizes: Floats, means: Floats, within: Floats) -> Solution:
+        """For any numbers of patients (runs, cells), with their means and the sum of squares about those."""
+        products = cross_products(self._layout, self._cell_basis, means, sizes)
+        remainder = products.remainder.copy()
+        remainder[:, 0, -1, -1] += within
+        df = sizes.sum(axis=1) - self._basis.shape[1]
+        criterion = GeneralCriterion(self._layout, products._replace(remainder=remainder), df, True, self._rivals)
+        return Solution(criterion, self._to_coefficients, tolerance=TOLERANCE)
+
+
+def from_mean_squares(structure: Structure, mean_squares: Floats, effect: int) -> Solution:
+    """REML from mean squares (runs, factors) alone. The one coefficient's variance is the `effect`'s eigenvalue."""
+    df = structure.residual_df.astype(float)
+    shares = np.eye(len(df))[effect][:, None, None]
+    estimates = np.zeros((len(mean_squares), 1))
+    criterion = OrthogonalCriterion(structure.expected_mean_squares, df, df, mean_squares * df, estimates, shares)
+    return Solution(criterion, np.ones((1, 1)), tolerance=TOLERANCE)

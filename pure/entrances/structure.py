@@ -1,0 +1,26 @@
+"""A design's structure: its factors as partitions of the patients, and the strata that they give."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from pure.by_hand import formula_strata
+from pure.contrasts import Contrasts
+from pure.factors import Factor, infimum
+from pure.formula.terms import read_formula
+from pure.frame import model_frame
+from pure.strata import Named, derive_strata
+from pure.structure import Structure
+
+__all__ = ["Factor", "Structure", "balanced_structure", "infimum", "orthogonal_structure"]
+
+
+def orthogonal_structure(fixed: Named, random: Named, patients: int) -> Structure:
+    """The structure of named factors. Raises `NotOrthogonalError` if they have none."""
+    return derive_strata(fixed, random, patients).structure
+
+
+def balanced_structure(formula: str, data: pd.DataFrame, contrasts: Contrasts) -> Structure:
+    """The structure on which `multistratum` would work. Raises `ModelError`, with the cause, where it would not."""
+    parsed = read_formula(formula)
+    return formula_strata(parsed, model_frame(parsed, data, contrasts)).structure
