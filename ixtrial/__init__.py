@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 from ixtrial.errors import CannotCheck, InputError
 
 if TYPE_CHECKING:
-    from ixtrial.analysis.analyse import Analysis, analyse
+    from ixtrial.analysis.analyse import analyse
+    from ixtrial.analysis.analysis import Analysis
     from ixtrial.planning.design import Design
     from ixtrial.planning.power import Power, power
     from ixtrial.planning.skeleton import Skeleton, design
@@ -14,7 +15,8 @@ if TYPE_CHECKING:
     from ixtrial.rechecking.outcome import Recheck
     from ixtrial.rechecking.recheck import recheck
     from ixtrial.simulation.simulate import Simulation, simulate, simulate_trial
-    from ixtrial.verification.verify import Verification, verify
+    from ixtrial.verification.verification import Verification
+    from ixtrial.verification.verify import verify
 
     analyze, randomize = analyse, randomise
 
@@ -45,7 +47,8 @@ __all__ = [
 
 # Loaded on first use, so that `ixtrial --help` does not wait for numpy.
 _HOMES = {
-    "analysis.analyse": ("Analysis", "analyse"),
+    "analysis.analyse": ("analyse",),
+    "analysis.analysis": ("Analysis",),
     "rechecking.outcome": ("Recheck",),
     "planning.design": ("Design",),
     "planning.power": ("Power", "power"),
@@ -53,7 +56,8 @@ _HOMES = {
     "randomisation.randomise": ("Randomisation", "randomise"),
     "rechecking.recheck": ("recheck",),
     "simulation.simulate": ("Simulation", "simulate", "simulate_trial"),
-    "verification.verify": ("Verification", "verify"),
+    "verification.verification": ("Verification",),
+    "verification.verify": ("verify",),
 }
 _SPELLINGS = {"analyze": "analyse", "randomize": "randomise"}
 

@@ -1,45 +1,20 @@
-"""`analyse` and what it returns."""
+"""`analyse`: a plan, carried out on one engine."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
+from ixtrial.analysis.analysis import Analysis
 from ixtrial.analysis.findings import Findings, boundary_notes
+from ixtrial.analysis.tables import engine_tables
 from ixtrial.comparison.paper_call import stopped_short
 from ixtrial.comparison.tolerances import CRITERION_TOLERANCE
-from ixtrial.engines import LmerFit, choose_backend, pure_runner, r_runner
-from ixtrial.errors import InputError
-from ixtrial.output.document import Document
-from ixtrial.output.files import PathLike, write_file, write_folder
-from ixtrial.output.records import plain
-from ixtrial.output.result import Result
-from ixtrial.output.spreadsheet import as_csv
+from ixtrial.engines.backends import choose_backend
+from ixtrial.engines.request import Request
+from ixtrial.engines.runner import Runner, pure_runner, r_runner
 from ixtrial.preparation.plan import Plan, make_plan
 from ixtrial.trial.settings import Labels, Settings
-
-FORMAT_VERSION = 1
-
-TABLES = (
-    *("pairwise", "means", "tests", "coefficients", "fixed_tests", "contrasts", "variance_components", "ranova"),
-    *("anova_pairwise", "anova_contrasts", "anova_variance_components", "left_out", "short_cells"),
-)
-TABLE_FILES = [f"{name}.csv" for name in (*TABLES, "notes")]
-
-_T_TEST = ["term", "estimate", "std_error", "df", "statistic", "p_value", "conf_low", "conf_high"]
-# A table that does not apply is empty, but keeps its columns.
-_OPTIONAL = {
-    "tests": ["term", "df", "sum_sq", "mean_sq", "error", "error_mean_sq", "den_df", "statistic", "p_value"],
-    "anova_variance_components": ["group", "variance"],
-    "anova_pairwise": _T_TEST,
-    "anova_contrasts": [*_T_TEST[:4], "sum_sq", "den_df", *_T_TEST[4:]],
-    "contrasts": _T_TEST,
-}
 
 
 def analyse(
@@ -109,118 +84,34 @@ def analyse(
         missing=missing,
         not_missing=not_missing,
     )
-    return Analysis(make_plan(data, settings), backend)
+    return _carry_out(make_plan(data, settings), backend)
 
 
-class Analysis(Result):
-    """The tables are DataFrames. Those named `anova_*`, and `tests`, come from the mean squares; the rest from REML."""
-
-    def __init__(self, plan: Plan, backend: str) -> None:
-        self._plan = plan
-        patients, settings = plan.trial.patients, plan.settings
-        self.backend, self._backend_reason = choose_backend(backend, len(plan.balance.cells))
-        runner = pure_runner(patients) if self.backend == "pure" else r_runner(patients, "tight")
-        regression = [request for request in plan.regression_requests() if request.table != "random_effects"]
-        tables = {name: pd.DataFrame(columns=columns) for name, columns in _OPTIONAL.items()}
-        parts: dict[str, list[pd.DataFrame]] = {}
-        for request in [*regression, *plan.strata_requests()]:
-            table = runner.table(request).drop(columns="estimable", errors="ignore")
-            if settings.adjust and request.table.endswith("pairwise"):
-                table["p_holm"] = holm(table["p_value"].to_numpy())
-            parts.setdefault(request.table, []).append(table)
-        tables |= {name: pd.concat(pieces, ignore_index=True) for name, pieces in parts.items()}
-
-        self.design: str = plan.model.name
-        self.roles: dict[str, Any] = plain(asdict(plan.trial.roles))
-        self.regression: LmerFit = runner.fit(regression[0])
-        self.tests: pd.DataFrame = tables["tests"]
-        self.anova_variance_components: pd.DataFrame = tables["anova_variance_components"]
-        self.anova_pairwise: pd.DataFrame = tables["anova_pairwise"]
-        self.anova_contrasts: pd.DataFrame = tables["anova_contrasts"]
-        self.coefficients: pd.DataFrame = tables["coefficients"]
-        self.fixed_tests: pd.DataFrame = tables["anova"]
-        self.means: pd.DataFrame = tables["means"]
-        self.pairwise: pd.DataFrame = tables["pairwise"]
-        self.contrasts: pd.DataFrame = tables["contrasts"]
-        self.variance_components: pd.DataFrame = tables["variance_components"]
-        self.ranova: pd.DataFrame = tables["ranova"]
-        self.left_out: pd.DataFrame = plan.trial.left_out
-        self.short_cells: pd.DataFrame = plan.balance.short_cells
-
-        self._findings = Findings(plan, tables, self.regression.converged)
-        self.notes: list[str] = [*plan.notes, *boundary_notes(self._findings)]
-        if self.backend == "pure":
-            self.notes += [note for note in runner.notes if not note.startswith("Boundary")]
-            return
-        default = r_runner(patients, "default")
-        outcome_sd = patients[plan.trial.roles.outcome].std()
-        if finding := stopped_short(default, runner, regression, outcome_sd, 1 - settings.level):
-            self.notes.append(f"{finding} The converged fit is the one reported.")
-        if default.fit(regression[0]).criterion < self.regression.criterion - CRITERION_TOLERANCE:
-            self._findings = replace(self._findings, converged=False)
-            self.notes.append("R's default optimiser found a better fit than the tight one. Use --backend pure.")
-        self.notes += [f"R says: {note}" for note in runner.notes]
-        self.notes += [f"R says, of the paper's call: {note}" for note in default.notes if note not in runner.notes]
-
-    @property
-    def tables(self) -> dict[str, pd.DataFrame]:
-        return {name: getattr(self, name) for name in TABLES}
-
-    def report(self, path: PathLike, *, overwrite: bool = False) -> Path:
-        """Write one offline HTML file, with a methods paragraph and plots."""
-        from ixtrial.analysis.report import full_report
-        from ixtrial.output.html import as_page
-
-        if Path(path).suffix.lower() in (".pdf", ".doc", ".docx", ".md"):
-            raise InputError("The report is HTML, so its name should end in .html. A browser can print it as PDF.")
-        document = full_report(self._document(), self._findings, self.regression, self.backend)
-        return write_file(path, as_page(document), overwrite)
-
-    def save_tables(self, folder: PathLike, *, overwrite: bool = False) -> Path:
-        """Write each table that has rows as a CSV file, at full precision, and the notes."""
-        tables = self.tables | {"notes": pd.DataFrame({"note": self.notes})}
-        files = {f"{name}.csv": as_csv(table) for name, table in tables.items() if len(table)}
-        return write_folder(folder, files, overwrite, TABLE_FILES)
-
-    def to_dict(self) -> dict[str, Any]:
-        plan = self._plan
-        return plain(
-            {
-                "format_version": FORMAT_VERSION,
-                "finding": " ".join(lead.text for lead in self._findings.leads()),
-                "backend": self.backend,
-                "backend_reason": self._backend_reason,
-                "design": self.design,
-                "orthogonal": plan.balance.structure is not None,
-                "roles": self.roles,
-                "levels": {name: plan.trial.levels(name) for name in plan.trial.roles.interventions},
-                "rows_used": len(plan.trial.patients),
-                "formula": plan.model.lmer_formula,
-                "contrast_weights": plan.contrasts,
-                "level": plan.settings.level,
-                "ddf": plan.settings.ddf,
-                "criterion": self.regression.criterion,
-                "converged": self._findings.converged,
-                **self.tables,
-                "notes": self.notes,
-            }
-        )
-
-    def _main_table(self) -> pd.DataFrame:
-        return self.pairwise
-
-    def _document(self) -> Document:
-        from ixtrial.analysis.sections import document
-
-        return document(self._findings, self._engine, self.notes)
-
-    @property
-    def _engine(self) -> str:
-        return f"{'R' if self.backend == 'r' else 'pure (numpy)'}, {self._backend_reason}"
+def _carry_out(plan: Plan, wanted_backend: str) -> Analysis:
+    backend, reason = choose_backend(wanted_backend, len(plan.balance.cells))
+    runner = pure_runner(plan.trial.patients) if backend == "pure" else r_runner(plan.trial.patients, "tight")
+    regression = [request for request in plan.regression_requests() if request.table != "random_effects"]
+    tables = engine_tables(runner, [*regression, *plan.strata_requests()], plan.settings.adjust)
+    fit = runner.fit(regression[0])
+    if backend == "pure":
+        # `boundary_notes` says more of a boundary than the engine does.
+        converged, engine_notes = fit.converged, [note for note in runner.notes if not note.startswith("Boundary")]
+    else:
+        converged, engine_notes = _beside_the_papers_call(plan, runner, regression)
+    findings = Findings(plan, tables, converged)
+    return Analysis(findings, fit, backend, reason, [*plan.notes, *boundary_notes(findings), *engine_notes])
 
 
-def holm(p_values: np.ndarray) -> np.ndarray:
-    order = np.argsort(p_values)
-    adjusted = np.empty(len(order))
-    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
-    return np.minimum(adjusted, 1)
+def _beside_the_papers_call(plan: Plan, tight: Runner, requests: list[Request]) -> tuple[bool, list[str]]:
+    """Whether R's tight fit can be relied on, and notes on it and on the fit by R's default optimiser."""
+    patients, notes = plan.trial.patients, []
+    default, fit = r_runner(patients, "default"), tight.fit(requests[0])
+    outcome_sd = patients[plan.trial.roles.outcome].std()
+    if finding := stopped_short(default, tight, requests, outcome_sd, 1 - plan.settings.level):
+        notes.append(f"{finding} The converged fit is the one reported.")
+    beaten = default.fit(requests[0]).criterion < fit.criterion - CRITERION_TOLERANCE
+    if beaten:
+        notes.append("R's default optimiser found a better fit than the tight one. Use --backend pure.")
+    notes += [f"R says: {note}" for note in tight.notes]
+    notes += [f"R says, of the paper's call: {note}" for note in default.notes if note not in tight.notes]
+    return fit.converged and not beaten, notes

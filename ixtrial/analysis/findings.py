@@ -61,7 +61,7 @@ class Findings:
                 for name, row in zip(self.pair_names, pairwise.to_dict("records"), strict=True)
             ]
         tests = self.tables["anova"]
-        terms = [":".join(term) for term in self.plan.model.fixed]
+        terms = [":".join(term) for term in self.plan.model.effects]
         for row in tests[tests["term"].isin(terms)].to_dict("records"):
             if row["num_df"] > 1 or row["term"] not in roles.interventions:
                 what = "Any difference between levels of" if row["term"] in roles.interventions else "Interaction"

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ixtrial.analysis.findings import Findings
-from ixtrial.engines import LmerFit
+from ixtrial.engines.runner import RegressionFit
 from ixtrial.output import document, numbers
 from ixtrial.output.drawing import BLUE, GREY, INK, Drawing, shortened
 
@@ -21,9 +21,11 @@ MOST_LABELS = 60
 MOST_POINTS = 5_000
 
 
-def plots(findings: Findings, fit: LmerFit) -> list[document.Figure]:
+def plots(findings: Findings, fit: RegressionFit) -> list[document.Figure]:
     level = numbers.percent(findings.plan.settings.level)
-    therapists = "Each therapist's predicted effect" + " beyond their centre's" * bool(findings.plan.trial.roles.centre)
+    therapists = "Each therapist's predicted effect"
+    if findings.plan.trial.roles.centre:
+        therapists += " beyond their centre's"
     described: list[tuple[Callable[..., None], str, bool]] = [
         (_means, f"Intervention means, with {level} intervals. Their overlap is no test of the difference.", False),
         (_therapist_means, "Each therapist's mean by intervention; the heavy line is the mean of all patients.", False),
@@ -41,7 +43,7 @@ def _means(figure: Figure, findings: Findings) -> None:
     axes, means = figure.subplots(), findings.tables["means"]
     at = np.arange(len(means))
     axes.errorbar(at, means["estimate"], means["conf_high"] - means["estimate"], fmt="o", color=BLUE, capsize=4)
-    axes.set_xticks(at, map(shortened, findings.mean_names), rotation=30 * (len(at) > 3))
+    axes.set_xticks(at, map(shortened, findings.mean_names), rotation=30 if len(at) > 3 else 0)
     axes.set(xlim=(-0.6, len(at) - 0.4), ylabel=f"Mean {shortened(findings.plan.trial.roles.outcome)}")
 
 
@@ -54,11 +56,11 @@ def _therapist_means(figure: Figure, findings: Findings) -> None:
     axes.plot(at, cells.to_numpy(), "o-", color=GREY, alpha=0.15 if many else 0.55, lw=0.8, ms=3, rasterized=many)
     axes.plot(at, overall.to_numpy(), "o-", color=BLUE, lw=2.5)
     names = findings.mean_names if len(arms) == 1 else ["\n".join(map(shortened, key)) for key in overall.index]
-    axes.set_xticks(at, names if len(arms) > 1 else map(shortened, names), rotation=30 * (len(at) > 4))
+    axes.set_xticks(at, names if len(arms) > 1 else map(shortened, names), rotation=30 if len(at) > 4 else 0)
     axes.set(xlim=(-0.4, len(at) - 0.6), ylabel=f"Mean {shortened(roles.outcome)}")
 
 
-def _therapist_effects(figure: Figure, findings: Findings, fit: LmerFit) -> None:
+def _therapist_effects(figure: Figure, findings: Findings, fit: RegressionFit) -> None:
     axes, roles = figure.subplots(), findings.plan.trial.roles
     effects = fit.random_effects()
     effects = effects[effects["group"] == roles.therapist].sort_values("estimate")
@@ -87,7 +89,7 @@ def _shares(figure: Figure, findings: Findings) -> None:
     axes.set(xlabel="Share of the total variance (%)", xlim=(0, shares.max() * 1.1))
 
 
-def _residuals(figure: Figure, findings: Findings, fit: LmerFit) -> None:
+def _residuals(figure: Figure, findings: Findings, fit: RegressionFit) -> None:
     spread, normal = figure.subplots(1, 2)
     residuals = fit.residuals().to_numpy()
     dots = {"s": 7, "color": BLUE, "alpha": 0.45, "lw": 0, "rasterized": len(residuals) > MOST_POINTS}

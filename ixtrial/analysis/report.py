@@ -9,17 +9,17 @@ import numpy as np
 from ixtrial import __version__
 from ixtrial.analysis.findings import Findings
 from ixtrial.analysis.plots import plots
-from ixtrial.engines import LmerFit
+from ixtrial.engines.runner import RegressionFit
 from ixtrial.errors import counted, listed
 from ixtrial.model.hasse import hasse_diagram
-from ixtrial.model.model import model_structure
+from ixtrial.model.strata import model_structure
 from ixtrial.model.strata_table import in_symbols
 from ixtrial.output import numbers
 from ixtrial.output.document import Document, Figure, Section
 from pure import NotOrthogonalError
 
 
-def full_report(summary: Document, findings: Findings, fit: LmerFit, backend: str) -> Document:
+def full_report(summary: Document, findings: Findings, fit: RegressionFit, backend: str) -> Document:
     means, by_therapist, effects, shares, residuals = plots(findings, fit)
     figures = {"Interventions": [means, by_therapist], "Variance components": [shares, effects]}
     sections = [replace(part, blocks=[*part.blocks, *figures.get(part.title, [])]) for part in summary.sections]
@@ -56,7 +56,7 @@ def methods(findings: Findings, backend: str) -> str:
     if len(roles.interventions) > 1:
         words |= {name: name for name in roles.interventions}
     fixed, random = (
-        [" × ".join(map(words.__getitem__, term)) for term in part] for part in (plan.model.fixed, plan.model.random)
+        [" × ".join(map(words.__getitem__, term)) for term in part] for part in (plan.model.effects, plan.model.groups)
     )
     crossing = (
         "Each therapist delivered one intervention"

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from ixtrial.analysis.findings import Findings
+from ixtrial.engines.formulas import regression_formula
 from ixtrial.model.strata_table import error_text, in_symbols, skeleton
 from ixtrial.output import numbers
 from ixtrial.output.document import Block, Bullets, Document, Facts, Section, Table
@@ -72,7 +73,7 @@ def _interventions(findings: Findings) -> list[Block]:
     adjusted = "Means are at the covariates' averages." if findings.plan.trial.roles.covariates else ""
     blocks: list[Block] = [
         _estimates(findings, "Mean", findings.mean_names, tables["means"], adjusted, test=False),
-        _estimates(findings, "Difference" + ", REML" * both, findings.pair_names, tables["pairwise"]),
+        _estimates(findings, "Difference, REML" if both else "Difference", findings.pair_names, tables["pairwise"]),
     ]
     if both:
         blocks.append(_estimates(findings, "Difference, ANOVA", findings.pair_names, tables["anova_pairwise"]))
@@ -142,7 +143,7 @@ def _regression(findings: Findings) -> list[Block]:
         "p": _p_values(tests),
     }
     facts = [
-        ("Model", plan.model.lmer_formula),
+        ("Model", regression_formula(plan.model)),
         ("Coding", f"sum to zero for {' and '.join(plan.model.contrasts)}; {findings.df_method} df"),
         ("Criterion", f"{tables['criterion']['criterion'][0]:.4f}"),
     ]
@@ -152,7 +153,7 @@ def _regression(findings: Findings) -> list[Block]:
 
 def _variance_components(findings: Findings) -> Table:
     tables = findings.tables
-    order = [*(":".join(term) for term in findings.plan.model.random), "Residual"]
+    order = [*(":".join(term) for term in findings.plan.model.groups), "Residual"]
     rows = tables["variance_components"].set_index("group").loc[order]
     tests = tables["ranova"].reindex(range(len(order)))
     anova = tables["anova_variance_components"]["variance"]
@@ -160,7 +161,7 @@ def _variance_components(findings: Findings) -> Table:
     columns = {
         "Term": order,
         "REML": Numbers(variances[: len(order)]),
-        "": ["at zero" * flag for flag in rows["at_boundary"]],
+        "": ["at zero" if flag else "" for flag in rows["at_boundary"]],
         "Share": Numbers(f"{share:.1%}" for share in rows["variance"] / rows["variance"].sum()),
         "ANOVA": Numbers(variances[len(order) :]),
         "LR test": _statistics(tests),

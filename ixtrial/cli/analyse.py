@@ -22,7 +22,7 @@ def analyse(
     **options: Any,
 ) -> None:
     """Analyse a trial by multistratum ANOVA and REML."""
-    from ixtrial.analysis.analyse import TABLE_FILES
+    from ixtrial.analysis.analysis import TABLE_FILES
     from ixtrial.output import files
 
     if report:

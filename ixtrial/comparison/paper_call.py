@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 from ixtrial.comparison.compare import AGREE, compare
 from ixtrial.comparison.quantities import quantities
-from ixtrial.engines import Request, Runner
+from ixtrial.engines.request import Request
+from ixtrial.engines.runner import Runner
 
 
 def stopped_short(
@@ -26,11 +27,11 @@ def stopped_short(
     name, term = failed.iloc[0][["table", "term"]]
     row = table[(table["table"] == name) & (table["term"] == term)].set_index("quantity")
     df, p = row.loc["den_df" if name == "anova" else "df"], row.loc["p_value"]
-    changes = (p["pure"] < alpha) != (p["reference"] < alpha)
-    return (
+    finding = (
         f"The paper's exact call stopped short: with R's default optimiser, R's own criterion is {gap:.2g} above "
         f"that of the converged fit. For {term} it gives {df['reference']:.4g} df and p = {p['reference']:.4g}; "
         f"converged, these are {df['pure']:.4g} df and p = {p['pure']:.4g}."
-        + f" That changes the conclusion at alpha = {alpha:g}."
-        * bool(changes)
     )
+    if (p["pure"] < alpha) != (p["reference"] < alpha):
+        finding += f" That changes the conclusion at alpha = {alpha:g}."
+    return finding

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
-from ixtrial.engines import Request, Runner
+from ixtrial.engines.request import Request
+from ixtrial.engines.runner import Runner
 
 KEYS = ["table", "term", "quantity"]
 

@@ -16,19 +16,16 @@ def skeleton(structure: Structure) -> pd.DataFrame:
     names, rows = structure.names, []
     strata = [0, *map(structure.stratum, range(1, len(names)))]
     for at in sorted(range(len(names)), key=lambda at: (structure.levels[strata[at]], strata[at], at)):
-        is_fixed = at == 0 or at in structure.fixed
-        effect = f"|τ({names[at]})|² + " * is_fixed
         xi = "ξ(Mean)" if at == 0 else _in_xi(structure, at)
         coefficients = zip(structure.components[::-1], structure.expected_mean_squares[at, ::-1], strict=True)
-        variances = [f"{k:.0f} " * bool(k != 1) + f"σ²({names[term]})" for term, k in coefficients if k]
+        variances = [f"σ²({names[term]})" if k == 1 else f"{k:.0f} σ²({names[term]})" for term, k in coefficients if k]
         tested = 0 < at < len(names) - 1
         rows.append(
             (
                 names[strata[at]],
                 names[at],
                 int(structure.df[at]),
-                # With more than one df the sum of squares of the effects is shared among them.
-                effect.replace("² ", f"²/{structure.df[at]} " if structure.df[at] > 1 else "² ") + xi,
+                f"{_effect(structure, at)} + {xi}" if at == 0 or at in structure.fixed else xi,
                 " + ".join(variances),
                 structure.describe(structure.error_term(at)) if tested else None,
             )
@@ -37,10 +34,16 @@ def skeleton(structure: Structure) -> pd.DataFrame:
     return table[table["df"] > 0].reset_index(drop=True)
 
 
+def _effect(structure: Structure, factor: int) -> str:
+    """With more than one df, the sum of squares of the effects is shared among them."""
+    squares, df = f"|τ({structure.names[factor]})|²", structure.df[factor]
+    return f"{squares}/{df}" if df > 1 else squares
+
+
 def _in_xi(structure: Structure, factor: int) -> str:
     weights = zip(structure.components, structure.eigenvalue(factor).tolist(), strict=True)
     parts = [
-        f"{'+' if weight > 0 else '-'} {f'{abs(weight)}' * (abs(weight) > 1)}ξ({structure.names[term]})"
+        f"{'+' if weight > 0 else '-'} {abs(weight) if abs(weight) > 1 else ''}ξ({structure.names[term]})"
         for term, weight in sorted(weights, key=lambda pair: -pair[1])
         if weight
     ]
@@ -59,7 +62,8 @@ def in_symbols(structure: Structure, model: Model) -> tuple[Structure, str]:
     several = len(roles.interventions) > 1
     symbols = {name: f"I{at}" if several else "I" for at, name in enumerate(roles.interventions, start=1)}
     for name, symbol in ((roles.centre, "C"), (roles.therapist, "T"), (roles.batch, "B")):
-        symbols |= {name: symbol} if name else {}
-    short = {":".join(term): ":".join(symbols[name] for name in term) for term in (*model.fixed, *model.random)}
+        if name:
+            symbols[name] = symbol
+    short = {":".join(term): ":".join(symbols[name] for name in term) for term in (*model.effects, *model.groups)}
     key = ", ".join(f"{symbol} = {name}" for name, symbol in symbols.items() if name != symbol)
     return replace(structure, names=tuple(short.get(name, name) for name in structure.names)), f"{key}."

@@ -64,7 +64,7 @@ def power(
         raise InputError("To find the cheapest design, give the cost of a patient, a therapist and a centre.")
     if solve != "difference" and (difference is None or (solve and not difference)):
         raise InputError("Give the difference between two intervention means that the trial should detect.")
-    effects = {":".join(effect): effect for effect in Shape.of(checked_design(design)).model.fixed}
+    effects = {":".join(effect): effect for effect in Shape.of(checked_design(design)).model.effects}
     if term is not None and term not in effects:
         raise InputError(f"{term!r} is not an intervention effect; this design has {listed(effects, most=7)}.")
     assumptions = Assumptions(
@@ -111,7 +111,7 @@ class Power(Result):
         self.table: pd.DataFrame = pd.DataFrame(
             {"term": structure.names[at], "error": structure.describe(structure.error_term(at))}
             | {name: float(value) for name, value in replace(assumptions, term=term).test()._asdict().items()}
-            for at, term in zip(structure.fixed, shape.model.fixed, strict=True)
+            for at, term in zip(structure.fixed, shape.model.effects, strict=True)
         )
         self.notes += self._cautions()
 

@@ -13,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ixtrial.model.model import Model, Term, dictated_model, model_structure
+from ixtrial.model.choice import dictated_model
+from ixtrial.model.model import Model, Term
+from ixtrial.model.strata import model_structure
 from ixtrial.planning.design import Design, size
 from ixtrial.planning.systematic import design_roles, systematic_design
 from pure.entrances.structure import Structure
@@ -51,7 +53,7 @@ class Shape:
     def structure(self, **sizes: Any) -> Structure:
         """With any of `Design.sizes` changed; arrays give a leading axis of designs."""
         lengths = self._lengths(self.design.sizes | sizes)
-        terms = {":".join(term): self.axes(term) for term in (*self.model.fixed, *self.model.random)}
+        terms = {":".join(term): self.axes(term) for term in (*self.model.effects, *self.model.groups)}
         terms |= {"Mean": frozenset(), "Residual": self.every_axis}
         levels = [math.prod(lengths[axis] for axis in terms[name]) for name in self.miniature.names]
         return replace(self.miniature, levels=np.stack(np.broadcast_arrays(*levels), axis=-1))

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from ixtrial.engines.formulas import aov_formula, backticked, regression_formula
 from ixtrial.errors import listed
 from ixtrial.model.hasse import hasse_diagram
-from ixtrial.model.model import backticked
 from ixtrial.model.strata_table import error_text, in_symbols, skeleton
 from ixtrial.output.document import Bullets, Code, Document, Facts, Lead, Section
 from ixtrial.output.files import PathLike, write_folder
@@ -50,9 +50,9 @@ class Skeleton(Result):
                 "library(lmerTest)",
                 _wrapped(f"trial <- transform(trial, {', '.join(f'{name} = factor({name})' for name in factors)})"),
                 f"coding <- list({contrasts})",
-                _wrapped(f"strata <- aov({model.aov_formula}, contrasts = coding, data = trial)"),
+                _wrapped(f"strata <- aov({aov_formula(model)}, contrasts = coding, data = trial)"),
                 "summary(strata)",
-                _wrapped(f"regression <- lmer({model.lmer_formula}, contrasts = coding, data = trial)"),
+                _wrapped(f"regression <- lmer({regression_formula(model)}, contrasts = coding, data = trial)"),
                 "summary(regression)",
                 "ls_means(regression, pairwise = TRUE)",
                 "ranova(regression)",
@@ -73,8 +73,8 @@ class Skeleton(Result):
                 "design": self.design.to_dict(),
                 "patients": self.design.patients,
                 "table": self.table,
-                "aov": model.aov_formula,
-                "lmer": model.lmer_formula,
+                "aov": aov_formula(model),
+                "lmer": regression_formula(model),
                 "r_code": self.r_code,
                 "notes": self.notes,
             }

@@ -46,8 +46,8 @@ def read_variances(design: Design, variances: Any, sd: float | None, shares: Map
 
 def by_component(shape: Shape, variances: Variances) -> tuple[np.ndarray, list[str]]:
     """A variance for each random term and then the residual, with notes on those that had to be assumed or moved."""
-    names = [*map(":".join, shape.model.random), "Residual"]
-    axes = [*map(shape.axes, shape.model.random), shape.every_axis]
+    names = [*map(":".join, shape.model.groups), "Residual"]
+    axes = [*map(shape.axes, shape.model.groups), shape.every_axis]
     values, moved, unused, given = np.zeros(len(names)), [], [], set()
     for term, variance in variances.items():
         wanted = shape.axes(term) if term else shape.every_axis

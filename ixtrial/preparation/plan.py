@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ixtrial.engines import Request
+from ixtrial.engines.formulas import regression_formula
+from ixtrial.engines.kinds import AOV, MULTISTRATUM, regression_kind
+from ixtrial.engines.request import Request, Wanted
 from ixtrial.errors import InputError, listed, quoted
-from ixtrial.model.balance import Balance, check_balance
+from ixtrial.model.choice import dictated_model
 from ixtrial.model.contrasts import Weights, choose_contrasts
-from ixtrial.model.model import Model, dictated_model
+from ixtrial.model.model import Model
+from ixtrial.preparation.balance import Balance, check_balance
 from ixtrial.reading.source import read
 from ixtrial.trial.patients import Trial, check_trial
 from ixtrial.trial.settings import Settings
@@ -34,42 +37,30 @@ class Plan:
 
     @cached_property
     def matrices(self) -> Matrices:
-        return Matrices(self.model.lmer_formula, self.trial.patients, self.model.contrasts)
+        return Matrices(regression_formula(self.model), self.trial.patients, self.model.contrasts)
+
+    @property
+    def wanted(self) -> Wanted:
+        return Wanted(list(self.model.roles.interventions), self.settings.level, self.settings.ddf, self.contrasts)
 
     def regression_requests(self) -> list[Request]:
-        model, inference = self.model, {"level": self.settings.level, "ddf": self.settings.ddf}
-        requests = lmer_requests(model.lmer_formula, {"contrasts": model.contrasts}, list(model.contrasts), inference)
+        kind, level, ddf = regression_kind(self.model), self.settings.level, self.settings.ddf
+        call = kind.call(self.model)
+        requests = kind.requests(call, self.wanted)
         for name, weights in self.contrasts.items():
-            arguments = {"L": self._coefficient_rows(name, weights), "joint": False, **inference}
-            requests.append(replace(requests[0], table="contrasts", method="contest", arguments=arguments))
+            rows = self._coefficient_rows(name, weights)
+            requests.append(call.request("contrasts", "contest", L=rows, joint=False, level=level, ddf=ddf))
         return requests
 
     def strata_requests(self) -> list[Request]:
         if self.balance.structure is None:
             return []
-        model, level = self.model, self.settings.level
-        tests = Request("tests", "multistratum", model.lmer_formula, {"contrasts": model.contrasts}, "tests")
-        return [
-            tests,
-            replace(tests, table="anova_variance_components", method="variance_components", keys=("group",)),
-            *(
-                replace(tests, table="anova_pairwise", method="differences", arguments={"term": name, "level": level})
-                for name in model.contrasts
-            ),
-            *(
-                replace(
-                    tests,
-                    table="anova_contrasts",
-                    method="contrasts",
-                    arguments={"term": name, "weights": weights, "level": level},
-                )
-                for name, weights in self.contrasts.items()
-            ),
-        ]
+        return MULTISTRATUM.requests(MULTISTRATUM.call(self.model), self.wanted)
 
     def aov_requests(self) -> list[Request]:
-        means = list(self.model.contrasts) if self.balance.structure else []
-        return aov_requests(self.model.aov_formula, {"contrasts": self.model.contrasts}, means)
+        # R has tables of means only for an orthogonal design.
+        wanted = self.wanted if self.balance.structure else replace(self.wanted, factors=[])
+        return AOV.requests(AOV.call(self.model), wanted)
 
     def _coefficient_rows(self, name: str, weights: Weights) -> dict[str, list[float]]:
         """Under sum-to-zero coding, the last level's effect is minus the sum of the others."""
@@ -103,32 +94,3 @@ def _refuse_confounded_covariates(matrices: Matrices, arms: Sequence[str]) -> No
             f"The covariate {names} is confounded with the intervention, so their effects cannot be told apart. "
             "Leave it out: a covariate should be measured before randomisation."
         )
-
-
-def lmer_requests(
-    formula: str, options: dict[str, Any], factors: list[str], inference: dict[str, Any]
-) -> list[Request]:
-    def request(table: str, method: str, keys: tuple[str, ...] = ("term",), **arguments: Any) -> Request:
-        return Request(table, "lmer", formula, options, method, arguments, keys)
-
-    return [
-        request("criterion", "criterion"),
-        request("coefficients", "coefficients", **inference),
-        request("variance_components", "variance_components", ("group", "term")),
-        request("anova", "anova", ddf=inference["ddf"]),
-        *(request("means", "ls_means", term=name, **inference) for name in factors),
-        *(request("pairwise", "ls_means", term=name, pairwise=True, **inference) for name in factors),
-        request("ranova", "ranova"),
-        request("random_effects", "random_effects", ("group", "level", "term")),
-    ]
-
-
-def aov_requests(formula: str, options: dict[str, Any], factors: list[str]) -> list[Request]:
-    return [
-        Request("aov", "aov", formula, options, "table", keys=("stratum", "source")),
-        Request("aov_coefficients", "aov", formula, options, "coefficients", keys=("stratum", "term")),
-        *(
-            Request(f"aov_means[{name}]", "aov", formula, options, "means", {"term": name}, ("level",))
-            for name in factors
-        ),
-    ]

@@ -14,7 +14,9 @@ import pandas as pd
 
 from ixtrial.comparison.compare import AGREE, compare
 from ixtrial.comparison.quantities import KEYS, quantities
-from ixtrial.engines import Request, Runner, pure_runner, r_problem, r_runner
+from ixtrial.engines.backends import r_problem
+from ixtrial.engines.request import Request
+from ixtrial.engines.runner import Runner, pure_runner, r_runner
 from ixtrial.errors import InputError, counted, listed
 from ixtrial.output.spreadsheet import as_csv, unguarded
 from ixtrial.reading.source import checksum_of

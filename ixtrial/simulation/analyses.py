@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from ixtrial.arrays import Booleans, Floats
+from ixtrial.engines.formulas import regression_formula
 from ixtrial.planning.shape import Shape
 from ixtrial.simulation.trials import Generator, Trials
 from pure.entrances.many import Replications, Solution
@@ -53,7 +54,7 @@ class Analyser:
         self.generator, self.model = generator, Shape.of(generator.scenario.design).model
         # The outcome is a stand-in: only the layout is used.
         rows = generator.rows.assign(y=np.sin(np.arange(len(generator.rows)) ** 2))
-        self.replications = Replications(self.model.lmer_formula, rows, self.model.contrasts, generator.planned)
+        self.replications = Replications(regression_formula(self.model), rows, self.model.contrasts, generator.planned)
         structure, intervention = self.replications.structure, self.model.roles.interventions[0]
         self.components = [structure.names[at] for at in structure.components]
         self.arms = Factor(generator.arms, int(generator.arms.max()) + 1)

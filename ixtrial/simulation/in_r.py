@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import bridge
+from ixtrial.engines.formulas import regression_formula
 from ixtrial.simulation.analyses import REML, Analyser, Fits, joined
 from ixtrial.simulation.trials import Trials
 
@@ -24,7 +25,7 @@ def _one_trial(analyser: Analyser, table: pd.DataFrame, analyses: Sequence[str])
     by_reml = [name for name in analyses if name in REML]
     try:
         if by_reml:
-            fit = bridge.lmer(analyser.model.lmer_formula, table, analyser.model.contrasts, optimiser="tight")
+            fit = bridge.lmer(regression_formula(analyser.model), table, analyser.model.contrasts, optimiser="tight")
             fits |= {name: _reml(analyser, fit, REML[name]) for name in by_reml}
     except bridge.ModelError:
         fits |= dict.fromkeys(by_reml, Fits.failure(len(analyser.components)))
@@ -44,7 +45,7 @@ def _anova(analyser: Analyser, table: pd.DataFrame) -> Fits:
     model, arm = analyser.model, analyser.model.roles.interventions[0]
     truth = analyser.arms.means(analyser.generator.means)[table[arm]]
     fit, null = (
-        bridge.multistratum(model.lmer_formula, table.assign(y=y), model.contrasts)
+        bridge.multistratum(regression_formula(model), table.assign(y=y), model.contrasts)
         for y in (table["y"], table["y"] - truth)
     )
     row, variances = fit.differences(arm).iloc[0], fit.variance_components()["variance"]

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ixtrial import limits
-from ixtrial.engines import choose_backend
+from ixtrial.engines.backends import choose_backend
 from ixtrial.errors import InputError, listed
 from ixtrial.output.document import Document
 from ixtrial.output.files import PathLike

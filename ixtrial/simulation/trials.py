@@ -35,7 +35,7 @@ class Generator:
         # Every term acts in the truth, even one that the analysis pools with the residual.
         shape = Shape.of(replace(design, replicates=2))
         *self.deviations, self.residual_sd = np.sqrt(by_component(shape, scenario.variances)[0])
-        self.levels = [self.cells.groupby(list(term)).ngroup().to_numpy() for term in shape.model.random]
+        self.levels = [self.cells.groupby(list(term)).ngroup().to_numpy() for term in shape.model.groups]
         self.arms = self.cells[next(iter(design.factors))].to_numpy()
         self.means = scenario.difference / 2 * ((self.arms == 0) * 1.0 - (self.arms == 1))
         # Each block of runs has a random stream of its own, so no trial depends on how the work is shared out.

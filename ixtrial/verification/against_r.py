@@ -9,7 +9,9 @@ from ixtrial.comparison.compare import AGREE, by_key, compare
 from ixtrial.comparison.paper_call import stopped_short
 from ixtrial.comparison.quantities import KEYS, quantities
 from ixtrial.comparison.tolerances import CRITERION_TOLERANCE
-from ixtrial.engines import Request, Runner, r_problem, r_runner
+from ixtrial.engines.backends import r_problem
+from ixtrial.engines.request import Request
+from ixtrial.engines.runner import Runner, is_iterative, r_runner
 from ixtrial.errors import CannotCheck, listed
 from ixtrial.verification.job import Job
 from ixtrial.verification.opinion import Opinion
@@ -29,7 +31,7 @@ def against_r(job: Job, pure: Runner, ours: pd.DataFrame, alpha: float) -> Opini
     tight, default = r_runner(job.data, "tight"), r_runner(job.data, "default")
     theirs = quantities(tight, job.requests)
     table = compare(ours, theirs, job.outcome_sd, alpha)
-    regression = [request for request in job.requests if request.function == "lmer"]
+    regression = [request for request in job.requests if is_iterative(request)]
     # The optimiser plays no part in aov, so there the paper's call is the one that has been compared.
     paper = by_key(theirs) | by_key(quantities(default, regression))
     table.insert(5, "paper_call", [paper.get(key) for key in table[KEYS].itertuples(index=False, name=None)])

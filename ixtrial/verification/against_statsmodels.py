@@ -15,7 +15,7 @@ from ixtrial import limits
 from ixtrial.comparison.compare import AGREE, compare
 from ixtrial.comparison.quantities import KEYS
 from ixtrial.comparison.tolerances import CRITERION_TOLERANCE
-from ixtrial.engines import Runner
+from ixtrial.engines.runner import Runner
 from ixtrial.errors import CannotCheck
 from ixtrial.verification.job import Job
 from ixtrial.verification.opinion import Opinion, left_unchecked

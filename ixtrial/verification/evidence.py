@@ -5,13 +5,13 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import bridge
+from ixtrial.engines.runner import with_optimiser
 from ixtrial.output.files import PathLike, write_folder
 from ixtrial.output.html import as_page
 from ixtrial.output.records import as_json
@@ -39,10 +39,7 @@ def column_types(data: pd.DataFrame) -> dict[str, list[str] | None]:
 
 
 def save(folder: PathLike, job: Job, record: Mapping[str, Any], overwrite: bool) -> Path:
-    requests = [
-        replace(request, options=request.options | {"optimiser": "tight"}) if request.function == "lmer" else request
-        for request in job.requests
-    ]
+    requests = [with_optimiser(request, "tight") for request in job.requests]
     data = as_csv(job.data)
     texts = {
         REPORT: as_page(full_report(record)),

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from ixtrial.engines import Request
+from ixtrial.engines.formulas import aov_formula, regression_formula
+from ixtrial.engines.kinds import AOV, LMER
+from ixtrial.engines.request import Call, Request, Wanted
 from ixtrial.errors import InputError, listed
-from ixtrial.preparation.plan import aov_requests, lmer_requests, make_plan
+from ixtrial.preparation.plan import make_plan
 from ixtrial.reading.source import Source, read
 from ixtrial.trial.labels import read_labels
 from ixtrial.trial.numbers import looks_numeric, read_numbers
@@ -46,8 +48,8 @@ def trial_job(data: Any, settings: Settings) -> Job:
     description = {
         "Design": model.name.capitalize(),
         "Roles": str(trial.roles),
-        "aov": model.aov_formula,
-        "lmer": model.lmer_formula,
+        "aov": aov_formula(model),
+        "lmer": regression_formula(model),
         "Contrasts": "; ".join(coding + weights),
         "Tests": f"REML, {settings.ddf.title()} df, confidence level {settings.level:g}",
     }
@@ -73,21 +75,26 @@ def formula_job(data: Any, text: str, settings: Settings, options: Mapping[str, 
     terms, factors = variables.factor_terms, variables.main_effects
 
     if formula.groups:
-        inference = {"level": settings.level, "ddf": settings.ddf}
         if terms and formula.only_in_functions:
             notes.append("ls_means is not checked: lmerTest has none when a column appears only inside a function.")
             terms, factors = [], []
-        requests = lmer_requests(text, {"contrasts": contrasts, **options}, factors, inference)
-        more = [("means", "ls_means", {"term": term, **inference}) for term in terms if term not in factors]
-        more += [(f"anova_type_{kind}", "anova", {"type": kind, "ddf": settings.ddf}) for kind in (1, 2)]
-        requests += [replace(requests[0], table=table, method=method, arguments=given) for table, method, given in more]
-        requests.append(
-            replace(requests[0], table="covariances", method="correlations", keys=("group", "term", "other"))
-        )
+        call, level, ddf = Call(LMER.function, text, {"contrasts": contrasts, **options}), settings.level, settings.ddf
+        requests = [
+            *LMER.requests(call, Wanted(factors, level, ddf)),
+            *(
+                call.request("means", "ls_means", term=term, level=level, ddf=ddf)
+                for term in terms
+                if term not in factors
+            ),
+            *(call.request(f"anova_type_{kind}", "anova", type=kind, ddf=ddf) for kind in (1, 2)),
+            call.request("covariances", "correlations", ("group", "term", "other")),
+        ]
     elif options:
         raise InputError(f"{listed(options)} can be given only for a formula with random terms.")
     else:
-        requests = aov_requests(text, {"contrasts": contrasts}, [])
+        requests = AOV.requests(
+            Call(AOV.function, text, {"contrasts": contrasts}), Wanted([], settings.level, settings.ddf)
+        )
     method = f"{'REML' if options.get('reml', True) else 'ML'}, {settings.ddf.title()} df"
     description = {
         requests[0].function: text,

@@ -124,7 +124,7 @@ def _opening(record: Record) -> list[Section]:
 
 def _verdict(record: Record, compared: int, failed: int) -> Lead:
     sides, count = f"pure and {record['reference']}", counted(compared, "quantity", "quantities")
-    partial = " The rest were not checked, and are listed below." * bool(record["not_checked"])
+    partial = " The rest were not checked, and are listed below." if record["not_checked"] else ""
     if record["verdict"] == "agree":
         return Lead(f"AGREE: {sides} are within the tolerances on {'' if partial else 'all '}{count}.{partial}", "good")
     if record["verdict"] == "disagree":
@@ -153,18 +153,15 @@ def _failures(record: Record, failed: pd.DataFrame) -> list[Block]:
         "Tolerance": _digits(shown["tolerance"], 2),
         "Status": list(shown["status"]),
     }
-    more = f"And {len(failed) - len(shown):,} more; --out writes them all." * (len(failed) > len(shown))
+    more = f"And {len(failed) - len(shown):,} more; --out writes them all." if len(failed) > len(shown) else ""
     return [table(columns, more)] if len(failed) else []
 
 
 def _side_by_side(record: Record) -> list[Block]:
     rows: pd.DataFrame = record["comparison"]
-    shown = rows[:0]
-    for name in ("pairwise", "coefficients", "aov"):
-        wanted = (rows["table"] == name) & rows["quantity"].isin(
-            ["estimate", "std_error", "df", "statistic", "p_value"]
-        )
-        shown = shown if len(shown) else rows[wanted].head(15)
+    tests = rows[rows["quantity"].isin(["estimate", "std_error", "df", "statistic", "p_value"])]
+    main = next((name for name in ("pairwise", "coefficients", "aov") if name in set(tests["table"])), None)
+    shown = tests[tests["table"] == main].head(15)
     columns = {"Term": list(shown["term"].mask(shown["term"].duplicated(), "")), "Quantity": list(shown["quantity"])}
     if "paper_call" in rows:
         columns["R, paper's call"] = _digits(shown["paper_call"], 7)
@@ -209,4 +206,4 @@ def _quantities(record: Record, rows: pd.DataFrame) -> Table:
     flagged = frozenset(at for at, status in enumerate(rows["status"]) if status != AGREE)
     folded = len(rows) > UNFOLDED_ROWS and rows["table"].iloc[0] == "random_effects"
     caption = f"{len(rows):,} quantities, {len(flagged):,} outside the tolerances. Open this to see or print them."
-    return table(columns, caption * folded, flagged=flagged, folded=folded)
+    return table(columns, caption if folded else "", flagged=flagged, folded=folded)

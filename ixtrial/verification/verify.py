@@ -1,4 +1,4 @@
-"""`verify` and what it returns."""
+"""`verify`: a job, a second opinion on it, and the record of both."""
 
 from __future__ import annotations
 
@@ -16,19 +16,17 @@ from ixtrial import __version__
 from ixtrial.comparison.compare import CONCLUSION
 from ixtrial.comparison.quantities import quantities
 from ixtrial.comparison.tolerances import TOLERANCES
-from ixtrial.engines import pure_runner
+from ixtrial.engines.runner import Runner, is_iterative, pure_runner
 from ixtrial.errors import InputError
-from ixtrial.output.document import Document
-from ixtrial.output.files import PathLike
-from ixtrial.output.records import plain, timestamp
-from ixtrial.output.result import Result
+from ixtrial.output.records import timestamp
 from ixtrial.trial.settings import Labels, Settings, check_probability
 from ixtrial.verification import evidence, report
 from ixtrial.verification.against_file import against_file, read_figures
 from ixtrial.verification.against_r import against_r, require_r
 from ixtrial.verification.against_statsmodels import against_statsmodels
 from ixtrial.verification.job import Job, formula_job, trial_job
-from ixtrial.verification.opinion import verdict
+from ixtrial.verification.opinion import Opinion, verdict
+from ixtrial.verification.verification import Verification
 
 
 def verify(
@@ -65,7 +63,9 @@ def verify(
 
     The roles and options are those of `analyse`. `against` is "r", "statsmodels" or a file of someone's figures.
     With `formula`, any `aov` or `lmer` model is verified instead; `contrasts`, `reml`, `weights` and `offset` are
-    then the engines' own. Raises `CannotCheck` if the second engine is not available.
+    then the engines' own.
+
+    Returns the verdict, with every comparison. Raises `CannotCheck` if the second engine is not available.
     """
     check_probability("alpha", alpha, example=0.05)
     settings = Settings.of(
@@ -89,7 +89,9 @@ def verify(
         missing=missing,
         not_missing=not_missing,
     )
-    return Verification(make_job(data, settings, formula, reml, weights, offset), against, alpha)
+    job = make_job(data, settings, formula, reml, weights, offset)
+    pure = pure_runner(job.data)
+    return Verification(job, _record(job, pure, _second_opinion(job, pure, against, alpha), alpha))
 
 
 def make_job(
@@ -112,75 +114,54 @@ def blank_form(job: Job) -> pd.DataFrame:
     return rows[(rows["table"] != "random_effects") & ~rows["quantity"].str.startswith("error[")].assign(value="")
 
 
-class Verification(Result):
-    """`verdict` is "agree", "disagree" or "inconclusive"; `table` has a row for each quantity."""
-
-    def __init__(self, job: Job, against: Any, alpha: float) -> None:
-        source = against.lower() if isinstance(against, str) and against.lower() in ("r", "statsmodels") else "file"
-        if source == "file":
-            if isinstance(against, str | os.PathLike) and not Path(against).exists():
-                raise InputError(f"--against takes r, statsmodels or a file of results; {str(against)!r} is none.")
-            figures = read_figures(against)
-        pure = pure_runner(job.data)
+def _second_opinion(job: Job, pure: Runner, against: Any, alpha: float) -> Opinion:
+    source = against.lower() if isinstance(against, str) else None
+    if source == "r":
         ours = quantities(pure, job.requests)
-        if source == "r":
-            require_r()
-            opinion = against_r(job, pure, ours, alpha)
-        elif source == "statsmodels":
-            opinion = against_statsmodels(job, pure, ours, alpha)
-        else:
-            opinion = against_file(job, ours, *figures, alpha)
-        if (request := job.request("criterion")) and not pure.fit(request).converged:
-            opinion.unsettled.extend(dict.fromkeys((r.table,) for r in job.requests if r.function == "lmer"))
-            opinion.findings.insert(0, "pure's fit did not converge.")
+        require_r()
+        opinion = against_r(job, pure, ours, alpha)
+    elif source == "statsmodels":
+        opinion = against_statsmodels(job, pure, quantities(pure, job.requests), alpha)
+    elif isinstance(against, str | os.PathLike) and not Path(against).exists():
+        raise InputError(f"--against takes r, statsmodels or a file of results; {str(against)!r} is none.")
+    else:
+        figures, origin = read_figures(against)
+        opinion = against_file(job, quantities(pure, job.requests), figures, origin, alpha)
+    if unconverged := [r for r in job.requests if is_iterative(r) and not pure.fit(r).converged]:
+        opinion.unsettled.extend(dict.fromkeys((request.table,) for request in unconverged))
+        opinion.findings.insert(0, "pure's fit did not converge.")
+    return opinion
 
-        self.table: pd.DataFrame = opinion.table
-        self.verdict: str = verdict(opinion.table, opinion.unsettled)
-        self.findings: list[str] = [*_changed_conclusions(opinion.table, opinion.name, alpha), *opinion.findings]
-        self.not_checked: list[str] = opinion.not_checked
-        self.notes: list[str] = job.notes
-        self._job = job
-        versions = {"ixtrial": __version__, "Python": platform.python_version()}
-        versions |= {name: version(name) for name in ("numpy", "scipy", "pandas")} | opinion.versions
-        self._record = {
-            "format": evidence.FORMAT,
-            "format_version": evidence.FORMAT_VERSION,
-            "verdict": self.verdict,
-            "against": opinion.against,
-            "reference": opinion.name,
-            "alpha": alpha,
-            "findings": self.findings,
-            "not_checked": self.not_checked,
-            "created": timestamp(),
-            "input": {"name": job.source.name, "sha256": job.source.sha256},
-            "rows_used": len(job.data),
-            "left_out": job.left_out,
-            "model": job.description,
-            "notes": self.notes,
-            "criteria": opinion.criteria,
-            "unsettled": opinion.unsettled,
-            "warnings": {"pure": pure.notes, **opinion.warnings},
-            "versions": versions | {"System": f"{platform.system()} {platform.machine()}"},
-            "independence": report.INDEPENDENCE[opinion.against],
-            "tolerances": {tolerance.quantities: tolerance.statement for tolerance in TOLERANCES},
-            "outcome_sd": job.outcome_sd,
-            "columns": evidence.column_types(job.data),
-            "requests": [asdict(request) for request in job.requests],
-            "comparison": self.table,
-        }
 
-    def to_dict(self) -> dict[str, Any]:
-        return plain(self._record)
-
-    def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
-        """Write the report, its JSON, the comparison, the data and an R script, whole or not at all."""
-        return evidence.save(folder, self._job, self._record, overwrite)
-
-    def _main_table(self) -> pd.DataFrame:
-        return self.table
-
-    def _document(self) -> Document:
-        return report.summary(self._record)
+def _record(job: Job, pure: Runner, opinion: Opinion, alpha: float) -> dict[str, Any]:
+    versions = {"ixtrial": __version__, "Python": platform.python_version()}
+    versions |= {name: version(name) for name in ("numpy", "scipy", "pandas")} | opinion.versions
+    return {
+        "format": evidence.FORMAT,
+        "format_version": evidence.FORMAT_VERSION,
+        "verdict": verdict(opinion.table, opinion.unsettled),
+        "against": opinion.against,
+        "reference": opinion.name,
+        "alpha": alpha,
+        "findings": [*_changed_conclusions(opinion.table, opinion.name, alpha), *opinion.findings],
+        "not_checked": opinion.not_checked,
+        "created": timestamp(),
+        "input": {"name": job.source.name, "sha256": job.source.sha256},
+        "rows_used": len(job.data),
+        "left_out": job.left_out,
+        "model": job.description,
+        "notes": job.notes,
+        "criteria": opinion.criteria,
+        "unsettled": opinion.unsettled,
+        "warnings": {"pure": pure.notes, **opinion.warnings},
+        "versions": versions | {"System": f"{platform.system()} {platform.machine()}"},
+        "independence": report.INDEPENDENCE[opinion.against],
+        "tolerances": {tolerance.quantities: tolerance.statement for tolerance in TOLERANCES},
+        "outcome_sd": job.outcome_sd,
+        "columns": evidence.column_types(job.data),
+        "requests": [asdict(request) for request in job.requests],
+        "comparison": opinion.table,
+    }
 
 
 def _changed_conclusions(table: pd.DataFrame, reference: str, alpha: float) -> list[str]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ixtrial.comparison.compare import AGREE, compare
 from ixtrial.comparison.quantities import quantities
-from ixtrial.engines import pure_runner, r_runner
+from ixtrial.engines.runner import pure_runner, r_runner
 from ixtrial.preparation.plan import make_plan
 from ixtrial.trial.settings import Settings
 from tests.trials import flattened, trial

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import ixtrial
+from ixtrial.engines.formulas import aov_formula
 from tests.command import ixtrial_command
 from tests.trials import AOV, LMER, flattened, trial
 
@@ -24,7 +25,7 @@ def test_each_design_gets_the_papers_formulas(design, name):
     result = analyse(trial(design))
     assert result.design == f"{name} factorial design"
     assert result.regression.formula.replace(" ", "") == LMER[design]
-    assert result._plan.model.aov_formula.replace(" ", "") == AOV[design]
+    assert aov_formula(result._plan.model).replace(" ", "") == AOV[design]
 
 
 def test_terms_carry_the_users_names():

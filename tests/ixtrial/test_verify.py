@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import ixtrial
-from ixtrial.engines import r_runner
+from ixtrial.engines.runner import r_runner
 from ixtrial.verification import against_r
 from pure.inference.satterthwaite import Satterthwaite
 from pure.reml import optimiser

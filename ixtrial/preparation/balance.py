@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ixtrial import limits
+from ixtrial.engines.formulas import regression_formula
 from ixtrial.errors import listed
 from ixtrial.model.model import Model
 from pure import ModelError
@@ -33,20 +34,21 @@ def check_balance(patients: pd.DataFrame, model: Model) -> Balance:
             f"{', '.join(f'{name} {label}' for name, label in zip(roles.factors, cell, strict=True))} has {size}"
             for cell, size in short.head(5).items()
         ]
-        more = f"; and {len(short) - 5:,} more" * (len(short) > 5)
+        if len(short) > len(examples):
+            examples.append(f"and {len(short) - len(examples):,} more")
         count = f"{len(short):,} of {len(sizes):,} cells {'is' if len(short) == 1 else 'are'}"
-        cause = f"{count} short of {sizes.max()} patients ({'; '.join(examples)}{more})"
+        cause = f"{count} short of {sizes.max()} patients ({'; '.join(examples)})"
     elif uneven := _uneven_therapists(patients, model):
         cause = uneven
     elif roles.covariates:
         cause = "the analysis adjusts for covariates, which were not balanced by the randomisation"
     else:
         try:
-            structure = balanced_structure(model.lmer_formula, patients, model.contrasts)
+            structure = balanced_structure(regression_formula(model), patients, model.contrasts)
         except ModelError as error:
             cause = str(error).rstrip(".")
     note = f"The design is not orthogonal: {cause}. The F tests by strata are withheld, and the results are REML's."
-    return Balance(structure, sizes.index, short_cells, [note] * bool(cause))
+    return Balance(structure, sizes.index, short_cells, [note] if cause else [])
 
 
 def _cell_sizes(patients: pd.DataFrame, model: Model) -> pd.Series:

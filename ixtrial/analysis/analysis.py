@@ -1,0 +1,111 @@
+"""What `analyse` returns."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ixtrial.analysis.findings import Findings
+from ixtrial.engines.formulas import regression_formula
+from ixtrial.engines.runner import RegressionFit
+from ixtrial.errors import InputError
+from ixtrial.output.document import Document
+from ixtrial.output.files import PathLike, write_file, write_folder
+from ixtrial.output.records import plain
+from ixtrial.output.result import Result
+from ixtrial.output.spreadsheet import as_csv
+
+FORMAT_VERSION = 1
+
+TABLES = (
+    *("pairwise", "means", "tests", "coefficients", "fixed_tests", "contrasts", "variance_components", "ranova"),
+    *("anova_pairwise", "anova_contrasts", "anova_variance_components", "left_out", "short_cells"),
+)
+TABLE_FILES = [f"{name}.csv" for name in (*TABLES, "notes")]
+
+
+class Analysis(Result):
+    """The tables are DataFrames. Those named `anova_*`, and `tests`, come from the mean squares; the rest from REML."""
+
+    def __init__(self, findings: Findings, fit: RegressionFit, backend: str, reason: str, notes: list[str]) -> None:
+        plan, tables = findings.plan, findings.tables
+        self._plan, self._findings, self._backend_reason = plan, findings, reason
+        self.backend: str = backend
+        self.notes: list[str] = notes
+        self.design: str = plan.model.name
+        self.roles: dict[str, Any] = plain(asdict(plan.trial.roles))
+        self.regression: RegressionFit = fit
+        self.tests: pd.DataFrame = tables["tests"]
+        self.anova_variance_components: pd.DataFrame = tables["anova_variance_components"]
+        self.anova_pairwise: pd.DataFrame = tables["anova_pairwise"]
+        self.anova_contrasts: pd.DataFrame = tables["anova_contrasts"]
+        self.coefficients: pd.DataFrame = tables["coefficients"]
+        self.fixed_tests: pd.DataFrame = tables["anova"]
+        self.means: pd.DataFrame = tables["means"]
+        self.pairwise: pd.DataFrame = tables["pairwise"]
+        self.contrasts: pd.DataFrame = tables["contrasts"]
+        self.variance_components: pd.DataFrame = tables["variance_components"]
+        self.ranova: pd.DataFrame = tables["ranova"]
+        self.left_out: pd.DataFrame = plan.trial.left_out
+        self.short_cells: pd.DataFrame = plan.balance.short_cells
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table, by the name that it has as an attribute."""
+        return {name: getattr(self, name) for name in TABLES}
+
+    def report(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Write one offline HTML file, with a methods paragraph and plots, and return its path."""
+        from ixtrial.analysis.report import full_report
+        from ixtrial.output.html import as_page
+
+        if Path(path).suffix.lower() in (".pdf", ".doc", ".docx", ".md"):
+            raise InputError("The report is HTML, so its name should end in .html. A browser can print it as PDF.")
+        document = full_report(self._document(), self._findings, self.regression, self.backend)
+        return write_file(path, as_page(document), overwrite)
+
+    def save_tables(self, folder: PathLike, *, overwrite: bool = False) -> Path:
+        """Write each table that has rows as a CSV file, at full precision, and the notes; return the folder."""
+        tables = self.tables | {"notes": pd.DataFrame({"note": self.notes})}
+        files = {f"{name}.csv": as_csv(table) for name, table in tables.items() if len(table)}
+        return write_folder(folder, files, overwrite, TABLE_FILES)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The answer, the model, every table and the notes as plain values, as `--format json` prints them."""
+        plan = self._plan
+        return plain(
+            {
+                "format_version": FORMAT_VERSION,
+                "finding": " ".join(lead.text for lead in self._findings.leads()),
+                "backend": self.backend,
+                "backend_reason": self._backend_reason,
+                "design": self.design,
+                "orthogonal": plan.balance.structure is not None,
+                "roles": self.roles,
+                "levels": {name: plan.trial.levels(name) for name in plan.trial.roles.interventions},
+                "rows_used": len(plan.trial.patients),
+                "formula": regression_formula(plan.model),
+                "contrast_weights": plan.contrasts,
+                "level": plan.settings.level,
+                "ddf": plan.settings.ddf,
+                "criterion": self.regression.criterion,
+                "converged": self._findings.converged,
+                **self.tables,
+                "notes": self.notes,
+            }
+        )
+
+    def _main_table(self) -> pd.DataFrame:
+        return self.pairwise
+
+    def _document(self) -> Document:
+        from ixtrial.analysis.sections import document
+
+        return document(self._findings, self._engine, self.notes)
+
+    @property
+    def _engine(self) -> str:
+        return f"{'R' if self.backend == 'r' else 'pure (numpy)'}, {self._backend_reason}"

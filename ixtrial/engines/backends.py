@@ -1,0 +1,33 @@
+"""The choice between the engines."""
+
+from __future__ import annotations
+
+from ixtrial.errors import CannotCheck, InputError
+
+# R's aov decomposes a matrix with a column for each cell, so its time grows with the cube of their number.
+CELLS_FOR_R = 2_500
+
+
+def r_problem() -> str | None:
+    """Why R cannot be used here and how to mend that, or None if it can."""
+    import bridge
+
+    health = bridge.health()
+    return None if health.ok else f"{health.problem}. To mend it: {health.remedy}"
+
+
+def choose_backend(backend: str, cells: int) -> tuple[str, str]:
+    """Gives "pure" or "r", and the reason."""
+    backend = str(backend).lower()
+    if backend not in ("auto", "pure", "r"):
+        raise InputError(f"The backend must be 'auto', 'pure' or 'r', not {backend!r}.")
+    if backend == "pure":
+        return "pure", "as asked"
+    if backend == "auto" and cells > CELLS_FOR_R:
+        return "pure", f"because R is slow on {cells:,} cells; --backend r uses it all the same"
+    problem = r_problem()
+    if problem and backend == "r":
+        raise CannotCheck(f"R cannot be used: {problem}")
+    if problem:
+        return "pure", f"because R cannot be used: {problem}"
+    return "r", "as asked" if backend == "r" else "because R, rpy2 and lmerTest work here"

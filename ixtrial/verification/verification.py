@@ -1,0 +1,41 @@
+"""What `verify` returns."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ixtrial.output.document import Document
+from ixtrial.output.files import PathLike
+from ixtrial.output.records import plain
+from ixtrial.output.result import Result
+from ixtrial.verification import evidence, report
+from ixtrial.verification.job import Job
+
+
+class Verification(Result):
+    """`verdict` is "agree", "disagree" or "inconclusive"; `table` has a row for each quantity."""
+
+    def __init__(self, job: Job, record: dict[str, Any]) -> None:
+        self._job, self._record = job, record
+        self.verdict: str = record["verdict"]
+        self.table: pd.DataFrame = record["comparison"]
+        self.findings: list[str] = record["findings"]
+        self.not_checked: list[str] = record["not_checked"]
+        self.notes: list[str] = record["notes"]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The whole record as plain values, as `verification.json` holds it."""
+        return plain(self._record)
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
+        """Write the report, its JSON, the comparison, the data and an R script, all or none, and return the folder."""
+        return evidence.save(folder, self._job, self._record, overwrite)
+
+    def _main_table(self) -> pd.DataFrame:
+        return self.table
+
+    def _document(self) -> Document:
+        return report.summary(self._record)
