@@ -1,18 +1,21 @@
-"""The numpy engine: R's `aov` and lmerTest's `lmer`, computed without R."""
+"""The numpy engine: R's `aov` and `lm`, and lmerTest's `lmer`, computed without R."""
 
 from pure.anova import AovFit, aov
 from pure.by_hand import MultistratumFit, multistratum
 from pure.errors import FormulaError, ModelError, NotOrthogonalError
+from pure.linear import LmFit, lm
 from pure.mixed import LmerFit, lmer
 
 __all__ = [
     "AovFit",
     "FormulaError",
+    "LmFit",
     "LmerFit",
     "ModelError",
     "MultistratumFit",
     "NotOrthogonalError",
     "aov",
+    "lm",
     "lmer",
     "multistratum",
 ]

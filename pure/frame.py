@@ -75,19 +75,25 @@ class Frame:
     def factor(self, term: Term) -> Factor:
         return infimum(*(self.labelled(variable).factor for variable in term))
 
+    def level_names(self, term: Term) -> list[str]:
+        """One for each level of `factor(term)`."""
+        return [":".join(labels) for labels in self.level_labels(term, self.factor(term).representatives)]
+
     def level_labels(self, term: Term, rows: Integers) -> list[tuple[str, ...]]:
         columns = [self.labelled(variable) for variable in term]
         return list(zip(*([c.labels[code] for code in c.codes[rows]] for c in columns), strict=True))
 
 
-def model_frame(formula: Formula, data: pd.DataFrame, contrasts: Collection[str], extra: Iterable[Node] = ()) -> Frame:
-    """The frame to fit: the outcome, the predictors, the grouping factors and any `extra` variables."""
+def model_frame(
+    formula: Formula, data: pd.DataFrame, contrasts: Collection[str], extra: Iterable[Node] = (), residual: Term = ()
+) -> Frame:
+    """The frame to fit: the outcome, the predictors, any `extra` variables, and the grouping factors."""
     names = {str(variable) for variable in [*formula.predictors, *formula.groups]}
     for name in contrasts:
         if name not in names:
             raise ModelError(f"Contrasts are given for {name!r}, which is not in the formula.")
     factors = {*contrasts, *(map(str, formula.error.variables) if formula.error else ())}
-    frame = evaluate(data, [formula.response, *formula.predictors, *extra], formula.groups, factors)
+    frame = evaluate(data, [formula.response, *formula.predictors, *extra], [*formula.groups, *residual], factors)
     if len(frame) < 2:
         raise ModelError(f"Only {len(frame)} of {len(data)} rows have every value that the formula needs.")
     return frame

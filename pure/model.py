@@ -11,8 +11,9 @@ import pandas as pd
 from pure.arrays import Floats, Integers
 from pure.contrasts import Contrasts
 from pure.errors import FormulaError, ModelError, NotOrthogonalError
+from pure.factors import Factor
 from pure.formula.syntax import Node
-from pure.formula.terms import Formula, RandomTerm, label, read_formula
+from pure.formula.terms import Formula, RandomTerm, Term, label, read_formula, read_residual
 from pure.frame import Frame, model_frame
 from pure.model_matrix import Encoding, encode, independent_columns, triangular_factor
 from pure.outcome import centred_outcome
@@ -21,8 +22,11 @@ from pure.reml.cross_products import cross_products
 from pure.reml.general import GeneralCriterion
 from pure.reml.layout import RandomDesign, arrange
 from pure.reml.orthogonal import OrthogonalCriterion
+from pure.reml.residual import group_products
 from pure.reml.sparse_rows import SparseRows
 from pure.strata import Strata, derive_balanced_strata
+
+MAX_RESIDUALS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,19 +57,29 @@ class RandomPart:
 
 
 @dataclass(frozen=True, eq=False)
+class ResidualPart:
+    """Independent errors, with a variance for each level of `groups`."""
+
+    groups: Factor
+    names: list[str]
+
+
+@dataclass(frozen=True, eq=False)
 class MixedModel:
     formula: Formula
     frame: Frame
     fixed: FixedPart
     random: tuple[RandomPart, ...]
+    residual: ResidualPart
     offsets: tuple[Node, ...]
     weights: Floats  # divided by `mean_weight`
     mean_weight: float
+    is_weighted: bool
 
     @property
     def n_parameters(self) -> int:
         sizes = [len(part.to_effects) for part in self.random]
-        return len(self.fixed.kept) + sum(size * (size + 1) // 2 for size in sizes) + 1
+        return len(self.fixed.kept) + sum(size * (size + 1) // 2 for size in sizes) + self.residual.groups.levels
 
     def constant(self, reml: bool) -> float:
         """What the criterion lacks through being evaluated on the unit scale."""
@@ -79,21 +93,34 @@ class MixedModel:
             return self.general_criterion(reml)
         return OrthogonalCriterion.of(strata, self.fixed.basis, self.fixed.residuals[None], reml)
 
-    def general_criterion(self, reml: bool) -> GeneralCriterion:
-        rows, p = self.fixed.basis.shape
-        groups = [part.design.group for part in self.random]
-        contested = contests(groups, self.fixed.basis, self.weights)
-        layout = arrange([part.design for part in self.random], p, [contest.supremum for contest in contested])
-        products = cross_products(layout, self.fixed.basis, self.fixed.residuals[None], self.weights[None])
-        rivals, uneven = rival_terms(groups, contested), uneven_terms(layout.terms, self.weights)
-        df = np.array([rows - p if reml else rows], float)
-        return GeneralCriterion(layout, products, df, reml, rivals, uneven, SparseRows.of(products))
+    def general_criterion(self, reml: bool, outcomes: Floats | None = None) -> GeneralCriterion:
+        """For the model's own outcome, or for a stack of others (runs, rows) on the unit scale."""
+        basis, designs = self.fixed.basis, [part.design for part in self.random]
+        outcomes = self.fixed.residuals[None] if outcomes is None else outcomes
+        (rows, p), runs = basis.shape, len(outcomes)
+        groups = [design.group for design in designs]
+        contested = contests(groups, basis, self.weights)
+        suprema = [contest.supremum for contest in contested]
+        rivals, uneven = rival_terms(groups, contested), uneven_terms(designs, self.weights)
+        df = np.full(runs, rows - p if reml else rows, float)
+        if self._first_tier_holds_the_residual:
+            layout = arrange(designs, p, suprema, runs)
+            products = cross_products(layout, basis, outcomes, np.broadcast_to(self.weights, outcomes.shape))
+            return GeneralCriterion(layout, products, df, reml, rivals, uneven, SparseRows.of(products))
+        layout = arrange(designs, p, suprema, runs, self.residual.groups)
+        by_group = group_products(layout, self.residual.groups, basis, outcomes, self.weights)
+        return GeneralCriterion(layout, by_group, df, reml, rivals, uneven)
+
+    @property
+    def _first_tier_holds_the_residual(self) -> bool:
+        return bool(self.random) and self.residual.groups.levels == 1
 
     def _strata(self) -> Strata | None:
         """The strata, where they diagonalise the covariance matrix and contain the fixed effects whole."""
         terms = self.formula.fixed
         if not (
-            all(part.term.is_intercept for part in self.random)
+            self._first_tier_holds_the_residual
+            and all(part.term.is_intercept for part in self.random)
             and self.frame.are_factors(terms.variables)
             and (terms.intercept or terms.terms)
             and np.ptp(self.weights) == 0
@@ -110,19 +137,23 @@ class MixedModel:
 
 
 def mixed_model(
-    text: str, data: pd.DataFrame, contrasts: Contrasts, weights: str | None, offset: str | None
+    text: str,
+    data: pd.DataFrame,
+    contrasts: Contrasts,
+    weights: str | None = None,
+    offset: str | None = None,
+    residual: str | None = None,
 ) -> MixedModel:
-    formula = read_formula(text)
+    """With any number of random terms, none included."""
+    formula, by = read_formula(text), read_residual(residual)
     if formula.error:
         raise FormulaError("Error() belongs to aov; in lmer, write random terms such as (1|T).")
-    if not formula.random:
-        raise FormulaError("The formula has no random term, such as (1|T).")
     for name in (weights, offset):
         if not isinstance(name, str | None):
             raise ModelError("Give weights and offset as the names of columns.")
     weight = [Node("column", text=weights)] if weights else []
     offsets = (*formula.offsets, *([Node("column", text=offset)] if offset else []))
-    frame = model_frame(formula, data, contrasts, [*weight, *offsets])
+    frame = model_frame(formula, data, contrasts, [*weight, *offsets], by)
     given = frame.total(weight) if weight else np.ones(len(frame))
     if given.min() <= 0:
         raise ModelError(f"The weights in {weights!r} must all be positive.")
@@ -130,7 +161,26 @@ def mixed_model(
     centre, outcome = centred_outcome(formula, frame, offsets)
     random = tuple(random_part(term, frame) for term in formula.random)
     fixed = _fixed_part(encode(formula.fixed, frame, contrasts), frame, centre, outcome, relative)
-    return MixedModel(formula, frame, fixed, random, offsets, relative, float(given.mean()))
+    errors = _residual_part(by, frame, outcome)
+    return MixedModel(formula, frame, fixed, random, errors, offsets, relative, float(given.mean()), bool(weight))
+
+
+def _residual_part(by: Term, frame: Frame, outcome: Floats) -> ResidualPart:
+    if not by:
+        return ResidualPart(Factor.universal(len(frame)), [""])
+    groups, names = frame.factor(by), frame.level_names(by)
+    if groups.levels < 2:
+        raise ModelError(f"{label(by)} has only one level, so there is only one residual variance.")
+    if groups.levels > MAX_RESIDUALS:
+        raise ModelError(f"{label(by)} has {groups.levels:,} levels; the limit is {MAX_RESIDUALS} residual variances.")
+    for level, name in enumerate(names):
+        own = outcome[groups.codes == level]
+        if np.ptp(own) == 0:
+            cause = "has only one row" if len(own) == 1 else "has the same outcome in every row"
+            raise ModelError(
+                f"Level {name!r} of {label(by)} {cause}, so it cannot have a residual variance of its own."
+            )
+    return ResidualPart(groups, names)
 
 
 def _fixed_part(encoding: Encoding, frame: Frame, centre: float, centred: Floats, weights: Floats) -> FixedPart:

@@ -22,7 +22,6 @@ from pure.reml.criterion import spans
 class RandomEffects:
     def __init__(self, model: MixedModel, variances: Floats, reml: bool) -> None:
         self.model, self.variances, self.reml = model, variances, reml
-        self.residual_variance = float(variances[0, -1]) * model.fixed.scale**2 * model.mean_weight
 
     def components(self) -> pd.DataFrame:
         rows = []
@@ -31,7 +30,9 @@ class RandomEffects:
             free = independent_columns(root.T)
             variances = (root**2).sum(axis=1)
             rows += [(group, name, variances[at], at not in free) for at, name in enumerate(part.encoding.names)]
-        rows.append(("Residual", "", self.residual_variance, False))
+        names, unit = self.model.residual.names, self.model.fixed.scale**2 * self.model.mean_weight
+        residuals = self.variances[0, -len(names) :] * unit
+        rows += [("Residual", name, variance, False) for name, variance in zip(names, residuals, strict=True)]
         table = pd.DataFrame(rows, columns=["group", "term", "variance", "at_boundary"])
         table.insert(3, "std_dev", np.sqrt(table["variance"]))
         return table
@@ -66,11 +67,14 @@ class RandomEffects:
         return components.fillna({"variance": 0}), covariances.fillna({"covariance": 0})
 
     def predictions(self) -> pd.DataFrame:
+        if not self.model.random:
+            table = pd.DataFrame(columns=["group", "level", "term", "estimate", "std_error"])
+            return table.astype({"estimate": float, "std_error": float})
         tables = []
         groups = [self.model.random[at].term.group_label for at in self._order]
         for at in sorted(self._order, key=lambda at: groups.index(self.model.random[at].term.group_label)):
             part, (estimates, errors) = self.model.random[at], self._predicted[at]
-            levels = [":".join(labels) for labels in self._levels(part)]
+            levels = self.model.frame.level_names(part.term.group)
             for effect, name in enumerate(part.encoding.names):
                 columns = {"term": name, "estimate": estimates[:, effect], "std_error": errors[:, effect]}
                 tables.append(pd.DataFrame({"group": part.term.group_label, "level": levels, **columns}))

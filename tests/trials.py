@@ -51,6 +51,27 @@ def trial(design="a", interventions=2, seed=1, sizes=None, dropout=0.0, variance
     return data.iloc[kept].reset_index(drop=True)
 
 
+def partially_nested(design="a", treated=1, seed=1, sizes=None, dropout=0.0, variances=None, nested=False, sds=None):
+    """Intervention 0 has no therapist, and the `treated` others are crossed with therapists or have their own.
+
+    `sds` are the residual standard deviations, the untreated arm's first.
+    """
+    rng = np.random.RandomState(seed)
+    therapists, replicates, batches, centres = sizes or SMALL[design]
+    cells = itertools.product(*map(range, (centres, batches, therapists, treated + 1, replicates)))
+    data = pd.DataFrame([(c + 1, b + 1, c * therapists + t + 1, i) for c, b, t, i, _ in cells], columns=[*"CBTI"])
+    if nested:
+        data["T"] += 1000 * data["I"]
+    y = 10 + 0.4 * data["I"] + np.take(sds or [1.5, 1, 0.7][: treated + 1], data["I"]) * rng.normal(size=len(data))
+    for term in random_terms(design):
+        codes = data.groupby(term.split(":")).ngroup()
+        effects = np.sqrt((variances or {}).get(term, 0.5)) * rng.normal(size=codes.max() + 1)[codes]
+        y += effects * (data["I"] > 0) if "T" in term else effects
+    data = data[[*{"a": "TI", "b": "BTI", "c": "CBTI"}[design]]].assign(y=y.round(6), T=data["T"].where(data["I"] > 0))
+    kept = rng.permutation(len(data))[round(dropout * len(data)) :]
+    return data.iloc[kept].reset_index(drop=True)
+
+
 def flattened(data, term="I:T"):
     """With a two-factor interaction shrunk until its variance estimate is negative."""
     first, second = term.split(":")

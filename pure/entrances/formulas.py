@@ -73,7 +73,7 @@ class Matrices:
     """A regression's outcome, fixed columns and grouping factors, with aliased columns left out."""
 
     def __init__(self, formula: str, data: pd.DataFrame, contrasts: Contrasts, offset: str | None = None) -> None:
-        self._model = model = mixed_model(formula, data, contrasts, None, offset)
+        self._model = model = mixed_model(formula, data, contrasts, offset=offset)
         fixed, labels = model.fixed, model.formula.fixed.labels
         self.outcome: Floats = model.frame.numbers(model.formula.response) - model.frame.total(model.offsets)
         self.fixed: Floats = fixed.matrix[:, fixed.kept]

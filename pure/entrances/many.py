@@ -21,7 +21,7 @@ from pure.reml.layout import arrange
 from pure.reml.orthogonal import OrthogonalCriterion
 from pure.structure import Structure
 
-__all__ = ["Replications", "Solution", "from_mean_squares"]
+__all__ = ["Replications", "Solution", "from_mean_squares", "from_outcomes"]
 
 # Trials in a stack, for choosing the order of elimination.
 USUAL_STACK = 100
@@ -37,7 +37,7 @@ class Replications:
     """
 
     def __init__(self, formula: str, planned: pd.DataFrame, contrasts: Contrasts, cells: Integers) -> None:
-        self._model = model = mixed_model(formula, planned, contrasts, None, None)
+        self._model = model = mixed_model(formula, planned, contrasts)
         self._strata, self._basis = formula_strata(model.formula, model.frame), model.fixed.basis
         self._to_coefficients = model.fixed.to_coefficients / model.fixed.scale
         self.structure: Structure = self._strata.structure
@@ -86,6 +86,15 @@ class Replications:
         df = sizes.sum(axis=1) - self._basis.shape[1]
         criterion = GeneralCriterion(self._layout, products._replace(remainder=remainder), df, True, self._rivals)
         return Solution(criterion, self._to_coefficients, tolerance=TOLERANCE)
+
+
+def from_outcomes(
+    formula: str, data: pd.DataFrame, outcomes: Floats, contrasts: Contrasts, residual: str | None = None
+) -> Solution:
+    """REML for any model, with each of `outcomes` (runs, rows) in place of the outcome of `data`, which is complete."""
+    model = mixed_model(formula, data, contrasts, residual=residual)
+    criterion = model.general_criterion(True, outcomes)
+    return Solution(criterion, model.fixed.to_coefficients / model.fixed.scale, tolerance=TOLERANCE)
 
 
 def from_mean_squares(structure: Structure, mean_squares: Floats, effect: int) -> Solution:

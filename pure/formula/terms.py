@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
@@ -93,6 +94,20 @@ def read_formula(text: str) -> Formula:
         error=_plain_terms(expansion.errors[0], "Error()") if expansion.errors else None,
         offsets=tuple(dict.fromkeys(expansion.offsets)),
     )
+
+
+def read_residual(text: str | None) -> Term:
+    """The columns of `by(a:b)`, whose combinations each have a residual variance; none if there is just one."""
+    if text is None:
+        return ()
+    inside = re.fullmatch(r"\s*by\s*\((.*)\)\s*", text, re.DOTALL) if isinstance(text, str) else None
+    try:
+        term = _interaction(parse(inside[1])) if inside else ()
+    except FormulaError:
+        term = ()
+    if not term or any(variable.kind != "column" for variable in term):
+        raise FormulaError(f"residual takes by(column) or by(a:b), for a variance in each level; not {text!r}.")
+    return term
 
 
 def _plain_terms(node: Node, place: str) -> Terms:

@@ -26,19 +26,16 @@ class Refit(NamedTuple):
     converged: bool
 
 
-def refits(model: MixedModel, criterion: Criterion, reml: bool) -> Iterator[Refit]:
-    """The model without each random intercept, and without each slope, in turn."""
+def refits(model: MixedModel, criterion: Criterion, reml: bool, reduce_terms: bool) -> Iterator[Refit]:
+    """The model without each random intercept and each slope in turn, or else without each whole term."""
     for at, part in enumerate(model.random):
-        for name, smaller in _reductions(part.term):
+        for name, smaller in _reductions(part.term) if reduce_terms else [(part.term.label, None)]:
             # (0 + x | g) becomes (1 | g), which the model may have already.
             repeats = smaller and any(
                 (o.term.effects, o.term.group) == (smaller.effects, smaller.group) for o in model.random
             )
             kept = [random_part(smaller, model.frame)] if smaller and not repeats else []
             reduced = replace(model, random=(*model.random[:at], *kept, *model.random[at + 1 :]))
-            if not reduced.random:
-                yield _without_random_terms(name, reduced, reml)
-                continue
             refit = criterion.without(at) if isinstance(criterion, OrthogonalCriterion) else reduced.criterion(reml)
             try:
                 optimum = best_optimum(refit, tolerance=1e-11)
@@ -54,7 +51,7 @@ def ranova(model: MixedModel, value: float, reduced: Iterable[Refit]) -> pd.Data
         df, statistic = model.n_parameters - refit.model.n_parameters, refit.value - value
         # A smaller model cannot fit better, so anything below this is rounding error.
         rows.append((refit.name, df, 0.0 if df and statistic < 1e-10 else statistic))
-    table = pd.DataFrame(rows, columns=["term", "df", "statistic"])
+    table = pd.DataFrame(rows, columns=["term", "df", "statistic"]).astype({"df": int, "statistic": float})
     return table.assign(p_value=chi_square_tail(table["statistic"], table["df"]))
 
 
@@ -68,10 +65,3 @@ def _reductions(term: RandomTerm) -> Iterator[tuple[str, RandomTerm | None]]:
                 f"{label(slope)} in {term.label}",
                 replace(term, effects=Terms(rest, term.effects.intercept or not rest)),
             )
-
-
-def _without_random_terms(name: str, model: MixedModel, reml: bool) -> Refit:
-    rows, p = model.fixed.basis.shape
-    df = rows - p if reml else rows
-    # On the unit scale the residual sum of squares is the number of rows.
-    return Refit(name, model, np.array([[rows / df]]), df * (np.log(2 * np.pi * rows / df) + 1), True)

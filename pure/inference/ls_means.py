@@ -29,6 +29,15 @@ def factor_term(terms: Terms, frame: Frame, name: str) -> Term:
     raise ModelError(f"{name!r} is not a fixed term made of factors; this model has {known}.")
 
 
+def levels_of(model: MixedModel, name: str | None) -> dict[str, Booleans]:
+    """The rows in each level of a fixed term made of factors; with no term, all of them."""
+    if name is None:
+        return {"all": np.ones(len(model.frame), bool)}
+    term = factor_term(model.formula.fixed, model.frame, name)
+    codes = model.frame.factor(term).codes
+    return {level: codes == at for at, level in enumerate(model.frame.level_names(term))}
+
+
 def pairs(names: list[str], rows: Floats) -> tuple[list[str], Floats]:
     """Each row minus each later one."""
     first, second = np.triu_indices(len(names), 1)

@@ -36,6 +36,13 @@ class Satterthwaite:
         return JointTest(q, np.where(alike, df.mean(axis=1), matched), statistic)
 
 
+class Exact(Satterthwaite):
+    """With one variance, the approximation is exact: every test has the residual df, a whole number."""
+
+    def df(self, rows: Floats) -> Floats:
+        return np.rint(super().df(rows))
+
+
 def satterthwaite_df(rows: Floats, effects: FixedEffects, variance_covariance: Floats) -> Floats:
     variance = (rows @ effects.covariance * rows).sum(axis=-1)
     stacked = rows[..., None, :, :]

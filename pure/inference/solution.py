@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pure.arrays import Floats
 from pure.inference.kenward_roger import KenwardRoger
-from pure.inference.satterthwaite import Satterthwaite
+from pure.inference.satterthwaite import Exact, Satterthwaite
 from pure.inference.tables import JointTest
 from pure.reml.criterion import Criterion
 from pure.reml.optimiser import TOLERANCE
@@ -57,5 +57,6 @@ class Solution:
 
     def _method(self, ddf: str) -> Satterthwaite | KenwardRoger:
         if ddf not in self._methods:
-            self._methods[ddf] = DF_METHODS[ddf](self.optimum, self._effects)
+            method = Exact if self.optimum.variances.shape[1] == 1 else DF_METHODS[ddf]
+            self._methods[ddf] = method(self.optimum, self._effects)
         return self._methods[ddf]

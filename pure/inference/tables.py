@@ -20,11 +20,15 @@ class JointTest(NamedTuple):
     statistic: Floats  # (runs,)
 
 
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ModelError(f"The confidence level must lie between 0 and 1, as 0.95 does; {level} does not.")
+
+
 def t_table(
     terms: Sequence[str], estimates: Floats, errors: Floats, df: Floats, level: float, null: ArrayLike = 0
 ) -> pd.DataFrame:
-    if not 0 < level < 1:
-        raise ModelError(f"The confidence level must lie between 0 and 1, as 0.95 does; {level} does not.")
+    check_level(level)
     statistics = (estimates - np.asarray(null)) / errors
     margins = _t_quantile(df, (1 - level) / 2, errors)
     return pd.DataFrame(

@@ -50,7 +50,7 @@ def contests(groups: Sequence[Factor], basis: Floats, weights: Floats) -> list[C
 
 
 def rival_terms(groups: Sequence[Factor], contested: Sequence[Contest]) -> tuple[int, ...]:
-    if len(groups[0].codes) <= FEW_ROWS:
+    if groups and len(groups[0].codes) <= FEW_ROWS:
         return tuple(range(len(groups)))
     even = (terms for terms, above in contested if LOPSIDED * above.levels >= max(groups[at].levels for at in terms))
     return tuple(sorted({at for terms in even for at in terms}))
@@ -62,9 +62,12 @@ def uneven_terms(terms: Sequence[RandomDesign], weights: Floats) -> tuple[int, .
 
 def _is_uneven(term: RandomDesign, weights: Floats) -> bool:
     group, values, is_intercept = term
-    sizes = group.totals(weights)
+    # A level in which the term's columns are all zero, as for patients with no therapist, says nothing about it.
+    present = group.totals(np.abs(values).sum(axis=1)) > 0
+    sizes = group.totals(weights)[present]
     # Levels are counted as the number of equal ones that would be as concentrated.
-    if sizes.sum() ** 2 > FEW_LEVELS * (sizes @ sizes):
+    if not present.any() or sizes.sum() ** 2 > FEW_LEVELS * (sizes @ sizes):
         return False
-    information = sizes if is_intercept else np.linalg.eigvalsh(group.totals(values.T[:, None] * values.T * weights).T)
+    squares = group.totals(values.T[:, None] * values.T * weights).T[present]
+    information = sizes if is_intercept else np.linalg.eigvalsh(squares)
     return bool(information.min() <= min(information.max() / UNEVEN_RATIO, LITTLE_INFORMATION))

@@ -48,7 +48,8 @@ class Bundles:
 
     def total(self, matrices: Floats) -> Floats:
         """The sum over each parent's blocks."""
-        return self._by_parent(matrices.reshape(len(matrices), -1, self.size, *matrices.shape[2:]).sum(axis=2))
+        runs, blocks, *shape = matrices.shape
+        return self._by_parent(matrices.reshape(runs, blocks // self.size, self.size, *shape).sum(axis=2))
 
     def _stacked(self, matrices: Floats) -> Floats:
         runs, blocks, rows, columns = matrices.shape

@@ -48,9 +48,9 @@ def nearest_valid(variances: Floats, sizes: Sequence[int]) -> Floats:
     return valid
 
 
-def symmetric_directions(sizes: Sequence[int]) -> Floats:
+def symmetric_directions(sizes: Sequence[int], residuals: int = 1) -> Floats:
     """(variances, free parameters): one column for each distinct element of each covariance matrix."""
-    directions = np.eye(sum(size * size for size in sizes) + 1)
+    directions = np.eye(sum(size * size for size in sizes) + residuals)
     for size, span in _matrix_terms(sizes):
         directions[span, span] = _directions(np.eye(size), np.tri(size, dtype=bool))
     return directions[:, directions.any(axis=0)]

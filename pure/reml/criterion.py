@@ -40,11 +40,15 @@ class Point(Protocol):
 
 
 class Criterion(Protocol):
-    """`variances` holds each random term's k x k covariance matrix, flattened, and then the residual variance."""
+    """`variances` holds each random term's k x k covariance matrix, flattened, and then the residual variances."""
 
     @property
     def sizes(self) -> tuple[int, ...]:
         """k for each random term."""
+
+    @property
+    def residuals(self) -> int:
+        """How many residual variances there are."""
 
     @property
     def rivals(self) -> tuple[int, ...]:

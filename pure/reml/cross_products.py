@@ -23,6 +23,14 @@ class CrossProducts(NamedTuple):
     rest: Floats  # F: (runs, blocks, rows, columns of F)
     remainder: Floats  # the part of F'F that those rows leave out: (runs, parent blocks, columns of F, columns of F)
 
+    def of_runs(self, runs: Integers | slice) -> CrossProducts:
+        return CrossProducts(*(product[runs] for product in self))
+
+    @property
+    def spread(self) -> Floats:
+        """The outcome's sum of squares: (runs, 1)."""
+        return (self.remainder[..., -1, -1].sum(axis=1) + (self.rest[..., -1] ** 2).sum(axis=(1, 2)))[:, None]
+
 
 def cross_products(layout: Layout, fixed: Floats, outcomes: Floats, weights: Floats) -> CrossProducts:
     """`fixed` is (rows, p); `outcomes` and `weights` are (runs, rows)."""
@@ -33,7 +41,7 @@ def cross_products(layout: Layout, fixed: Floats, outcomes: Floats, weights: Flo
     dense = np.concatenate([np.broadcast_to(fixed, (runs, *fixed.shape)), outcomes[:, :, None]], axis=2)
     parent, crossed = layout.tiers[1], sum(tier.width for tier in layout.tiers[1:-1])
     columns = crossed + dense.shape[2]
-    crossed_index, crossed_values = _entries(layout, layout.tiers[1:-1])
+    crossed_index, crossed_values = sparse_entries(layout, layout.tiers[1:-1])
     index = np.hstack([crossed_index, np.tile(np.arange(crossed, columns), (rows, 1))])
     values = np.concatenate([np.broadcast_to(crossed_values, (runs, *crossed_values.shape)), dense], axis=2)
     values *= weights[:, :, None]
@@ -41,7 +49,7 @@ def cross_products(layout: Layout, fixed: Floats, outcomes: Floats, weights: Flo
     compress = _by_eigenvectors if layout.cells is None else _by_cells
     nested, rest = compress(layout, weights, index, values, columns)
     by_parent = crossed_index + columns * parent.block[:, None]
-    whole = _accumulate(by_parent, crossed_values, index, values, (parent.blocks * columns, columns))
+    whole = accumulate(by_parent, crossed_values, index, values, (parent.blocks * columns, columns))
     whole = whole.reshape(runs, parent.blocks, columns, columns)
     whole[..., crossed:, :crossed] = whole[..., :crossed, crossed:].mT
     remainder = whole - layout.tiers[0].bundles.gram(rest, rest)
@@ -59,9 +67,10 @@ def _by_cells(layout: Layout, weights: Floats, index: Integers, values: Floats, 
     height = int(position.max()) + 1
     slots, ones = (height * tier.block + position[layout.cells.codes])[:, None], np.ones((len(index), 1))
     pattern = np.zeros((blocks * height, tier.width))
-    pattern[slots, _entries(layout, [tier])[0]] = 1
-    roots = np.sqrt(_accumulate(slots, ones, 0 * slots, weights[:, :, None], (blocks * height, 1)))
-    rest = _accumulate(slots, ones, index, values, (blocks * height, columns))
+    own_index, _ = sparse_entries(layout, [tier])
+    pattern[slots, own_index] = 1
+    roots = np.sqrt(accumulate(slots, ones, 0 * slots, weights[:, :, None], (blocks * height, 1)))
+    rest = accumulate(slots, ones, index, values, (blocks * height, columns))
     rest /= np.where(roots > 0, roots, 1)
     return (roots * pattern).reshape(len(weights), blocks, height, -1), rest.reshape(len(weights), blocks, height, -1)
 
@@ -72,10 +81,10 @@ def _by_eigenvectors(
     """With Z'Z = U D U' in each block, the rows are those of sqrt(D) U'."""
     tier = layout.tiers[0]
     blocks, width = tier.blocks, tier.width
-    own_index, own_values = _entries(layout, [tier])
+    own_index, own_values = sparse_entries(layout, [tier])
     stacked = own_index + width * tier.block[:, None]
-    within = _accumulate(stacked, own_values, own_index, own_values * weights[:, :, None], (blocks * width, width))
-    between = _accumulate(stacked, own_values, index, values, (blocks * width, columns))
+    within = accumulate(stacked, own_values, own_index, own_values * weights[:, :, None], (blocks * width, width))
+    between = accumulate(stacked, own_values, index, values, (blocks * width, columns))
     squares, vectors = eigen(within.reshape(-1, blocks, width, width))
     roots = np.sqrt(squares)[..., None]
     return roots * vectors.mT, vectors.mT / np.where(roots > 0, roots, np.inf) @ between.reshape(
@@ -83,7 +92,7 @@ def _by_eigenvectors(
     )
 
 
-def _entries(layout: Layout, tiers: Sequence[Tier]) -> tuple[Integers, Floats]:
+def sparse_entries(layout: Layout, tiers: Sequence[Tier]) -> tuple[Integers, Floats]:
     """The column and value of each row's non-zero entries, with the tiers' columns side by side."""
     rows, start = len(layout.tiers[0].block), 0
     index, values = [np.empty((rows, 0), np.intp)], [np.empty((rows, 0))]
@@ -94,7 +103,7 @@ def _entries(layout: Layout, tiers: Sequence[Tier]) -> tuple[Integers, Floats]:
     return np.hstack(index), np.hstack(values)
 
 
-def _accumulate(
+def accumulate(
     left_index: Integers, left_values: Floats, right_index: Integers, right_values: Floats, shape: tuple[int, int]
 ) -> Floats:
     """The sum over rows of the outer product of two sparse rows: (runs, *shape)."""

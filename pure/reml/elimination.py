@@ -14,6 +14,7 @@ import numpy as np
 from pure.arrays import Floats
 from pure.reml.cholesky import inverse_cholesky
 from pure.reml.cross_products import CrossProducts
+from pure.reml.residual import ResidualStage
 from pure.reml.sparse_rows import SparseRows
 from pure.reml.tier import Entry, Tier
 
@@ -106,7 +107,7 @@ class SparseFirstStage(FirstStage):
 class LaterStage(Stage):
     """Works on the Schur complement of the stage below."""
 
-    def __init__(self, tier: Tier, roots: Floats, below: Stage) -> None:
+    def __init__(self, tier: Tier, roots: Floats, below: Stage | ResidualStage) -> None:
         self.tier, self.roots, self.below = tier, roots, below
         self.own, self.rest = own, rest = slice(tier.width), slice(tier.width, None)
         equations = tier.root_times(roots, tier.root_times(roots, below.schur[..., own, own]).mT)

@@ -13,13 +13,15 @@ from pure.reml.criterion import Derivatives, FixedEffects
 from pure.reml.cross_products import CrossProducts
 from pure.reml.elimination import FirstStage, LaterStage, SparseFirstStage, Stage, joined
 from pure.reml.layout import Layout
+from pure.reml.residual import GroupProducts, ResidualStage
 from pure.reml.sparse_rows import SparseRows
+from pure.reml.tier import Tier
 
 
 @dataclass(frozen=True, eq=False)
 class GeneralCriterion:
     layout: Layout
-    products: CrossProducts
+    products: CrossProducts | GroupProducts
     df: Floats  # (runs,): the observations, less the fixed effects under REML
     reml: bool
     rivals: tuple[int, ...]
@@ -31,29 +33,42 @@ class GeneralCriterion:
         return self.layout.sizes
 
     @property
+    def residuals(self) -> int:
+        return self.layout.residuals
+
+    @property
     def entries(self) -> int:
         return self.layout.entries
 
     def start(self) -> Floats:
-        """Half the outcome's variance for the patients, and the rest shared evenly."""
-        shares = [np.eye(size).ravel() / sum(self.sizes) for size in self.sizes]
-        total = self.products.remainder[..., -1, -1].sum(axis=1) + (self.products.rest[..., -1] ** 2).sum(axis=(1, 2))
-        return np.outer(total / self.df / 2, np.concatenate([*shares, [1]]))
+        """Half of each group's variance for its patients, and half the least of them shared by the random terms."""
+        totals = self.products.spread / self.df[:, None]
+        if not self.sizes:
+            return totals
+        shares = np.concatenate([np.eye(size).ravel() / sum(self.sizes) for size in self.sizes])
+        return np.hstack([np.outer(totals.min(axis=1), shares), totals]) / 2
 
     def at(self, variances: Floats, runs: Integers | slice = slice(None)) -> GeneralPoint:
-        products = CrossProducts(*(product[runs] for product in self.products))
-        return GeneralPoint(replace(self, products=products, df=self.df[runs]), variances)
+        return GeneralPoint(replace(self, products=self.products.of_runs(runs), df=self.df[runs]), variances)
+
+    def first_stage(self, ratios: Floats, roots: Floats) -> tuple[Stage | ResidualStage, tuple[Tier, ...]]:
+        """The stage that works on the rows, and the tiers that it leaves."""
+        tiers = self.layout.tiers
+        if isinstance(self.products, GroupProducts):
+            return ResidualStage(self.products, ratios[:, -self.residuals :]), tiers
+        if self.sparse_rest and len(roots) == 1:
+            return SparseFirstStage(tiers[0], roots, self.products, self.sparse_rest), tiers[1:]
+        return FirstStage(tiers[0], roots, self.products), tiers[1:]
 
 
 class GeneralPoint:
     def __init__(self, criterion: GeneralCriterion, variances: Floats) -> None:
         self.criterion, self.variances, self.residual = criterion, variances, variances[:, -1]
-        roots, tiers = square_roots(variances / self.residual[:, None], criterion.sizes), criterion.layout.tiers
-        first, sparse = (tiers[0], roots, criterion.products), criterion.sparse_rest
-        self.random: list[Stage] = [
-            SparseFirstStage(*first, sparse) if sparse and len(roots) == 1 else FirstStage(*first)
-        ]
-        for tier in tiers[1:-1]:
+        ratios = variances / self.residual[:, None]
+        roots = square_roots(ratios, criterion.sizes)
+        first, tiers = criterion.first_stage(ratios, roots)
+        self.random = [first]
+        for tier in tiers[:-1]:
             self.random.append(LaterStage(tier, roots, self.random[-1]))
         self.fixed = LaterStage(tiers[-1], roots, self.random[-1])
         # ML fits the fixed effects but takes them as known.
@@ -107,6 +122,8 @@ class GeneralPoint:
         # As in lme4, the covariances take the fixed effects as known.
         root, effects = _no_columns(self.random[-1]), {}
         for stage in reversed(self.random):
+            if isinstance(stage, ResidualStage):
+                break
             predictions, passed_on = stage.predictions(coefficients)[0], stage.predictions(root)[0]
             for term, columns in stage.tier.columns.items():
                 block = stage.tier.block[self.criterion.layout.terms[term].group.representatives, None]
@@ -124,7 +141,7 @@ class GeneralPoint:
 
     @cached_property
     def _to_variances(self) -> Floats:
-        """From derivatives along the tiers' entries and V: the identity is (V - sum of variance * V_i) / sigma^2."""
+        """From derivatives along the stages' variances and V: the last V_i is (V - the others' share) / sigma^2."""
         places = self.criterion.layout.places
         change = np.zeros((len(self.variances), len(places) + 1, len(places) + 1))
         change[:, np.arange(len(places)), places] = 1
@@ -133,7 +150,7 @@ class GeneralPoint:
         return change
 
 
-def _no_columns(stage: Stage) -> Floats:
+def _no_columns(stage: Stage | ResidualStage) -> Floats:
     """The root for the last stage, above which nothing is uncertain."""
     return stage.schur[..., :0]
 

@@ -40,6 +40,7 @@ class Layout:
     tiers: tuple[Tier, ...]  # finest first; the last holds the fixed effects
     cells: Factor | None  # within which the first tier's columns are constant, if they are fewer than those
     entries: int  # the numbers in the equations of one run
+    residuals: int = 1  # variances
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -47,14 +48,28 @@ class Layout:
 
     @cached_property
     def places(self) -> Integers:
-        """Where each variance comes among the tiers' entries."""
-        return np.argsort([entry.variance for tier in self.tiers for entry in tier.entries])
+        """Where each variance but the last comes in the order of elimination: the residuals', then the tiers'."""
+        random = [entry.variance for tier in self.tiers for entry in tier.entries]
+        return np.argsort([*range(len(random), len(random) + self.residuals - 1), *random])
 
 
-def arrange(terms: Sequence[RandomDesign], fixed_columns: int, suprema: Sequence[Factor] = (), runs: int = 1) -> Layout:
-    """Add tiers one at a time, from the grouping factors and `suprema`, while that saves work on a stack of `runs`."""
-    whole = Factor.universal(len(terms[0].values))
-    candidates, planner = [*(term.group for term in terms), *suprema], _Planner(terms, fixed_columns, runs)
+def arrange(
+    terms: Sequence[RandomDesign],
+    fixed_columns: int,
+    suprema: Sequence[Factor] = (),
+    runs: int = 1,
+    residual: Factor | None = None,
+) -> Layout:
+    """Add tiers one at a time, from the grouping factors and `suprema`, while that saves work on a stack of `runs`.
+
+    `residual` has a level for each residual variance, if those are to be a stage of their own.
+    """
+    whole = Factor.universal(len((residual or terms[0].group).codes))
+    residuals = residual.levels if residual else 1
+    tiers = [Tier(Bundles.of(np.ones(1, np.intp)), whole.codes, fixed_columns, (), {})]
+    if not terms:
+        return Layout((), tuple(tiers), None, residuals * (fixed_columns + 1) ** 2, residuals)
+    candidates, planner = [*(term.group for term in terms), *suprema], _Planner(terms, fixed_columns, runs, residuals)
     best = planner.plan([whole])
     while True:
         chains = (sorted([new, *best.chain], key=lambda blocks: -blocks.levels) for new in candidates)
@@ -67,10 +82,9 @@ def arrange(terms: Sequence[RandomDesign], fixed_columns: int, suprema: Sequence
             f"The random terms have too many crossed levels: their equations need {best.entries:,} numbers, and the "
             f"limit is {MAX_ENTRIES:,}. Is an identifier being used as a grouping factor?"
         )
-    tiers = [Tier(Bundles.of(np.ones(1, np.intp)), whole.codes, fixed_columns, (), {})]
     for shape in reversed(best.shapes):
         tiers.insert(0, _tier(terms, shape, tiers[0]))
-    return Layout(tuple(terms), tuple(tiers), planner.cells(best.shapes[0]), best.entries)
+    return Layout(tuple(terms), tuple(tiers), planner.cells(best.shapes[0]), best.entries, residuals)
 
 
 def position_within(factor: Factor, block: Integers) -> Integers:
@@ -100,8 +114,8 @@ class _Plan(NamedTuple):
 
 
 class _Planner:
-    def __init__(self, terms: Sequence[RandomDesign], fixed_columns: int, runs: int) -> None:
-        self.terms, self.fixed_columns, self.runs = terms, fixed_columns, runs
+    def __init__(self, terms: Sequence[RandomDesign], fixed_columns: int, runs: int, residuals: int) -> None:
+        self.terms, self.fixed_columns, self.runs, self.residuals = terms, fixed_columns, runs, residuals
         self.sizes = [term.values.shape[1] for term in terms]
         self.most_within, self.blocks = cache(_most_within), cache(_blocks)
         self.finest = cache(partial(_finest, terms))
@@ -112,14 +126,14 @@ class _Planner:
     def plan(self, chain: list[Factor]) -> _Plan:
         shapes = self._shapes(chain)
         cost, entries, rest = 0, 0, self.fixed_columns + 1
-        earlier = sum(size**2 for size in self.sizes)
+        earlier = sum(size**2 for size in self.sizes) + self.residuals - 1
         above = chain[-1]
         for shape in reversed(shapes):
             blocks, width, whole = self.blocks(shape.factor, above), shape.width, shape.width + rest
             earlier -= sum(self.sizes[at] ** 2 for at in shape.terms)
             if earlier:
                 in_a_block = width * whole * (3 * whole + rest) + earlier * whole * (width**2 + 2 * rest * whole)
-                entries += blocks * whole**2
+                entries += blocks * whole**2 * self.residuals
             else:
                 height = self.most_within(cells, shape.factor) if (cells := self.cells(shape)) else width
                 in_a_block = height * (whole * (whole + height) + 2 * height**2) + width * rest * (whole + rest)

@@ -28,6 +28,7 @@ LEAST_RESIDUAL_SHARE = 1e-14
 @dataclass(frozen=True, eq=False)
 class Optimum:
     sizes: tuple[int, ...]
+    residuals: int
     variances: Floats  # (runs, variances)
     point: Point
     derivatives: Derivatives
@@ -46,14 +47,15 @@ class Optimum:
         directions, information = self._expected_information()
         return 2 * directions @ _inverse(information, _has_information(information, self.variances)) @ directions.T
 
-    def identified(self) -> Booleans:
+    def identified(self, flat: float = FLAT) -> Booleans:
         """Whether the data can tell every variance from the others and from the fixed effects."""
         _, information = self._expected_information()
         visible = _has_information(information, self.variances)
-        return visible.all(axis=1) & (np.linalg.eigvalsh(_unit_diagonal(information, visible)[0])[:, 0] > FLAT)
+        scaled, _ = _unit_diagonal(information, visible)
+        return visible.all(axis=1) & (np.linalg.eigvalsh(scaled)[:, 0] > flat)
 
     def _expected_information(self) -> tuple[Floats, Floats]:
-        directions = symmetric_directions(self.sizes)
+        directions = symmetric_directions(self.sizes, self.residuals)
         return directions, directions.T @ self.derivatives.expected @ directions
 
 
@@ -61,10 +63,10 @@ def minimise(
     criterion: Criterion, tolerance: float = TOLERANCE, start: Floats | None = None, of_runs: Integers | None = None
 ) -> Optimum:
     """`of_runs` gives the criterion's run for each row of `start`, where there is not just one for each."""
-    sizes = criterion.sizes
+    sizes, residual = criterion.sizes, slice(-criterion.residuals, None)
     trial = criterion.start() if start is None else start.copy()
-    floor = LEAST_RESIDUAL_SHARE * np.abs(trial).sum(axis=1)
-    trial[:, -1] = np.maximum(trial[:, -1], floor)
+    floor = LEAST_RESIDUAL_SHARE * np.abs(trial).sum(axis=1, keepdims=True)
+    trial[:, residual] = np.maximum(trial[:, residual], floor)
     runs, count = trial.shape
     every: Integers | slice = slice(None) if of_runs is None else of_runs
     variances, direction = trial.copy(), np.zeros_like(trial)
@@ -91,28 +93,29 @@ def minimise(
             kept[moved] = derivative
 
         chart = Chart(here, derivatives, sizes)
-        step = _step(chart, here, near=before < NEAR)
+        step = _step(chart, here, residual, near=before < NEAR)
         decrement[moved] = now = np.abs((chart.gradient * step).sum(axis=1))
         direction[moved] = chart.change(step)
         trial[moved] = nearest_valid(here + chart.change(chart.settled(step)), sizes)
 
         reaching_zero = ((step == chart.least) & (step < 0)).any(axis=1)
         still = (now < tolerance) | ((now < ROUNDING_LEVEL) & (now > 0.9 * before))
-        # With no df left to estimate it, the residual variance is on its way to zero.
-        collapsed = (here[:, -1] <= floor[moved]) | (derivatives.expected[:, -1, -1] * here[:, -1] ** 2 < 1e-6)
+        # With no df left to estimate it, a residual variance is on its way to zero.
+        df = np.einsum("rii->ri", derivatives.expected)[:, residual] * here[:, residual] ** 2
+        collapsed = ((here[:, residual] <= floor[moved]) | (df < 1e-6)).any(axis=1)
         converged[moved] = still & ~reaching_zero & ~collapsed
         finished[moved] = converged[moved] | collapsed
         if finished.all():
             break
     if len(active) < runs or not better.all():
         point = criterion.at(variances, every)
-    return Optimum(sizes, variances, point, best, converged, evaluations, np.full(runs, np.inf))
+    return Optimum(sizes, criterion.residuals, variances, point, best, converged, evaluations, np.full(runs, np.inf))
 
 
-def _step(chart: Chart, variances: Floats, near: Booleans) -> Floats:
+def _step(chart: Chart, variances: Floats, residual: slice, near: Booleans) -> Floats:
     """Go down a quadratic model, stopping each coordinate at its bound and solving again for the others."""
     least = chart.least.copy()
-    least[:, -1] *= 0.99
+    least[:, residual] *= 0.99
     free = _has_information(chart.expected, variances) & ((least < 0) | (chart.gradient < 0))
     hessian, scale = _unit_diagonal(chart.expected, free)
     if near.any():

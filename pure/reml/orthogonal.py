@@ -41,6 +41,10 @@ class OrthogonalCriterion:
         return (1,) * (self.coefficients.shape[1] - 1)
 
     @property
+    def residuals(self) -> int:
+        return 1
+
+    @property
     def rivals(self) -> tuple[int, ...]:
         # A stratum for each variance means that every supremum is in the model.
         complete = np.count_nonzero(self.residual_df) <= self.coefficients.shape[1]

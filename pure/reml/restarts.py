@@ -36,7 +36,9 @@ def _rival_starts(criterion: Criterion, found: Floats) -> Iterator[Floats]:
     """Each rival holding all the variance; and, if every term is one, none of them holding any, and all of them."""
     if not criterion.rivals:
         return
-    sizes, total, usual = criterion.sizes, np.abs(found).sum(axis=1), criterion.start()[:, -1]
+    sizes, total = criterion.sizes, np.abs(found).sum(axis=1)
+    usual = criterion.start()[:, -criterion.residuals :]
+    everything = np.outer(total, np.ones(criterion.residuals))
 
     def start(terms: Sequence[int], variance: Floats, residual: Floats) -> Floats:
         identities = np.concatenate([np.eye(size).ravel() * (at in terms) for at, size in enumerate(sizes)])
@@ -45,8 +47,8 @@ def _rival_starts(criterion: Criterion, found: Floats) -> Iterator[Floats]:
     for term in criterion.rivals:
         yield start([term], total, usual)
     if len(criterion.rivals) == len(sizes):
-        yield start([], total, total)
-        yield start(criterion.rivals, 10 * total, total / 100)
+        yield start([], total, everything)
+        yield start(criterion.rivals, 10 * total, everything / 100)
 
 
 def _uneven_starts(criterion: Criterion, found: Floats) -> Iterator[Floats]:
@@ -54,7 +56,8 @@ def _uneven_starts(criterion: Criterion, found: Floats) -> Iterator[Floats]:
     for term in criterion.uneven:
         axes = np.eye(criterion.sizes[term])
         directions = [one + sign * other for one, other in combinations(axes, 2) for sign in (1, -1)]
-        directions += list(axes) if directions else []
+        if len(axes) > 1:
+            directions += list(axes)
         for matrix in (0 * axes, 10 * axes, *(np.outer(direction, direction) for direction in directions)):
             start = found.copy()
             start[:, spans(criterion.sizes)[term]] = np.outer(np.abs(found).sum(axis=1), matrix)

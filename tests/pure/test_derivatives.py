@@ -17,12 +17,19 @@ MODELS = {
     "nested": ("y ~ I * x + (x|C) + (0 + I|T) + (1|T:B) + (1|I:T:B)", 0.2, "w", 4),
     "crossed": ("y ~ I + x + (1|T) + (1|I:T) + (x|B)", 0.2, "w", 3),
 }
+RESIDUALS = [
+    (name, tiers, residual)
+    for name, residual in [("dropouts", "by(I)"), ("nested", "by(B)"), ("crossed", "by(I:B)")]
+    for tiers in ("one", "many")
+]
 SPARSE = [("mixed", "sparse"), ("slopes", "sparse"), ("crossed", "sparse")]
 
 
-@pytest.fixture(params=[(name, tiers) for name in MODELS for tiers in ("one", "many")] + SPARSE, ids="-".join)
+@pytest.fixture(
+    params=[(name, tiers) for name in MODELS for tiers in ("one", "many")] + SPARSE + RESIDUALS, ids="-".join
+)
 def model(request, monkeypatch):
-    name, tiers = request.param
+    name, tiers, *residual = request.param
     formula, dropout, weights, most = MODELS[name]
     data = trial("c", sizes=(4, 2, 3, 4), dropout=dropout).astype({"I": str})
     if dropout:
@@ -36,7 +43,7 @@ def model(request, monkeypatch):
         monkeypatch.setattr(sparse_rows, "LEAST_COLUMNS", 0)
         monkeypatch.setattr(sparse_rows, "MOST_FILLED", 1)
         monkeypatch.setattr(layout._Planner, "is_nested", lambda _, chain: len(chain) == 2)
-    model = mixed_model(formula, data, SUM, weights, None)
+    model = mixed_model(formula, data, SUM, weights, None, *residual)
     criterion = model.general_criterion(True)
     assert len(criterion.layout.tiers) - 1 == {"one": 1, "many": most, "sparse": 2}[tiers]
     assert bool(criterion.sparse_rest) == (tiers == "sparse")
@@ -48,14 +55,15 @@ def covariances(sizes):
     return [np.cov(rng.normal(size=(size, 9))).reshape(size, size) / 3 for size in sizes]
 
 
-def some_variances(sizes):
-    return np.concatenate([*(matrix.ravel() for matrix in covariances(sizes)), [0.6]])[None]
+def some_variances(criterion):
+    residuals = [2.5, 0.2, 1.1, 0.9, 4, 0.6][-criterion.residuals :]
+    return np.concatenate([*(matrix.ravel() for matrix in covariances(criterion.sizes)), residuals])[None]
 
 
 @pytest.mark.parametrize("reml", [True, False])
 def test_gradient_hessian_and_jacobian(model, reml):
     criterion = model.criterion(reml)
-    here, directions, step = some_variances(criterion.sizes), symmetric_directions(criterion.sizes), 1e-6
+    here, directions, step = some_variances(criterion), symmetric_directions(criterion.sizes, criterion.residuals), 1e-6
     derivatives, jacobian = criterion.at(here).derivatives(), criterion.at(here).fixed_effects().jacobian[0]
     for direction in directions.T:
         up, down = criterion.at(here + step * direction), criterion.at(here - step * direction)
@@ -80,13 +88,14 @@ def derivatives_of_v(model):
     for group, values, _ in (part.design for part in model.random):
         same = group.codes[:, None] == group.codes
         matrices += [same * np.outer(left, right) for left in values.T for right in values.T]
-    return np.array([*matrices, np.diag(1 / model.weights)])
+    groups = model.residual.groups
+    return np.array([*matrices, *(np.diag((groups.codes == at) / model.weights) for at in range(groups.levels))])
 
 
 @pytest.mark.parametrize("reml", [True, False])
 def test_criterion_against_its_definition(model, reml):
     criterion = model.criterion(reml)
-    here = some_variances(criterion.sizes)
+    here = some_variances(criterion)
     v = np.tensordot(here[0], derivatives_of_v(model), 1)
     x, y, inverse = model.fixed.basis, model.fixed.residuals, np.linalg.inv(v)
     information = x.T @ inverse @ x
@@ -98,7 +107,7 @@ def test_criterion_against_its_definition(model, reml):
 
 def test_expected_information_and_kenward_rogers_inflation(model):
     criterion = model.criterion(True)
-    here, directions = some_variances(criterion.sizes), symmetric_directions(criterion.sizes)
+    here, directions = some_variances(criterion), symmetric_directions(criterion.sizes, criterion.residuals)
     slopes, x = np.tensordot(directions.T, derivatives_of_v(model), 1), model.fixed.basis
     inverse = np.linalg.inv(np.tensordot(here[0], derivatives_of_v(model), 1))
     to_estimates = np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
@@ -114,7 +123,7 @@ def test_expected_information_and_kenward_rogers_inflation(model):
 
 def test_random_effects_against_their_definition(model):
     criterion = model.general_criterion(True)
-    here, x, y = some_variances(criterion.sizes), model.fixed.basis, model.fixed.residuals
+    here, x, y = some_variances(criterion), model.fixed.basis, model.fixed.residuals
     inverse = np.linalg.inv(np.tensordot(here[0], derivatives_of_v(model), 1))
     residuals = y - x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse @ y)
     effects = criterion.at(here).random_effects()

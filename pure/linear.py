@@ -1,0 +1,42 @@
+"""`lm`: a linear model with no random term, with the tables that a mixed model has."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pure.contrasts import Contrasts
+from pure.errors import FormulaError
+from pure.formula.terms import read_formula
+from pure.model import mixed_model
+from pure.regression import RegressionFit
+
+
+def lm(
+    formula: str,
+    data: pd.DataFrame,
+    contrasts: Contrasts | None = None,
+    *,
+    weights: str | None = None,
+    offset: str | None = None,
+) -> LmFit:
+    """Fit a linear model by least squares; `weights` and `offset` name columns."""
+    if read_formula(formula).random:
+        raise FormulaError("Random terms such as (1|T) belong to lmer.")
+    return LmFit(mixed_model(formula, data, contrasts or {}, weights, offset), reml=True)
+
+
+class LmFit(RegressionFit):
+    """A fitted linear model, whose tests are exact whichever `ddf` is named.
+
+    `criterion` is REML's, so that it stands beside a mixed model's. `log_likelihood`, `aic` and `bic` are those of
+    maximum likelihood, as R gives them for `lm`.
+    """
+
+    @property
+    def _title(self) -> str:
+        return "Linear model fit by least squares"
+
+    def _log_likelihood(self) -> float:
+        # On the unit scale the residual sum of squares is the number of rows.
+        return -float(self.n_obs * (np.log(2 * np.pi) + 1) + self._model.constant(reml=False)) / 2

@@ -1,0 +1,271 @@
+"""What the fits of `lmer` and `lm` share: the tables of lme4 and lmerTest."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pure.arrays import Floats
+from pure.contrasts import named_rows
+from pure.errors import ModelError
+from pure.frame import Frame, evaluate, with_levels_of
+from pure.inference import likelihood_ratio
+from pure.inference.hypotheses import caveats, hypotheses
+from pure.inference.ls_means import levels_of, mean_rows
+from pure.inference.solution import DF_METHODS, Solution
+from pure.inference.tables import JointTest, chi_square_tail, f_table, t_table
+from pure.model import MixedModel
+from pure.random_effects import RandomEffects
+from pure.summary import as_text
+
+
+class RegressionFit:
+    """A fitted linear model, with any random terms. Wherever `ddf` appears it is "satterthwaite" or "kenward-roger"."""
+
+    def __init__(self, model: MixedModel, reml: bool) -> None:
+        self._model, self._criterion = model, model.criterion(reml)
+        try:
+            self._solution = Solution(self._criterion, model.fixed.to_coefficients, model.fixed.least_squares)
+        except np.linalg.LinAlgError:
+            raise ModelError("The model fits the outcome almost exactly, so it has no residual variance.") from None
+        self._optimum, self._estimates = self._solution.optimum, self._solution.coefficients[0]
+        self._random = RandomEffects(model, self._optimum.variances, reml)
+        self._reduced: dict[bool, list[likelihood_ratio.Refit]] = {}
+
+        self.formula = model.formula.text
+        self.reml = reml
+        self.n_obs = len(model.frame)
+        self.converged = bool(self._optimum.converged[0])
+        self.criterion = float(self._optimum.point.value[0]) + model.constant(reml)
+        self.log_likelihood = self._log_likelihood()
+        self.aic = -2 * self.log_likelihood + 2 * model.n_parameters
+        self.bic = -2 * self.log_likelihood + float(np.log(self.n_obs)) * model.n_parameters
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    @property
+    def singular(self) -> bool:
+        """Whether any variance is at its boundary."""
+        return bool(self.variance_components()["at_boundary"].any())
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What a reader should know about the fit, and about the tests asked of it so far."""
+        fixed, notes = self._model.fixed, self._model.frame.notes
+        if not self.converged:
+            notes.append(
+                f"The fit did not converge in {self._optimum.evaluations} steps, so its results are not reliable. "
+                "The usual cause is a residual variance near zero."
+            )
+        elif np.isfinite(gap := self._optimum.runner_up[0] - self._optimum.point.value[0]):
+            notes.append(
+                "The likelihood has more than one peak. This is the highest found; at the next, the criterion is "
+                f"larger by {gap:.3g}. Other software may stop there, with other estimates and tests."
+            )
+        if aliased := [name for at, name in enumerate(fixed.encoding.names) if at not in fixed.kept]:
+            notes.append(f"Aliased fixed-effect columns were dropped: {', '.join(aliased)}.")
+        if self.singular:
+            notes.append(f"Boundary (singular) fit: {self._random.boundary_in_words()}.")
+        if not self._optimum.identified()[0]:
+            notes.append(
+                "The variances are not identified: some random terms cannot be told apart from each other or "
+                "from the fixed effects, so other values fit equally well. "
+                "Tests that depend on which are taken are arbitrary."
+            )
+        return notes
+
+    def coefficients(self, *, level: float = 0.95, ddf: str = "satterthwaite") -> pd.DataFrame:
+        """A t test and an interval for each coefficient that is not aliased."""
+        return self._t_tests(self._model.fixed.names, np.eye(len(self._estimates)), level, ddf)
+
+    def vcov(self) -> Floats:
+        """The covariance matrix of the coefficients."""
+        return self._solution.covariance[0]
+
+    def ls_means(
+        self, term: str, pairwise: bool = False, *, level: float = 0.95, ddf: str = "satterthwaite"
+    ) -> pd.DataFrame:
+        """Means over equally weighted levels with covariates at their means, or every difference between them."""
+        names, rows, estimable = mean_rows(self._model, term, pairwise)
+        rows[~estimable] = np.nan
+        return self._t_tests(names, rows, level, ddf).assign(estimable=estimable)
+
+    def anova(self, type: int | str = 3, *, ddf: str = "satterthwaite") -> pd.DataFrame:
+        """An F test of each fixed term, of Type 1, 2 or 3: term, num_df, den_df, statistic and p_value."""
+        tests = [self._f_test(rows, 0, ddf) for rows in hypotheses(self._model, type)]
+        self._note(*caveats(self._model, type))
+        return f_table(self._model.formula.fixed.labels, tests)
+
+    def contest(
+        self, L: Any, joint: bool = True, *, rhs: Any = 0, level: float = 0.95, ddf: str = "satterthwaite"
+    ) -> pd.DataFrame:
+        """Test L beta = rhs, in one F test or row by row. `L` is a vector, a matrix or {name: row}."""
+        names, rows = named_rows(L, len(self._estimates), "coefficient")
+        if np.shape(rhs) not in ((), (1,), (len(rows),)):
+            raise ModelError(f"rhs needs one number, or one for each of the {len(rows)} rows of L.")
+        if joint:
+            return f_table(["joint"], [self._f_test(rows, rhs, ddf)])
+        return self._t_tests(names, rows, level, ddf, rhs)
+
+    def standardised(
+        self,
+        term: str,
+        *,
+        within: str | None = None,
+        reference: str | None = None,
+        level: float = 0.95,
+        ddf: str = "satterthwaite",
+    ) -> pd.DataFrame:
+        """The differences between a term's means, with their errors and limits, divided by `std_dev`.
+
+        That is the plain SD of the outcome, pooled over the levels of `within` (by default, `term`), or in the one
+        level that `reference` names. It is taken as known.
+        """
+        levels = levels_of(self._model, within or term)
+        if reference is not None and reference not in levels:
+            raise ModelError(f"{reference!r} is not a level of {within or term}, which has {', '.join(levels)}.")
+        groups = [self._outcome[rows] for name, rows in levels.items() if reference in (None, name)]
+        squares, df = sum(np.var(group) * len(group) for group in groups), sum(len(group) - 1 for group in groups)
+        if not squares:
+            raise ModelError(f"The outcome does not vary within {within or term}, so it has no SD there.")
+        differences, std_dev = self.ls_means(term, pairwise=True, level=level, ddf=ddf), np.sqrt(squares / df)
+        scaled = differences[["estimate", "std_error", "conf_low", "conf_high"]] / std_dev
+        return differences[["term"]].join(scaled).assign(std_dev=std_dev)
+
+    def ranova(self, *, reduce_terms: bool = True) -> pd.DataFrame:
+        """Likelihood-ratio tests of each random intercept and slope or, if not `reduce_terms`, of each whole term.
+
+        As in lmerTest, p is not halved for the boundary.
+        """
+        return likelihood_ratio.ranova(self._model, self._optimum.point.value[0], self._refits(bool(reduce_terms)))
+
+    def ranova_variances(self, term: str, *, reduce_terms: bool = True) -> tuple[pd.DataFrame, pd.DataFrame] | None:
+        """The refit behind one row of `ranova`, as this model's `variance_components` and `correlations`.
+
+        What the refit leaves out is zero, so another program can evaluate its own criterion there. None if the refit
+        did not converge, or cannot be written so.
+        """
+        refit = next((refit for refit in self._refits(bool(reduce_terms)) if refit.name == term), None)
+        if refit is None or not refit.converged or refit.model.n_parameters == self._model.n_parameters:
+            return None
+        return self._random.holding(RandomEffects(refit.model, refit.variances, self.reml))
+
+    def compare(self, other: RegressionFit) -> pd.DataFrame:
+        """The likelihood-ratio test between two models of the same data, both fitted by ML."""
+        if not isinstance(other, RegressionFit) or not np.array_equal(self._outcome, other._outcome):
+            raise ModelError("Two fits can be compared only if pure made both, from the same outcomes.")
+        fits = [RegressionFit(fit._model, reml=False) if fit.reml else fit for fit in (self, other)]
+        if not all(fit.converged for fit in fits):
+            raise ModelError("One of the two models did not converge by ML, so they cannot be compared.")
+        fits.sort(key=lambda fit: fit._model.n_parameters)
+        table = pd.DataFrame(
+            [(f.formula, f._model.n_parameters, f.aic, f.bic, f.log_likelihood, f.criterion) for f in fits],
+            columns=["model", "n_parameters", "aic", "bic", "log_likelihood", "deviance"],
+        )
+        df, statistic = table["n_parameters"].diff(), (-table["deviance"].diff()).clip(lower=0)
+        return table.assign(df=df, statistic=statistic, p_value=chi_square_tail(statistic, df))
+
+    def variance_components(self) -> pd.DataFrame:
+        """A row for each variance, in lme4's order: group, term, variance, std_dev and at_boundary."""
+        return self._random.components()
+
+    def correlations(self) -> pd.DataFrame:
+        """The covariance and correlation of each pair of effects within a random term."""
+        return self._random.correlations()
+
+    def random_effects(self) -> pd.DataFrame:
+        """Predictions for each level, with their conditional standard deviations."""
+        return self._random.predictions()
+
+    def fitted(self) -> pd.Series:
+        """The fitted value, random effects included, of each row used."""
+        return self.predict().rename("fitted")
+
+    def residuals(self) -> pd.Series:
+        """The outcome less the fitted value, for each row used."""
+        return (self._outcome - self.predict()).rename("residual")
+
+    def predict(
+        self, data: pd.DataFrame | None = None, *, random: bool = True, allow_new_levels: bool = False
+    ) -> pd.Series:
+        """Predictions for the rows used, or for `data` (NaN where a value is missing); `random=False` omits Zb."""
+        model = self._model
+        frame = model.frame if data is None else self._new_frame(data, random)
+        values = model.fixed.encoding.matrix(frame)[:, model.fixed.kept] @ self._estimates
+        values += frame.total(model.offsets)
+        if random and len(frame):
+            values += self._random.contribution(frame, allow_new_levels)
+        if data is None:
+            return pd.Series(values, frame.index[frame.rows], name="predicted")
+        predicted = np.full(len(data), np.nan)
+        predicted[frame.rows] = values
+        return pd.Series(predicted, data.index, name="predicted")
+
+    def summary(self) -> str:
+        """The criterion, the variances, the coefficients and the notes, as text."""
+        criterion = "REML criterion" if self.reml else "Deviance"
+        return as_text(
+            f"{self._title}\nFormula: {self.formula}\n{criterion}: {self.criterion:.4f}    Observations: {self.n_obs}",
+            {
+                "Random effects": self.variance_components(),
+                "Correlations": self.correlations(),
+                "Fixed effects": self.coefficients(),
+            },
+            self.notes,
+        )
+
+    def _log_likelihood(self) -> float:
+        return -self.criterion / 2
+
+    @property
+    def _title(self) -> str:
+        return f"Linear mixed model fit by {'REML' if self.reml else 'maximum likelihood'}, with Satterthwaite t tests"
+
+    def _refits(self, reduce_terms: bool) -> list[likelihood_ratio.Refit]:
+        if reduce_terms not in self._reduced:
+            refits = list(likelihood_ratio.refits(self._model, self._criterion, self.reml, reduce_terms))
+            self._note(
+                *(f"The refit without {refit.name} did not converge." for refit in refits if not refit.converged)
+            )
+            self._reduced[reduce_terms] = refits
+        return self._reduced[reduce_terms]
+
+    @property
+    def _outcome(self) -> Floats:
+        return self._model.frame.numbers(self._model.formula.response)
+
+    def _new_frame(self, data: pd.DataFrame, random: bool) -> Frame:
+        model = self._model
+        formula = model.formula if random else replace(model.formula, random=())
+        frame = evaluate(data, [*formula.predictors, *model.offsets], formula.groups, model.frame.factor_names)
+        return with_levels_of(model.frame, frame)
+
+    def _checked(self, ddf: str) -> str:
+        ddf = str(ddf).lower()
+        if ddf not in DF_METHODS:
+            raise ModelError(f"ddf must be {' or '.join(map(repr, DF_METHODS))}, not {ddf!r}.")
+        if ddf == "kenward-roger" and not self.reml:
+            raise ModelError("Kenward-Roger tests need a fit by REML.")
+        return ddf
+
+    def _t_tests(self, names: Sequence[str], rows: Floats, level: float, ddf: str, rhs: Any = 0) -> pd.DataFrame:
+        estimate, std_error, df = self._solution.estimates(rows, self._checked(ddf))
+        return t_table(names, estimate[0], std_error[0], df[0], level, rhs)
+
+    def _f_test(self, rows: Floats, rhs: Any, ddf: str) -> JointTest:
+        ddf = self._checked(ddf)
+        if not len(rows):
+            return JointTest(0, np.array([np.nan]), np.array([np.nan]))
+        test = self._solution.f_test(rows, rhs, ddf)
+        if np.isnan(test.den_df[0]):
+            self._note("An F test is missing because there are too few groups for its approximation.")
+        return test
+
+    def _note(self, *notes: str) -> None:
+        self.notes.extend(note for note in notes if note not in self.notes)
