@@ -14,6 +14,7 @@ from ixtrial.engines.backends import choose_backend
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner, pure_runner, r_runner
 from ixtrial.preparation.plan import Plan, make_plan
+from ixtrial.preparation.suitability import cautions
 from ixtrial.trial.settings import Labels, Settings
 
 
@@ -21,7 +22,7 @@ def analyse(
     data: Any,
     outcome: str | None = None,
     intervention: str | Sequence[str] | None = None,
-    therapist: str | None = None,
+    therapist: str | bool | None = None,
     batch: str | bool | None = None,
     centre: str | bool | None = None,
     covariates: Sequence[str] = (),
@@ -30,6 +31,9 @@ def analyse(
     patient: str | bool | None = None,
     categorical: Labels = (),
     shared_therapists: str | None = None,
+    where: Mapping[str, Labels | None] | None = None,
+    fixed: str | Sequence[str] = (),
+    unequal_variances: bool | None = None,
     control: Labels = (),
     contrasts: Mapping[str, Any] | None = None,
     level: float = 0.95,
@@ -52,6 +56,10 @@ def analyse(
         backend: "auto", "pure" or "r".
         categorical: Covariates whose numbers are codes for categories.
         shared_therapists: Whether a therapist label in two centres is the "same" person or "different" ones.
+        where: The rows to keep, as {column: values}: a visit, or an analysis population.
+        fixed: "centre", "batch" or both, where they are too few to be taken as a sample.
+        unequal_variances: Whether each arm has its own residual variance. By default it does only in a trial that
+            has an arm with no therapist.
         control: The intervention to subtract.
         contrasts: Orthogonal contrasts between the interventions, as {name: weights}.
         level: The confidence level.
@@ -73,6 +81,9 @@ def analyse(
         covariates=covariates,
         categorical=categorical,
         shared_therapists=shared_therapists,
+        where=where,
+        fixed=fixed,
+        unequal_variances=unequal_variances,
         control=control,
         contrasts=contrasts,
         level=level,
@@ -91,14 +102,16 @@ def _carry_out(plan: Plan, wanted_backend: str) -> Analysis:
     backend, reason = choose_backend(wanted_backend, len(plan.balance.cells))
     runner = pure_runner(plan.trial.patients) if backend == "pure" else r_runner(plan.trial.patients, "tight")
     regression = [request for request in plan.regression_requests() if request.table != "random_effects"]
-    tables = engine_tables(runner, [*regression, *plan.strata_requests()], plan.settings.adjust)
+    tables = engine_tables(
+        runner, [*regression, *plan.interaction_requests(), *plan.strata_requests()], plan.settings.adjust
+    )
     fit = runner.fit(regression[0])
     if backend == "pure":
         # `boundary_notes` says more of a boundary than the engine does.
-        converged, engine_notes = fit.converged, [note for note in runner.notes if not note.startswith("Boundary")]
+        converged, engine_notes = fit.converged, [note for note in runner.notes if "Boundary (singular)" not in note]
     else:
         converged, engine_notes = _beside_the_papers_call(plan, runner, regression)
-    findings = Findings(plan, tables, converged)
+    findings = Findings(plan, tables, converged, cautions(plan, runner))
     return Analysis(findings, fit, backend, reason, [*plan.notes, *boundary_notes(findings), *engine_notes])
 
 

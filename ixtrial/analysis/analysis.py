@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ixtrial.analysis.findings import Findings
-from ixtrial.engines.formulas import regression_formula
+from ixtrial.engines.formulas import regression_formula, residual_text
 from ixtrial.engines.runner import RegressionFit
 from ixtrial.errors import InputError
 from ixtrial.output.document import Document
@@ -17,24 +17,31 @@ from ixtrial.output.files import PathLike, write_file, write_folder
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
 from ixtrial.output.spreadsheet import as_csv
+from ixtrial.trial.caseloads import caseload_table
 
 FORMAT_VERSION = 1
 
 TABLES = (
     *("pairwise", "means", "tests", "coefficients", "fixed_tests", "contrasts", "variance_components", "ranova"),
     *("anova_pairwise", "anova_contrasts", "anova_variance_components", "left_out", "short_cells"),
+    *("standardised", "intraclass", "caseloads", "interactions"),
 )
 TABLE_FILES = [f"{name}.csv" for name in (*TABLES, "notes")]
 
 
 class Analysis(Result):
-    """The tables are DataFrames. Those named `anova_*`, and `tests`, come from the mean squares; the rest from REML."""
+    """The tables are DataFrames. Those named `anova_*`, and `tests`, come from the mean squares; the rest from REML.
+
+    `cautions` are the signs that the model does not suit the data. `notes` starts with them.
+    """
 
     def __init__(self, findings: Findings, fit: RegressionFit, backend: str, reason: str, notes: list[str]) -> None:
         plan, tables = findings.plan, findings.tables
         self._plan, self._findings, self._backend_reason = plan, findings, reason
+        self._other_notes = notes
         self.backend: str = backend
-        self.notes: list[str] = notes
+        self.cautions: list[str] = findings.cautions
+        self.notes: list[str] = [*findings.cautions, *findings.shape, *notes]
         self.design: str = plan.model.name
         self.roles: dict[str, Any] = plain(asdict(plan.trial.roles))
         self.regression: RegressionFit = fit
@@ -51,6 +58,10 @@ class Analysis(Result):
         self.ranova: pd.DataFrame = tables["ranova"]
         self.left_out: pd.DataFrame = plan.trial.left_out
         self.short_cells: pd.DataFrame = plan.balance.short_cells
+        self.standardised: pd.DataFrame = tables["standardised"]
+        self.intraclass: pd.DataFrame = tables["intraclass"]
+        self.caseloads: pd.DataFrame = caseload_table(plan.trial)
+        self.interactions: pd.DataFrame = findings.interactions
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -87,13 +98,19 @@ class Analysis(Result):
                 "roles": self.roles,
                 "levels": {name: plan.trial.levels(name) for name in plan.trial.roles.interventions},
                 "rows_used": len(plan.trial.patients),
+                "rows_set_aside": plan.trial.selection.rows_set_aside,
+                "where": plan.trial.selection.conditions,
+                "untreated": list(plan.trial.untreated),
                 "formula": regression_formula(plan.model),
+                "residual": residual_text(plan.model),
+                "standardised_by": self._findings.denominator,
                 "contrast_weights": plan.contrasts,
                 "level": plan.settings.level,
                 "ddf": plan.settings.ddf,
                 "criterion": self.regression.criterion,
                 "converged": self._findings.converged,
                 **self.tables,
+                "cautions": self.cautions,
                 "notes": self.notes,
             }
         )
@@ -104,7 +121,7 @@ class Analysis(Result):
     def _document(self) -> Document:
         from ixtrial.analysis.sections import document
 
-        return document(self._findings, self._engine, self.notes)
+        return document(self._findings, self._engine, self._other_notes)
 
     @property
     def _engine(self) -> str:

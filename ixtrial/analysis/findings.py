@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ixtrial.engines.kinds import regression_kind
 from ixtrial.errors import counted, listed
 from ixtrial.output import numbers
 from ixtrial.output.document import Lead
 from ixtrial.preparation.plan import Plan
+from ixtrial.preparation.wording import untreated_arms
 
 MOST_DIFFERENCES = 6
 
@@ -23,6 +25,32 @@ class Findings:
     plan: Plan
     tables: Mapping[str, pd.DataFrame]
     converged: bool
+    cautions: list[str]
+
+    @property
+    def is_least_squares(self) -> bool:
+        return not regression_kind(self.plan.model).is_iterative
+
+    @property
+    def method(self) -> str:
+        return "least squares" if self.is_least_squares else "REML"
+
+    @property
+    def shape(self) -> list[str]:
+        return untreated_arms(self.plan)
+
+    @property
+    def denominator(self) -> str:
+        """Of the standardised differences."""
+        outcome, arm = self.plan.trial.roles.outcome, self.plan.standardiser
+        return f"the unadjusted SD of {outcome} " + ("pooled within arms" if arm is None else f"in {arm}")
+
+    @property
+    def interactions(self) -> pd.DataFrame:
+        """The tests of the intervention by fixed centre or batch, without the other terms of their model."""
+        tests, plan = self.tables["interactions"], self.plan
+        terms = set(plan.interaction.fixed) - set(plan.model.fixed) if plan.interaction else set()
+        return tests[tests["term"].isin([":".join(term) for term in terms])].reset_index(drop=True)
 
     @property
     def df_method(self) -> str:
@@ -57,7 +85,7 @@ class Findings:
         pairwise, roles = self.tables["pairwise"], self.plan.trial.roles
         if len(pairwise) <= MOST_DIFFERENCES:
             leads += [
-                Lead(f"Difference in mean {roles.outcome}, {name}: {self._estimate(row)} (REML, {self._df(row)}).")
+                Lead(f"Difference in mean {roles.outcome}, {name}: {self._estimate(row)} ({self._df(row)}).")
                 for name, row in zip(self.pair_names, pairwise.to_dict("records"), strict=True)
             ]
         tests = self.tables["anova"]
@@ -69,7 +97,7 @@ class Findings:
                     Lead(
                         f"{what} {row['term']}: F = {row['statistic']:.2f} on {row['num_df']} and "
                         f"{numbers.degrees(row['den_df'])} df, {numbers.p_phrase(row['p_value'])} "
-                        f"(REML, {self.df_method} df)."
+                        f"({'least squares' if self.is_least_squares else f'REML, {self.df_method} df'})."
                     )
                 )
         if self.methods_differ:
@@ -81,7 +109,7 @@ class Findings:
             if not row["df"] > 0:
                 text = "The ANOVA gives no test, because its error mean square is not positive."
             leads.append(Lead(text, "warning"))
-        return leads
+        return [*leads, *(Lead(caution, "warning") for caution in self.cautions), *map(Lead, self.shape)]
 
     def _estimate(self, row: Mapping[Any, Any]) -> str:
         decimals = numbers.decimals_for(row["std_error"])
@@ -92,7 +120,8 @@ class Findings:
         return f"{estimate}, {numbers.percent(self.plan.settings.level)} CI {low} to {high}, {p}"
 
     def _df(self, row: Mapping[Any, Any]) -> str:
-        return f"{numbers.degrees(row['df'])} {self.df_method} df"
+        df = numbers.degrees(row["df"])
+        return f"least squares, {df} df" if self.is_least_squares else f"REML, {df} {self.df_method} df"
 
     @property
     def sizes(self) -> str:

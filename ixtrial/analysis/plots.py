@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from ixtrial.analysis.findings import Findings
+from ixtrial.analysis.variation import is_shared_by_all, ordered_variances
 from ixtrial.engines.runner import RegressionFit
 from ixtrial.output import document, numbers
 from ixtrial.output.drawing import BLUE, GREY, INK, Drawing, shortened
@@ -21,22 +22,37 @@ MOST_LABELS = 60
 MOST_POINTS = 5_000
 
 
-def plots(findings: Findings, fit: RegressionFit) -> list[document.Figure]:
-    level = numbers.percent(findings.plan.settings.level)
-    therapists = "Each therapist's predicted effect"
-    if findings.plan.trial.roles.centre:
-        therapists += " beyond their centre's"
-    described: list[tuple[Callable[..., None], str, bool]] = [
-        (_means, f"Intervention means, with {level} intervals. Their overlap is no test of the difference.", False),
-        (_therapist_means, "Each therapist's mean by intervention; the heavy line is the mean of all patients.", False),
-        (partial(_therapist_effects, fit=fit), f"{therapists}, with {level} conditional intervals.", True),
-        (_shares, "Shares of the variance, by REML.", True),
-        (partial(_residuals, fit=fit), "Residual checks: look for an even band, and points along the line.", True),
-    ]
-    return [
-        document.Figure(Drawing(partial(draw, findings=findings), (9, 3) if wide else (4.4, 3.2)).svg, caption, wide)
-        for draw, caption, wide in described
-    ]
+def plots(findings: Findings, fit: RegressionFit) -> dict[str, list[document.Figure]]:
+    """By the section that each belongs in."""
+    model, level = findings.plan.model, numbers.percent(findings.plan.settings.level)
+
+    def figure(draw: Callable[..., None], caption: str, wide: bool = True) -> document.Figure:
+        drawing = Drawing(partial(draw, findings=findings), (9, 3) if wide else (4.4, 3.2))
+        return document.Figure(drawing.svg, caption, wide)
+
+    caption = f"Intervention means, with {level} intervals. Their overlap is no test of the difference."
+    interventions, variances = [figure(_means, caption, wide=False)], []
+    if unit := _unit(findings):
+        role = "therapist" if model.roles.therapist else "centre"
+        caption = f"Each {role}'s mean by intervention; the heavy line is the mean of all patients."
+        interventions.append(figure(_unit_means, caption, wide=False))
+    if model.random or model.residual.by:
+        what = "Shares of the variance" if is_shared_by_all(findings) else "The variances"
+        variances.append(figure(_variances, f"{what}, by REML."))
+    if (unit,) in model.groups:
+        beyond = " beyond their centre's" if model.roles.therapist and model.roles.centre else ""
+        caption = f"Each {role}'s predicted effect{beyond}, with {level} conditional intervals."
+        variances.append(figure(partial(_unit_effects, fit=fit), caption))
+    residuals = figure(
+        partial(_residuals, fit=fit), "Residual checks: look for an even band, and points along the line."
+    )
+    return {"Interventions": interventions, "Variance components": variances, "Residuals": [residuals]}
+
+
+def _unit(findings: Findings) -> str:
+    """The column of therapists or, failing that, of centres."""
+    roles = findings.plan.trial.roles
+    return roles.therapist or roles.centre or ""
 
 
 def _means(figure: Figure, findings: Findings) -> None:
@@ -47,11 +63,12 @@ def _means(figure: Figure, findings: Findings) -> None:
     axes.set(xlim=(-0.6, len(at) - 0.4), ylabel=f"Mean {shortened(findings.plan.trial.roles.outcome)}")
 
 
-def _therapist_means(figure: Figure, findings: Findings) -> None:
+def _unit_means(figure: Figure, findings: Findings) -> None:
     axes, trial = figure.subplots(), findings.plan.trial
     roles, arms = trial.roles, list(trial.roles.interventions)
     overall = trial.patients.groupby(arms, observed=True)[roles.outcome].mean()
-    cells = trial.patients.pivot_table(roles.outcome, arms, roles.therapist, observed=True).reindex(overall.index)
+    cells = trial.treated_patients.pivot_table(roles.outcome, arms, _unit(findings), observed=True)
+    cells = cells.reindex(overall.index)
     at, many = np.arange(len(overall)), cells.shape[1] > MOST_LABELS
     axes.plot(at, cells.to_numpy(), "o-", color=GREY, alpha=0.15 if many else 0.55, lw=0.8, ms=3, rasterized=many)
     axes.plot(at, overall.to_numpy(), "o-", color=BLUE, lw=2.5)
@@ -60,10 +77,10 @@ def _therapist_means(figure: Figure, findings: Findings) -> None:
     axes.set(xlim=(-0.4, len(at) - 0.6), ylabel=f"Mean {shortened(roles.outcome)}")
 
 
-def _therapist_effects(figure: Figure, findings: Findings, fit: RegressionFit) -> None:
-    axes, roles = figure.subplots(), findings.plan.trial.roles
+def _unit_effects(figure: Figure, findings: Findings, fit: RegressionFit) -> None:
+    axes, trial, unit = figure.subplots(), findings.plan.trial, _unit(findings)
     effects = fit.random_effects()
-    effects = effects[effects["group"] == roles.therapist].sort_values("estimate")
+    effects = effects[(effects["group"] == unit) & effects["level"].isin(trial.levels(unit))].sort_values("estimate")
     at, many = np.arange(len(effects)), len(effects) > MOST_LABELS
     margin = special.ndtri((1 + findings.plan.settings.level) / 2) * effects["std_error"]
     axes.axhline(0, color=INK, lw=0.8)
@@ -72,31 +89,36 @@ def _therapist_effects(figure: Figure, findings: Findings, fit: RegressionFit) -
     )
     if not many:
         axes.set_xticks(at, [shortened(level, 14) for level in effects["level"]], rotation=90, fontsize=8)
-    if findings.tables["variance_components"].set_index("group")["at_boundary"][roles.therapist]:
-        axes.set(ylim=(-1, 1), title="The therapist variance is estimated as zero, and so is every effect")
-    axes.set(xlabel=f"{shortened(roles.therapist)}, in order of effect", ylabel=f"Effect on {shortened(roles.outcome)}")
+    if ordered_variances(findings)["at_boundary"][unit]:
+        axes.set(ylim=(-1, 1), title="The variance is estimated as zero, and so is every effect")
+    axes.set(xlabel=f"{shortened(unit)}, in order of effect", ylabel=f"Effect on {shortened(trial.roles.outcome)}")
 
 
-def _shares(figure: Figure, findings: Findings) -> None:
-    axes = figure.subplots()
-    variances = findings.tables["variance_components"].set_index("group")["variance"]
-    shares = (100 * variances / variances.sum()).sort_values()
-    colours = [GREY if group == "Residual" else BLUE for group in shares.index]
-    bars = axes.barh(range(len(shares)), shares, color=colours, tick_label=[shortened(g, 45) for g in shares.index])
-    size = min(9.5, 150 / len(shares))
-    axes.bar_label(bars, fmt="%.1f%%", padding=3, fontsize=size)
+def _variances(figure: Figure, findings: Findings) -> None:
+    axes, values = figure.subplots(), ordered_variances(findings)["variance"].sort_values()
+    label, form = "Variance", "%.3g"
+    if is_shared_by_all(findings):
+        values, label, form = 100 * values / values.sum(), "Share of the total variance (%)", "%.1f%%"
+    random = [term.name for term in findings.plan.model.random]
+    colours = [BLUE if name in random else GREY for name in values.index]
+    bars = axes.barh(range(len(values)), values, color=colours, tick_label=[shortened(g, 45) for g in values.index])
+    size = min(9.5, 150 / len(values))
+    axes.bar_label(bars, fmt=form, padding=3, fontsize=size)
     axes.tick_params(axis="y", labelsize=size)
-    axes.set(xlabel="Share of the total variance (%)", xlim=(0, shares.max() * 1.1))
+    axes.set(xlabel=label, xlim=(0, values.max() * 1.1))
 
 
 def _residuals(figure: Figure, findings: Findings, fit: RegressionFit) -> None:
     spread, normal = figure.subplots(1, 2)
-    residuals = fit.residuals().to_numpy()
+    residuals, label = fit.residuals().to_numpy(), "Residual"
+    if findings.plan.model.residual.by:
+        deviations = findings.tables["variance_components"].query("group == 'Residual'")["std_dev"].to_numpy()
+        residuals, label = residuals / deviations[findings.plan.trial.arms.cat.codes], "Residual, in its arm's SDs"
     dots = {"s": 7, "color": BLUE, "alpha": 0.45, "lw": 0, "rasterized": len(residuals) > MOST_POINTS}
     spread.axhline(0, color=INK, lw=0.8)
     spread.scatter(fit.fitted(), residuals, **dots)
-    spread.set(xlabel=f"Fitted {shortened(findings.plan.trial.roles.outcome)}", ylabel="Residual")
+    spread.set(xlabel=f"Fitted {shortened(findings.plan.trial.roles.outcome)}", ylabel=label)
     quantiles = special.ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
     normal.axline((0, 0), slope=residuals.std(), color=INK, lw=0.8)
     normal.scatter(quantiles, np.sort(residuals), **dots)
-    normal.set(xlabel="Normal quantile", ylabel="Residual")
+    normal.set(xlabel="Normal quantile", ylabel=label)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import pandas as pd
 
 from ixtrial.analysis.findings import Findings
-from ixtrial.engines.formulas import regression_formula
+from ixtrial.analysis.variation import therapist_blocks, variance_table
+from ixtrial.engines.formulas import regression_formula, residual_text
 from ixtrial.model.strata_table import error_text, in_symbols, skeleton
 from ixtrial.output import numbers
 from ixtrial.output.document import Block, Bullets, Document, Facts, Section, Table
@@ -16,9 +18,12 @@ from ixtrial.output.numbers import Numbers, table
 
 def document(findings: Findings, engine: str, notes: Sequence[str]) -> Document:
     plan = findings.plan
+    design = plan.model.name.capitalize()
+    if plan.model.strata:
+        design += ", orthogonal" if plan.balance.structure else ", not orthogonal"
     facts = [
         ("Data", plan.trial.source.name),
-        ("Design", f"{plan.model.name.capitalize()}, {'orthogonal' if plan.balance.structure else 'not orthogonal'}"),
+        ("Design", design),
         ("Size", findings.sizes),
         ("Roles", str(plan.trial.roles)),
         ("Engine", engine),
@@ -28,9 +33,11 @@ def document(findings: Findings, engine: str, notes: Sequence[str]) -> Document:
         Section("Notes", [Bullets(notes)] if notes else []),
         Section("Interventions", _interventions(findings)),
         Section("Orthogonal contrasts", _contrasts(findings)),
+        Section("Therapists", therapist_blocks(findings)),
+        Section("Does the effect differ?", _interactions(findings)),
         Section("Analysis of variance", _analysis_of_variance(findings)),
-        Section("Regression (REML)", _regression(findings)),
-        Section("Variance components", [_variance_components(findings)]),
+        Section(f"Regression ({findings.method})", _regression(findings)),
+        Section("Variance components", [variance_table(findings)]),
     ]
     return Document(f"Analysis of {plan.trial.source.name}", [section for section in sections if section.blocks])
 
@@ -70,14 +77,46 @@ def _p_values(rows: pd.DataFrame) -> Numbers:
 
 def _interventions(findings: Findings) -> list[Block]:
     tables, both = findings.tables, findings.methods_differ
-    adjusted = "Means are at the covariates' averages." if findings.plan.trial.roles.covariates else ""
+    roles, adjustments = findings.plan.trial.roles, []
+    if roles.covariates:
+        adjustments.append("Means are at the covariates' averages.")
+    if roles.fixed:
+        adjustments.append(f"Each {' and each '.join(roles.fixed)} has equal weight in the means.")
     blocks: list[Block] = [
-        _estimates(findings, "Mean", findings.mean_names, tables["means"], adjusted, test=False),
+        _estimates(findings, "Mean", findings.mean_names, tables["means"], " ".join(adjustments), test=False),
         _estimates(findings, "Difference, REML" if both else "Difference", findings.pair_names, tables["pairwise"]),
     ]
     if both:
         blocks.append(_estimates(findings, "Difference, ANOVA", findings.pair_names, tables["anova_pairwise"]))
-    return blocks
+    return [*blocks, _standardised(findings)]
+
+
+def _standardised(findings: Findings) -> Table:
+    rows = findings.tables["standardised"]
+    columns = {
+        "Standardised difference": findings.pair_names,
+        "Estimate": Numbers(numbers.fixed(value, 2) for value in rows["estimate"]),
+        f"{numbers.percent(findings.plan.settings.level)} CI": numbers.intervals(rows, 2),
+    }
+    return table(columns, f"Divided by {rows['std_dev'][0]:.4g}, {findings.denominator}, which is taken as known.")
+
+
+def _interactions(findings: Findings) -> list[Block]:
+    if findings.interactions.empty:
+        return []
+    caption = "From a second model, with the interaction added. The results above are from the model without it."
+    return [_f_tests("Interaction", findings.interactions, caption)]
+
+
+def _f_tests(heading: str, tests: pd.DataFrame, caption: str = "") -> Table:
+    columns = {
+        heading: list(tests["term"]),
+        "df": Numbers(map(numbers.degrees, tests["num_df"])),
+        "Error df": Numbers(map(numbers.degrees, tests["den_df"])),
+        "F": _statistics(tests),
+        "p": _p_values(tests),
+    }
+    return table(columns, caption)
 
 
 def _contrasts(findings: Findings) -> list[Block]:
@@ -133,41 +172,25 @@ def _analysis_of_variance(findings: Findings) -> list[Block]:
 
 
 def _regression(findings: Findings) -> list[Block]:
-    tables, plan = findings.tables, findings.plan
-    coefficients, tests = tables["coefficients"], tables["anova"]
-    columns = {
-        "Term": list(tests["term"]),
-        "df": Numbers(map(str, tests["num_df"])),
-        "Error df": Numbers(map(numbers.degrees, tests["den_df"])),
-        "F": _statistics(tests),
-        "p": _p_values(tests),
-    }
-    facts = [
-        ("Model", regression_formula(plan.model)),
-        ("Coding", f"sum to zero for {' and '.join(plan.model.contrasts)}; {findings.df_method} df"),
-        ("Criterion", f"{tables['criterion']['criterion'][0]:.4f}"),
+    tables, model = findings.tables, findings.plan.model
+    coefficients, criterion = tables["coefficients"], tables["criterion"]["criterion"][0]
+    df = "the residual df" if findings.is_least_squares else f"{findings.df_method} df"
+    facts = [("Model", regression_formula(model))]
+    if residual := residual_text(model):
+        facts.append(("Residual", f"{residual}: a variance for each arm"))
+    facts += [
+        ("Coding", f"sum to zero for {' and '.join(model.contrasts)}; {df}"),
+        ("Criterion", f"{criterion:.6f}, which is {criterion - _coding_shift(findings):.6f} under treatment coding"),
     ]
     blocks: list[Block] = [Facts(facts), _estimates(findings, "Coefficient", coefficients["term"], coefficients)]
-    return [*blocks, table(columns)] if len(coefficients) > 2 else blocks
+    return [*blocks, _f_tests("Term", tables["anova"], "Type III tests.")] if len(coefficients) > 2 else blocks
 
 
-def _variance_components(findings: Findings) -> Table:
-    tables = findings.tables
-    order = [*(":".join(term) for term in findings.plan.model.groups), "Residual"]
-    rows = tables["variance_components"].set_index("group").loc[order]
-    tests = tables["ranova"].reindex(range(len(order)))
-    anova = tables["anova_variance_components"]["variance"]
-    variances = numbers.aligned([*rows["variance"].mask(rows["at_boundary"], 0), *anova])
-    columns = {
-        "Term": order,
-        "REML": Numbers(variances[: len(order)]),
-        "": ["at zero" if flag else "" for flag in rows["at_boundary"]],
-        "Share": Numbers(f"{share:.1%}" for share in rows["variance"] / rows["variance"].sum()),
-        "ANOVA": Numbers(variances[len(order) :]),
-        "LR test": _statistics(tests),
-        "p": _p_values(tests),
-    }
-    return table(
-        {name: column for name, column in columns.items() if any(column)},
-        "The likelihood-ratio (LR) tests are ranova's, on 1 df. They are conservative, as zero is a boundary.",
-    )
+def _coding_shift(findings: Findings) -> float:
+    """What sum-to-zero coding adds to the REML criterion: twice the log determinant of the change of columns.
+
+    That determinant is k for a factor of k levels, raised to the number of the other factors' combinations.
+    """
+    trial = findings.plan.trial
+    levels = [len(trial.levels(name)) for name in trial.roles.interventions]
+    return 2 * sum(math.prod(levels) / k * math.log(k) for k in levels)

@@ -18,6 +18,9 @@ _OPTIONAL = {
     "anova_pairwise": _T_TEST,
     "anova_contrasts": [*_T_TEST[:4], "sum_sq", "den_df", *_T_TEST[4:]],
     "contrasts": _T_TEST,
+    "ranova": ["term", "df", "statistic", "p_value"],
+    "intraclass": ["term", "icc", "conf_low", "conf_high"],
+    "interactions": ["term", "num_df", "den_df", "statistic", "p_value"],
 }
 
 

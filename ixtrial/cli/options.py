@@ -11,7 +11,7 @@ from ixtrial.errors import InputError
 
 Command = Callable[..., None]
 
-File = Annotated[str, Argument(metavar="FILE", help="The trial's data, a row for each patient; - for standard input.")]
+File = Annotated[str, Argument(metavar="FILE", help="The trial's data; - for standard input.")]
 Force = Annotated[bool, Option("--force", help="Replace output that already exists.")]
 
 
@@ -37,7 +37,7 @@ def trial_options(
     *,
     outcome: Annotated[str | None, _column("The outcome. A role left out is recognised by its name.")] = None,
     intervention: Annotated[list[str] | None, _column("The intervention; repeat it for several factors.")] = None,
-    therapist: Annotated[str | None, _column("The therapist or surgeon.")] = None,
+    therapist: Annotated[str | None, _column("The therapist or surgeon, or 'none'.")] = None,
     batch: Annotated[str | None, _column("The batch (time block), or 'none'.")] = None,
     centre: Annotated[str | None, _column("The centre, or 'none'.", "--centre", "--center")] = None,
     patient: Annotated[str | None, _column("The patient identifier, checked for repeats, or 'none'.")] = None,
@@ -45,6 +45,20 @@ def trial_options(
     categorical: Annotated[list[str] | None, _column("A covariate whose numbers are codes for categories.")] = None,
     shared_therapists: Annotated[
         str | None, Option(metavar="same|different", help="Whether a therapist label in two centres is one person.")
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN=VALUE", help="Keep these rows: a visit or a population. Repeat it for more."),
+    ] = None,
+    fixed: Annotated[
+        list[str] | None, Option(metavar="centre|batch", help="Take it as a fixed effect, if there are too few.")
+    ] = None,
+    unequal_variances: Annotated[
+        bool | None,
+        Option(
+            "--unequal-variances/--equal-variances",
+            help="A residual variance for each arm; by default only if an arm has no therapist.",
+        ),
     ] = None,
     control: Annotated[list[str] | None, Option(metavar="LABEL", help="The intervention to subtract.")] = None,
     contrasts: Annotated[
@@ -63,7 +77,18 @@ def trial_options(
 
 def trial_settings(options: dict[str, Any]) -> dict[str, Any]:
     weights = {name: numbers(text) for name, text in assignments(options["contrasts"], "--contrast").items()}
-    return options | {"contrasts": weights or None}
+    return options | {"contrasts": weights or None, "where": conditions(options["where"])}
+
+
+def conditions(items: list[str] | None) -> dict[str, list[str]]:
+    """The values to keep in each column. A value may itself hold an equals sign."""
+    where: dict[str, list[str]] = {}
+    for item in items or []:
+        column, equals, value = item.partition("=")
+        if not equals or not column.strip() or column.endswith(("!", "<", ">")):
+            raise InputError(f"--where takes COLUMN=VALUE, repeated for each value to keep; {item!r} is not that.")
+        where.setdefault(column.strip(), []).append(value)
+    return where
 
 
 def assignments(items: list[str] | None, flag: str) -> dict[str, str]:

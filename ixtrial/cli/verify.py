@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 import ixtrial
-from ixtrial.cli.options import File, Force, also_taking, assignments, trial_options, trial_settings
+from ixtrial.cli.options import File, Force, also_taking, assignments, conditions, trial_options, trial_settings
 from ixtrial.cli.printing import Format, FormatOption, print_result, tell
 from ixtrial.cli.status import Status
 from ixtrial.output.document import Code, Document, Facts, Lead, Section
@@ -30,6 +30,7 @@ def verify(
     reml: Annotated[bool, Option("--reml/--ml", help="How to fit --formula.")] = True,
     weights: Annotated[str | None, Option(metavar="COLUMN", help="Weights for --formula.")] = None,
     offset: Annotated[str | None, Option(metavar="COLUMN", help="An offset for --formula.")] = None,
+    residual: Annotated[str | None, Option(metavar="by(COLUMN)", help="Unequal variances for --formula.")] = None,
     force: Force = False,
     form: FormatOption = Format.text,
     **options: Any,
@@ -44,17 +45,17 @@ def verify(
         options = trial_settings(options)
     else:
         options["contrasts"] = assignments(options["contrasts"], "--contrast")
+        options["where"] = conditions(options["where"])
+    given: dict[str, Any] = {"reml": reml, "weights": weights, "offset": offset, "residual": residual}
     if template:
         files.check_free(template, force, keep=[file])
-        job = make_job(file, Settings.of(**options), formula, reml, weights, offset)
+        job = make_job(file, Settings.of(**options), formula, **given)
         files.write_file(template, spreadsheet.as_csv(blank_form(job)), force)
         tell(f"Wrote {template}. Fill in the values that you have, then give it as --against.")
         return
     if out:
         files.check_folder(out, evidence.NAMES, force, keep=[file, against])
-    check = ixtrial.verify(
-        file, against=against, alpha=alpha, formula=formula, reml=reml, weights=weights, offset=offset, **options
-    )
+    check = ixtrial.verify(file, against=against, alpha=alpha, formula=formula, **given, **options)
     if out:
         check.save(out, overwrite=force)
     print_result(check, form)

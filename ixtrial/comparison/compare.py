@@ -61,13 +61,21 @@ def allowances(values: dict[Key, float], outcome_sd: float) -> dict[Key, float]:
     for (table, term, quantity), value in values.items():
         rows[table, term][quantity] = value
     _add_own_variances(rows)
-    total = sum(row["variance"] for (table, _), row in rows.items() if table == "variance_components")
+    total = _total_variance(
+        {term: row["variance"] for (table, term), row in rows.items() if table == "variance_components"}
+    )
     return {
         (table, term, quantity): tolerance_for(table, quantity, rows[table, term]).size(
             Context(value, rows[table, term], outcome_sd, total or outcome_sd**2)
         )
         for (table, term, quantity), value in values.items()
     }
+
+
+def _total_variance(variances: dict[str, float]) -> float:
+    """A patient has only one of several residual variances, so they count as their mean."""
+    by_arm = [variance for term, variance in variances.items() if term.startswith("Residual / ")]
+    return sum(variances.values()) - sum(by_arm) + sum(by_arm) / max(len(by_arm), 1)
 
 
 def _add_own_variances(rows: dict[tuple[str, str], dict[str, float]]) -> None:

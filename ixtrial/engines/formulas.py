@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from ixtrial.model.model import Model, Term
+from ixtrial.model.model import Model, RandomTerm, Term
 from ixtrial.model.strata import is_papers_block_design
 
 R_WORDS = re.compile(r"if|else|repeat|while|function|for|in|next|break|TRUE|FALSE|NULL|Inf|NaN|NA(?:_\w+)?")
@@ -18,8 +18,12 @@ def backticked(name: str) -> str:
 
 def regression_formula(model: Model) -> str:
     others = [_joined(term) for term in model.fixed if term not in model.effects]
-    random = [f"(1|{_joined(term.group)})" for term in model.random]
-    return " + ".join([_outcome_and_effects(model), *others, *random])
+    return " + ".join([_outcome_and_effects(model), *others, *map(_random, model.random)])
+
+
+def residual_text(model: Model) -> str | None:
+    """The engines' `residual` argument."""
+    return f"by({_joined(model.residual.by)})" if model.residual.by else None
 
 
 def aov_formula(model: Model) -> str:
@@ -32,6 +36,10 @@ def aov_formula(model: Model) -> str:
 
 def _outcome_and_effects(model: Model) -> str:
     return f"{backticked(model.roles.outcome)} ~ {' * '.join(map(backticked, model.roles.interventions))}"
+
+
+def _random(term: RandomTerm) -> str:
+    return f"(0 + {backticked(term.among)}|{_joined(term.group)})" if term.among else f"(1|{_joined(term.group)})"
 
 
 def _joined(term: Term) -> str:

@@ -39,3 +39,4 @@ class Wanted:
     level: float
     ddf: str
     contrasts: dict[str, dict[str, list[float]]] = field(default_factory=dict)  # weights on each factor's levels
+    whole_terms: bool = False  # whether ranova drops each random term whole, and not a slope at a time

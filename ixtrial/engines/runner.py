@@ -16,7 +16,11 @@ if TYPE_CHECKING:
     import pure
 
 # Code that takes either engine's fit is type-checked against both.
-RegressionFit: TypeAlias = "pure.LmerFit | bridge.mixed.LmerFit"
+RegressionFit: TypeAlias = "pure.LmerFit | pure.LmFit | bridge.mixed.LmerFit"
+
+
+# For the tables that come from other fits than the main one, whose notes must not be taken for its own.
+CONTEXTS = {"ranova": "In ranova's refits: ", "interactions": "In the test of interactions: "}
 
 
 class Runner:
@@ -33,7 +37,7 @@ class Runner:
         if key not in self._fits:
             options = with_optimiser(request, self.optimiser).options
             self._fits[key] = getattr(self.engine, request.function)(request.formula, self.data, **options)
-            self._collect(self._fits[key].notes, "")
+            self._collect(self._fits[key].notes, CONTEXTS.get(request.table, ""))
         return self._fits[key]
 
     def table(self, request: Request) -> pd.DataFrame:
@@ -43,7 +47,7 @@ class Runner:
                 self._tables[key] = pd.DataFrame({"term": ["model"], "criterion": [fit.criterion]})
             else:
                 self._tables[key] = getattr(fit, request.method)(**request.arguments)
-            self._collect(fit.notes, "In ranova's refits: " if request.method == "ranova" else "")
+            self._collect(fit.notes, CONTEXTS.get(request.table, ""))
         return self._tables[key]
 
     @property

@@ -3,48 +3,98 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, permutations
 
 import pandas as pd
 
 from ixtrial.errors import InputError, listed
-from ixtrial.model.model import Model, RandomTerm, Term
+from ixtrial.model.model import Model, RandomTerm, Residual, Term
 from ixtrial.model.strata import error_strata, partition
 from ixtrial.trial.roles import Roles
 from pure.entrances.structure import Factor
 
 
-def dictated_model(patients: pd.DataFrame, roles: Roles) -> Model:
+def dictated_model(patients: pd.DataFrame, roles: Roles, unequal_variances: bool | None = None) -> Model:
     """The one choice of model, for data and for planned trials. `patients` has a categorical for each factor."""
     arms = roles.interventions
     effects = [term for size in range(1, len(arms) + 1) for term in combinations(arms, size)]
-    treatments, therapists = partition(patients, arms), partition(patients, (roles.therapist,))
-    if treatments.is_finer_than(therapists):
-        raise InputError("Each intervention has only one therapist, so their effects cannot be told apart.")
+    nested = _are_therapists_nested(patients, roles)
+    blocks, block_notes = _fixed_blocks(patients, roles)
+    random, random_notes = _random_terms(patients, roles, effects)
+    # A therapist's effect is not all that an untreated arm lacks: its patients' own spread is apt to differ too.
+    by_arm = bool(roles.treated) if unequal_variances is None else unequal_variances
+    has_strata = bool(random) and not (by_arm or roles.treated or roles.fixed)
+    return Model(
+        roles,
+        fixed=(*effects, *((name,) for name in (*blocks, *roles.covariates))),
+        random=tuple(random),
+        residual=Residual(arms if by_arm else ()),
+        nested=nested,
+        strata=error_strata(patients, roles, effects, [term.group for term in random]) if has_strata else (),
+        notes=(*block_notes, *random_notes),
+    )
 
-    kept: dict[Term, Factor] = {}
-    notes, confounded = [], []
-    for term in _candidates(roles, effects):
-        grouping, name = partition(patients, term), ":".join(term)
-        if twin := next((other for other in kept if kept[other].is_equivalent_to(grouping)), None):
-            if not set(twin) < set(term):
-                confounded.append(f"{name} with {':'.join(twin)}")
-        elif treatments.is_finer_than(grouping):
-            confounded.append(f"{name} with the intervention")
-        elif grouping.levels == len(patients):
-            notes.append(f"With one patient a cell, {name} cannot be told from the residual and is pooled with it.")
+
+def rows_of(patients: pd.DataFrame, among: str | None) -> pd.DataFrame:
+    """The patients to whom a random term applies."""
+    return patients if among is None else patients[patients[among] == 1]
+
+
+def _are_therapists_nested(patients: pd.DataFrame, roles: Roles) -> bool:
+    if roles.therapist is None:
+        return False
+    treated = rows_of(patients, roles.treated)
+    treatments, therapists = partition(treated, roles.interventions), partition(treated, (roles.therapist,))
+    if treatments.is_finer_than(therapists):
+        raise InputError(
+            "Each intervention has only one therapist, so their effects cannot be told apart. To compare the "
+            "interventions as these therapists deliver them, give --therapist none."
+        )
+    return therapists.is_finer_than(treatments)
+
+
+def _fixed_blocks(patients: pd.DataFrame, roles: Roles) -> tuple[Sequence[str], list[str]]:
+    """The fixed centre and batch, less one whose effects are among the other's."""
+    for coarse, fine in permutations(roles.fixed, 2):
+        if partition(patients, (fine,)).is_finer_than(partition(patients, (coarse,))):
+            return [fine], [f"Each {fine} lies within one {coarse}, so the fixed effects of {fine} cover both."]
+    return roles.fixed, []
+
+
+def _random_terms(patients: pd.DataFrame, roles: Roles, effects: Sequence[Term]) -> tuple[list[RandomTerm], list[str]]:
+    """Each candidate that the data can tell from the fixed effects, the residual and the terms before it."""
+    kept: dict[RandomTerm, Factor] = {}
+    notes, confounded, absorbed = [], [], []
+    candidates = _candidates(roles, effects)
+    all_fixed = [group for group in candidates if set(group) <= {*roles.interventions, *roles.fixed}]
+    for group in (group for group in candidates if group not in all_fixed):
+        is_therapists = roles.therapist in group
+        term = RandomTerm(group, roles.treated if is_therapists else None)
+        rows = rows_of(patients, term.among)
+        grouping = partition(rows, group)
+        twins = [other for other in kept if other.among == term.among and kept[other].is_equivalent_to(grouping)]
+        within = [name for name in roles.fixed if partition(rows, (name,)).is_finer_than(grouping)]
+        if twins:
+            if not set(twins[0].group) < set(group):
+                confounded.append(f"{term.name} with {twins[0].name}")
+        elif partition(rows, roles.interventions).is_finer_than(grouping):
+            confounded.append(f"{term.name} with the intervention")
+        elif within and not term.among:
+            absorbed.append(f"{term.name} by {within[0]}")
+        elif not is_therapists and any(partition(rows, other).is_equivalent_to(grouping) for other in all_fixed):
+            # It is an interaction of fixed factors under another name.
+            continue
+        elif grouping.levels == len(rows):
+            notes.append(
+                f"With one patient a cell, {term.name} cannot be told from the residual and is pooled with it."
+            )
         else:
             kept[term] = grouping
     if confounded:
         notes.append(f"Terms that group patients alike share one variance: {listed(confounded)}.")
-    return Model(
-        roles,
-        fixed=(*effects, *((name,) for name in roles.covariates)),
-        random=tuple(map(RandomTerm, kept)),
-        nested=therapists.is_finer_than(treatments),
-        strata=error_strata(patients, roles, effects, list(kept)),
-        notes=tuple(notes),
-    )
+    if absorbed:
+        notes.append(f"Some random terms are taken up by fixed effects, and have no variance: {listed(absorbed)}.")
+    return list(kept), notes
 
 
 def _candidates(roles: Roles, effects: Sequence[Term]) -> list[Term]:

@@ -15,6 +15,7 @@ class RandomTerm:
     """An independent effect for each level of `group`."""
 
     group: Term
+    among: str | None = None  # a 0/1 column, if the term applies only to some patients
 
     @property
     def name(self) -> str:
@@ -36,7 +37,7 @@ class Model:
     residual: Residual = Residual()
     family: str = "gaussian"
     nested: bool = False  # each therapist delivers one intervention only
-    strata: tuple[Term, ...] = ()  # of the analysis of variance, in the order that R's Error() needs
+    strata: tuple[Term, ...] = ()  # of the analysis of variance, in the order that R's Error() needs, if it has one
     notes: tuple[str, ...] = ()  # why terms were left out
 
     @property
@@ -49,6 +50,10 @@ class Model:
         return tuple(term.group for term in self.random)
 
     @property
+    def therapist_terms(self) -> list[str]:
+        return [term.name for term in self.random if self.roles.therapist in term.group]
+
+    @property
     def contrasts(self) -> dict[str, str]:
         return dict.fromkeys(self.roles.interventions, "sum")
 
@@ -58,5 +63,10 @@ class Model:
         if self.roles.batch:
             words.append("randomised block")
         words = words or ["completely randomised"]
-        kind = "design with therapists nested in interventions" if self.nested else "factorial design"
+        if self.roles.therapist is None:
+            kind = "design with no therapists"
+        elif self.roles.treated:
+            kind = "partially nested design"
+        else:
+            kind = "design with therapists nested in interventions" if self.nested else "factorial design"
         return " ".join([*words, kind])

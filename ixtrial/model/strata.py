@@ -45,8 +45,10 @@ def error_strata(
         columns = dict(zip("ICTB", roles.factors, strict=True))
         as_printed = "B I C T I:B C:B T:B I:C I:T I:C:B I:T:B"
         return tuple(tuple(columns[letter] for letter in term.split(":")) for term in as_printed.split())
-    therapists = partition(patients, (roles.therapist,))
-    outer = [name for name in roles.interventions if therapists.is_finer_than(partition(patients, (name,)))]
+    outer = []
+    if roles.therapist:
+        therapists = partition(patients, (roles.therapist,))
+        outer = [name for name in roles.interventions if therapists.is_finer_than(partition(patients, (name,)))]
     terms = sorted(random, key=lambda term: partition(patients, term).levels)
     if roles.batch:
         terms = [*effects, *terms]

@@ -52,6 +52,14 @@ class Numbers(list[str]):
     """Marks a column as numeric, to be set flush right."""
 
 
+def intervals(rows: Mapping[str, Iterable[float]], decimals: int) -> Numbers:
+    """Each row's confidence limits, as "low to high"."""
+    limits = zip(rows["conf_low"], rows["conf_high"], strict=True)
+    return Numbers(
+        "" if math.isnan(low) else f"{fixed(low, decimals)} to {fixed(high, decimals)}" for low, high in limits
+    )
+
+
 def table(columns: Mapping[str, Sequence[str]], caption: str = "", **options: Any) -> Table:
     numeric = [isinstance(column, Numbers) for column in columns.values()]
     return Table(list(columns), list(zip(*columns.values(), strict=True)), numeric, caption, **options)

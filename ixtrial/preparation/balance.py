@@ -24,6 +24,10 @@ class Balance:
 
 def check_balance(patients: pd.DataFrame, model: Model) -> Balance:
     roles = model.roles
+    if not model.strata:
+        # Balance matters only to the analysis by strata, which is for the paper's kind of model.
+        cells = pd.MultiIndex.from_frame(patients[roles.factors].drop_duplicates())
+        return Balance(None, cells, pd.DataFrame(columns=[*roles.factors, "patients"]), [])
     sizes = _cell_sizes(patients, model)
     short = sizes[sizes < sizes.max()].sort_values(kind="stable")
     short_cells = short.index.to_frame(index=False)
@@ -54,8 +58,9 @@ def check_balance(patients: pd.DataFrame, model: Model) -> Balance:
 def _cell_sizes(patients: pd.DataFrame, model: Model) -> pd.Series:
     """Patients in every cell that the design calls for, empty ones included."""
     roles = model.roles
-    grid = patients[[roles.therapist, *filter(None, [roles.centre])]].drop_duplicates()
-    for name in (*roles.interventions, *filter(None, [roles.batch])):
+    units = [name for name in (roles.therapist, roles.centre) if name] or roles.factors[:1]
+    grid = patients[units].drop_duplicates()
+    for name in (name for name in roles.factors if name not in units):
         # A factor that is nested in another is crossed only within it.
         pairs = [patients[[name, other]].drop_duplicates() for other in grid.columns]
         within = [pair for pair in pairs if any(not pair[column].duplicated().any() for column in pair)]
@@ -71,7 +76,9 @@ def _cell_sizes(patients: pd.DataFrame, model: Model) -> pd.Series:
 
 def _uneven_therapists(patients: pd.DataFrame, model: Model) -> str:
     roles = model.roles
-    for name in (*filter(None, [roles.centre]), *roles.interventions):
+    if roles.therapist is None:
+        return ""
+    for name in (roles.centre, *roles.interventions) if roles.centre else roles.interventions:
         counts = patients.groupby(name, observed=True)[roles.therapist].nunique()
         if counts.nunique() > 1:
             fewest = listed(f"{name} {label} has {count}" for label, count in counts[counts < counts.max()].items())

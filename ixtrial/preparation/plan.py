@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,10 +13,12 @@ from ixtrial.engines.request import Request, Wanted
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.model.choice import dictated_model
 from ixtrial.model.contrasts import Weights, choose_contrasts
+from ixtrial.model.interaction import interaction_model
 from ixtrial.model.model import Model
 from ixtrial.preparation.balance import Balance, check_balance
 from ixtrial.reading.source import read
 from ixtrial.trial.patients import Trial, check_trial
+from ixtrial.trial.roles import Roles
 from ixtrial.trial.settings import Settings
 from pure.entrances.formulas import Matrices
 
@@ -28,29 +28,53 @@ class Plan:
     settings: Settings
     trial: Trial
     model: Model
+    interaction: Model | None  # with the intervention's effect free to differ between fixed centres or batches
+    matrices: Matrices
     balance: Balance
     contrasts: dict[str, Weights]
-
-    @property
-    def notes(self) -> list[str]:
-        return [*self.trial.notes, *self.model.notes, *self.balance.notes]
-
-    @cached_property
-    def matrices(self) -> Matrices:
-        return Matrices(regression_formula(self.model), self.trial.patients, self.model.contrasts)
+    notes: list[str]
 
     @property
     def wanted(self) -> Wanted:
-        return Wanted(list(self.model.roles.interventions), self.settings.level, self.settings.ddf, self.contrasts)
+        roles, settings = self.model.roles, self.settings
+        return Wanted(list(roles.interventions), settings.level, settings.ddf, self.contrasts, bool(roles.treated))
+
+    @property
+    def standardiser(self) -> str | None:
+        """The arm whose SD standardises the differences; None for the SD pooled over arms.
+
+        Where the arms' variances differ, a pooled one would depend on how many patients each was given.
+        """
+        arms, untreated = list(self.trial.arms.cat.categories), list(self.trial.untreated)
+        controls = [arm for arm in arms if arm in self.settings.control] or untreated
+        return controls[0] if self.model.residual.by and len(controls) == 1 else None
 
     def regression_requests(self) -> list[Request]:
-        kind, level, ddf = regression_kind(self.model), self.settings.level, self.settings.ddf
-        call = kind.call(self.model)
+        model, level, ddf = self.model, self.settings.level, self.settings.ddf
+        kind, arms = regression_kind(model), ":".join(model.roles.interventions)
+        call = kind.call(model)
         requests = kind.requests(call, self.wanted)
         for name, weights in self.contrasts.items():
             rows = self._coefficient_rows(name, weights)
             requests.append(call.request("contrasts", "contest", L=rows, joint=False, level=level, ddf=ddf))
+        denominator = (
+            {"within": arms} if self.standardiser is None else {"within": arms, "reference": self.standardiser}
+        )
+        for name in model.roles.interventions:
+            arguments: dict[str, Any] = {"term": name, **denominator, "level": level, "ddf": ddf}
+            requests.append(call.request("standardised", "standardised", **arguments))
+        if model.therapist_terms:
+            by_arm: dict[str, Any] = {"by": arms} if model.residual.by or model.roles.treated else {}
+            requests.append(
+                call.request("intraclass", "intraclass", groups=model.therapist_terms, level=level, **by_arm)
+            )
         return requests
+
+    def interaction_requests(self) -> list[Request]:
+        if self.interaction is None:
+            return []
+        call = regression_kind(self.interaction).call(self.interaction)
+        return [call.request("interactions", "anova", ddf=self.settings.ddf)]
 
     def strata_requests(self) -> list[Request]:
         if self.balance.structure is None:
@@ -58,9 +82,19 @@ class Plan:
         return MULTISTRATUM.requests(MULTISTRATUM.call(self.model), self.wanted)
 
     def aov_requests(self) -> list[Request]:
+        if not self.model.strata:
+            return []
         # R has tables of means only for an orthogonal design.
         wanted = self.wanted if self.balance.structure else replace(self.wanted, factors=[])
         return AOV.requests(AOV.call(self.model), wanted)
+
+    def requests(self) -> list[Request]:
+        return [
+            *self.regression_requests(),
+            *self.interaction_requests(),
+            *self.strata_requests(),
+            *self.aov_requests(),
+        ]
 
     def _coefficient_rows(self, name: str, weights: Weights) -> dict[str, list[float]]:
         """Under sum-to-zero coding, the last level's effect is minus the sum of the others."""
@@ -79,18 +113,25 @@ def make_plan(data: Any, settings: Settings) -> Plan:
             f"Some combinations of {' and '.join(arms)} have no patients, so their main effects cannot be estimated. "
             "Analyse the combinations as one intervention column."
         )
-    model = dictated_model(trial.patients, trial.roles)
+    model = dictated_model(trial.patients, trial.roles, settings.unequal_variances)
     contrasts = choose_contrasts(levels, trial.levels_as_read, settings.contrasts)
-    plan = Plan(settings, trial, model, check_balance(trial.patients, model), contrasts)
-    if trial.roles.covariates:
-        _refuse_confounded_covariates(plan.matrices, arms)
-    return plan
+    balance = check_balance(trial.patients, model)
+    matrices = Matrices(regression_formula(model), trial.patients, model.contrasts)
+    _refuse_confounding(matrices, trial.roles)
+    interaction, untested = interaction_model(trial.patients, model, len(matrices.names))
+    notes = [*trial.notes, *model.notes, *balance.notes, *untested]
+    return Plan(settings, trial, model, interaction, matrices, balance, contrasts, notes)
 
 
-def _refuse_confounded_covariates(matrices: Matrices, arms: Sequence[str]) -> None:
-    if not all(map(matrices.can_compare, arms)):
-        names = listed(map(quoted, matrices.aliased_terms))
+def _refuse_confounding(matrices: Matrices, roles: Roles) -> None:
+    if all(map(matrices.can_compare, roles.interventions)):
+        return
+    if fixed := [name for name in matrices.aliased_terms if name in roles.fixed]:
         raise InputError(
-            f"The covariate {names} is confounded with the intervention, so their effects cannot be told apart. "
-            "Leave it out: a covariate should be measured before randomisation."
+            f"The interventions are not compared within {listed(map(quoted, fixed))}, so as a fixed effect it is "
+            "confounded with them. Leave out --fixed."
         )
+    raise InputError(
+        f"The covariate {listed(map(quoted, matrices.aliased_terms))} is confounded with the intervention, so their "
+        "effects cannot be told apart. Leave it out: a covariate should be measured before randomisation."
+    )

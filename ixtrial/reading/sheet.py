@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -35,6 +35,15 @@ class Sheet:
             places = [at + 1 for at, header in enumerate(self.cells.columns) if header == name]
             raise InputError(f"Columns {listed(places)} have the same header, {name!r}. Rename or remove one.")
         return column
+
+    def only(self, rows: pd.Index) -> Sheet:
+        return replace(self, cells=self.cells.loc[rows])
+
+    def other_columns(self, names: Collection[str]) -> Iterator[tuple[str, pd.Series]]:
+        """Those with a header of their own that is not among `names`."""
+        for name, repeated in zip(self.cells.columns, self.cells.columns.duplicated(keep=False), strict=True):
+            if name and not repeated and name not in names:
+                yield name, self.cells[name]
 
 
 def frame_sheet(frame: pd.DataFrame, value_labels: Mapping[str, Mapping[Any, str]] | None = None) -> Sheet:

@@ -7,7 +7,9 @@ import re
 import pandas as pd
 
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.reading.sheet import Sheet
 from ixtrial.trial.roles import Roles
+from ixtrial.trial.visits import how_to_choose_a_visit
 
 NUMBERING = re.compile(r".*[0-9].*|(?:.*[\s_-])?[A-Za-z]")
 
@@ -55,16 +57,18 @@ def identify_therapists(patients: pd.DataFrame, roles: Roles, reading: str | Non
     return pd.Series(pd.Categorical.from_codes(codes, names), patients.index)
 
 
-def refuse_repeated_patients(identifiers: pd.Series, patients: pd.DataFrame, roles: Roles) -> None:
+def refuse_repeated_patients(sheet: Sheet, identifiers: pd.Series, patients: pd.DataFrame, roles: Roles) -> None:
     """Each patient has one row. Numbering may start again in each centre or batch, as a list's positions do."""
-    patients = patients.loc[identifiers.notna() & patients[roles.factors].notna().all(axis=1)]
+    # The therapist is not asked for, since an arm may have none.
+    required = [name for name in roles.factors if name != roles.therapist]
+    patients = patients.loc[identifiers.notna() & patients[required].notna().all(axis=1)]
     identifiers = identifiers[patients.index]
     repeated = identifiers.duplicated(keep=False)
     if not repeated.any():
         return
     centre, batch = ([column] if column else [] for column in (roles.centre, roles.batch))
     # The same number always with the same therapist and intervention is one patient, measured again.
-    treatments = patients[[*roles.interventions, *centre, roles.therapist]].assign(**{" patient": identifiers})
+    treatments = patients[[name for name in roles.factors if name != roles.batch]].assign(**{" patient": identifiers})
     if len(treatments.drop_duplicates()) > identifiers.nunique():
         for columns in filter(None, (centre, batch, centre + batch)):
             groups = patients.groupby(columns, observed=True).ngroup()
@@ -73,8 +77,9 @@ def refuse_repeated_patients(identifiers: pd.Series, patients: pd.DataFrame, rol
                 repeated = within
     if repeated.any():
         first = identifiers[repeated].iloc[0]
+        advice = how_to_choose_a_visit(sheet, identifiers, roles, str(roles.patient))
         raise InputError(
             f"Column {quoted(roles.patient)} repeats patient {quoted(first)}, in rows "
             f"{listed(identifiers.index[repeated & (identifiers == first)])}. The analysis takes one row for each "
-            "patient; if this column does not identify patients, give --patient none."
+            f"patient. {advice} If this column does not identify patients, give --patient none."
         )

@@ -27,15 +27,10 @@ def read_labels(
     sheet: Sheet, name: str, settings: Settings, notes: list[str], observed: pd.Series | None = None
 ) -> pd.Series:
     """A categorical column. For a factor of the design, `observed` marks the rows that have an outcome."""
-    column = sheet.column(name)
-    try:
-        codes, distinct = pd.factorize(column)
-    except TypeError:
-        raise InputError(f"Column {quoted(name)} holds lists or other objects that cannot be labels.") from None
-    named = sheet.value_labels.get(name, {})
-    values = list(distinct)
+    column, named = sheet.column(name), sheet.value_labels.get(name, {})
+    codes, values = _distinct(column, name)
     written = [_written(named.get(value, value)) for value in values]
-    labels = [unicodedata.normalize("NFC", text).replace("\u200b", "").strip() for text in written]
+    labels = [_cleaned(text) for text in written]
 
     declared = declared_numbers(settings.missing)
     counted_rows = codes[(codes >= 0) & (True if observed is None else observed.to_numpy())]
@@ -44,7 +39,7 @@ def read_labels(
         code = level_order(tidy(_written(values[at])))[0]
         if label in settings.missing or code in declared:
             labels[at] = ""
-        elif label and tidy(label).casefold() in MISSING and label not in settings.not_missing:
+        elif label and means_missing(label) and label not in settings.not_missing:
             if sheet.typed or (observed is not None and _is_a_level(label, sizes)):
                 notes.append(f"{quoted(label)} in column {name} is read as a label. If not, give --missing {label}.")
                 continue
@@ -68,6 +63,42 @@ def read_labels(
     return pd.Series(pd.Categorical.from_codes(recode[codes], pd.Index(levels, dtype=object)), column.index)
 
 
+def written_labels(sheet: Sheet, name: str) -> pd.Series:
+    """Each cell as text, before anything is read as missing; an empty cell is ""."""
+    column, named = sheet.column(name), sheet.value_labels.get(name, {})
+    codes, values = _distinct(column, name)
+    labels = np.array([*(_cleaned(_written(named.get(value, value))) for value in values), ""], object)
+    return pd.Series(labels[codes], column.index, dtype=object)
+
+
+def present_labels(sheet: Sheet, name: str, settings: Settings) -> pd.Series:
+    """Each cell as text, or None where it may be a missing value. Numbers and labels are treated alike."""
+    labels, declared = written_labels(sheet, name), declared_numbers(settings.missing)
+
+    def is_absent(label: str) -> bool:
+        if not label or label in settings.missing or level_order(tidy(label))[0] in declared:
+            return True
+        return not sheet.typed and means_missing(label) and label not in settings.not_missing
+
+    return labels.mask(labels.isin([label for label in labels.unique() if is_absent(label)]), None)
+
+
+def means_missing(label: str) -> bool:
+    return tidy(label).casefold() in MISSING
+
+
+def _distinct(column: pd.Series, name: str) -> tuple[np.ndarray, list[object]]:
+    try:
+        codes, distinct = pd.factorize(column)
+    except TypeError:
+        raise InputError(f"Column {quoted(name)} holds lists or other objects that cannot be labels.") from None
+    return codes, list(distinct)
+
+
+def _cleaned(text: str) -> str:
+    return unicodedata.normalize("NFC", text).replace("\u200b", "").strip()
+
+
 def _written(value: object) -> str:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date().isoformat()
@@ -76,7 +107,7 @@ def _written(value: object) -> str:
 
 def _is_a_level(label: str, sizes: dict[str, int]) -> bool:
     """`NA` is a therapist if the others go by their initials too, or if it has a caseload like theirs."""
-    others = {other: size for other, size in sizes.items() if size and tidy(other).casefold() not in MISSING}
+    others = {other: size for other, size in sizes.items() if size and not means_missing(other)}
     if not others or not label.isalpha():
         return False
     if INITIALS.fullmatch(label) and len(others) > 4 and all(map(INITIALS.fullmatch, others)):

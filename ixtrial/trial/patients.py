@@ -2,108 +2,138 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from ixtrial import limits
-from ixtrial.errors import InputError, counted, listed, quoted
+from ixtrial.errors import InputError, listed, quoted
 from ixtrial.reading.sheet import Sheet
 from ixtrial.reading.source import Source
 from ixtrial.trial.identity import identify_therapists, refuse_repeated_patients
-from ixtrial.trial.labels import read_labels
+from ixtrial.trial.labels import present_labels, read_labels
+from ixtrial.trial.left_out import account_for, blank_therapist_cautions, complete_rows, refuse_lost_arms
 from ixtrial.trial.numbers import looks_numeric, read_numbers
 from ixtrial.trial.roles import Roles, assign_roles, find_column
+from ixtrial.trial.selection import Selection, select
 from ixtrial.trial.settings import Settings
 from ixtrial.trial.suspicions import overlooked_roles, suspicions
-
-SUMMARY_WORD = re.compile(r"\s*(?:(?:grand |sub-?)?totals?|sum|mean|average)\b[\s:]*", re.IGNORECASE)
+from ixtrial.trial.tallies import tallies_caution
+from ixtrial.trial.totals_row import refuse_totals
+from ixtrial.trial.untreated import read_therapists, with_placeholders
+from ixtrial.trial.visits import refuse_visits_without_allocation, visits_caution
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
     source: Source
+    selection: Selection
     roles: Roles
     patients: pd.DataFrame  # complete rows, indexed by row number; factors are categorical, any control last
-    left_out: pd.DataFrame  # row, reason, intervention
+    left_out: pd.DataFrame  # row, reason, intervention: the selected rows that lack a value
     levels_as_read: dict[str, list[str]]  # of the interventions, before any control was moved
+    untreated: dict[str, list[str]]  # the arms with no therapist, and what their cells held other than blanks
     notes: list[str]
+    cautions: list[str]  # signs that these rows are not what the model takes them for
 
     def levels(self, column: str) -> list[str]:
-        return list(self.patients[column].cat.categories)
+        rows = self.treated_patients if column == self.roles.therapist else self.patients
+        return list(rows[column].cat.remove_unused_categories().cat.categories)
+
+    @property
+    def arms(self) -> pd.Series:
+        return arms_of(self.patients, self.roles)
+
+    @property
+    def treated_patients(self) -> pd.DataFrame:
+        """All but those in an arm with no therapist."""
+        return self.patients[self.patients[self.roles.treated] == 1] if self.roles.treated else self.patients
+
+
+def arms_of(table: pd.DataFrame, roles: Roles) -> pd.Series:
+    """Each row's intervention, or its combination of several with their labels joined by colons."""
+    groups = table.groupby(list(roles.interventions), observed=True)
+    names = [":".join(labels) for labels in groups.size().index.to_frame().to_numpy()]
+    if len(set(names)) < len(names):
+        raise InputError("The interventions' labels hold colons, so that two combinations share a name. Rename one.")
+    codes = groups.ngroup().fillna(-1).astype(int)
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(names, dtype=object)), table.index)
 
 
 def check_trial(source: Source, settings: Settings) -> Trial:
-    sheet, notes = source.sheet, list(source.sheet.notes)
-    headers = list(sheet.cells.columns)
+    headers = list(source.sheet.cells.columns)
     roles = assign_roles(headers, settings)
-    notes += overlooked_roles(headers, roles, settings)
-    outcome = read_numbers(sheet, roles.outcome, settings)
-    refuse_totals(sheet, roles.outcome, roles.factors, outcome)
+    selection = select(source.sheet, settings, roles.patient, roles.factors, roles.covariates)
+    _refuse_unselected_arms(source.sheet, selection, roles, settings)
+    sheet = selection.sheet
+    notes = [*sheet.notes, *selection.notes, *overlooked_roles(headers, roles, settings)]
+    table, untreated = _read_columns(sheet, roles, settings, notes)
+    refuse_visits_without_allocation(sheet, table, roles)
+    refuse_totals(sheet, roles.outcome, roles.factors, table[roles.outcome])
 
-    columns = {roles.outcome: outcome}
-    columns |= {name: read_labels(sheet, name, settings, notes, outcome.notna()) for name in roles.factors}
-    categorical = [find_column(headers, name) for name in settings.categorical]
-    for name in roles.covariates:
-        numeric = name not in categorical and looks_numeric(sheet, name, settings)
-        columns[name] = read_numbers(sheet, name, settings) if numeric else read_labels(sheet, name, settings, notes)
-    table = pd.DataFrame(columns)
-    patients, left_out = complete_rows(table, roles.interventions)
+    arms, absent = arms_of(table, roles), table.isna()
+    cautions: list[str] = []
+    if roles.therapist:
+        absent[roles.therapist] &= ~arms.isin(list(untreated))
+        cautions += blank_therapist_cautions(absent, arms, roles)
+    patients, left_out = complete_rows(table, roles.interventions, absent)
     if patients.empty:
-        emptiest = table.notna().sum().idxmin()
-        raise InputError(f"No row can be analysed: column {quoted(emptiest)} has no value in a complete row.")
+        raise InputError(_why_no_rows(absent, roles, settings))
+    refuse_lost_arms(table, absent, roles)
     roles = _without_constant_roles(patients, roles, notes)
     patients = patients[[column for role, column in roles.pairs() if role != "patient"]].copy()
-    patients[roles.therapist] = identify_therapists(patients, roles, settings.shared_therapists, notes)
+    if roles.therapist:
+        treated = patients[patients[roles.therapist].notna()]
+        patients[roles.therapist] = identify_therapists(treated, roles, settings.shared_therapists, notes)
     _check_levels(patients, roles)
     if roles.patient:
-        refuse_repeated_patients(read_labels(sheet, roles.patient, settings, []), table, roles)
+        refuse_repeated_patients(sheet, read_labels(sheet, roles.patient, settings, []), table, roles)
 
     levels = {name: list(patients[name].cat.categories) for name in roles.interventions}
     _put_controls_last(patients, levels, settings)
-    notes += [*_account_for(left_out, len(table)), *suspicions(table, patients, roles, settings)]
-    return Trial(source, roles, patients, left_out, levels, notes)
+    notes += [*account_for(left_out, len(table)), *suspicions(patients, roles, settings)]
+    cautions += filter(None, (visits_caution(sheet, patients, roles), tallies_caution(sheet, patients, roles)))
+    if untreated:
+        patients, roles = with_placeholders(patients, roles)
+    return Trial(source, selection, roles, patients, left_out, levels, untreated, notes, cautions)
 
 
-def complete_rows(table: pd.DataFrame, interventions: tuple[str, ...] = ()) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The rows with every value, and for each of the others the first thing that it lacks."""
-    absent = table.isna()
-    lacking = absent.any(axis=1)
-    arms = table.loc[lacking, list(interventions)].astype(object).fillna("unknown")
-    left_out = pd.DataFrame(
-        {
-            "row": table.index[lacking],
-            "reason": [f"no {table.columns[at]}" for at in absent[lacking].to_numpy().argmax(axis=1)],
-            "intervention": [", ".join(labels) for labels in arms.to_numpy()],
-        }
-    )
-    complete = table[~lacking].copy()
-    for name in complete.select_dtypes("category"):
-        complete[name] = complete[name].cat.remove_unused_categories()
-    return complete, left_out
+def _read_columns(
+    sheet: Sheet, roles: Roles, settings: Settings, notes: list[str]
+) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    """Every row, as numbers and labels; and the arms with no therapist."""
+    table = pd.DataFrame({roles.outcome: read_numbers(sheet, roles.outcome, settings)})
+    observed, untreated = table[roles.outcome].notna(), {}
+    for name in roles.factors:
+        if name == roles.therapist:
+            therapists = read_therapists(sheet, name, arms_of(table, roles), settings, notes, observed)
+            table[name], untreated = therapists.labels, therapists.untreated
+        else:
+            table[name] = read_labels(sheet, name, settings, notes, observed)
+    categorical = [find_column(list(sheet.cells.columns), name) for name in settings.categorical]
+    for name in roles.covariates:
+        numeric = name not in categorical and looks_numeric(sheet, name, settings)
+        table[name] = read_numbers(sheet, name, settings) if numeric else read_labels(sheet, name, settings, notes)
+    return table, untreated
 
 
-def refuse_totals(sheet: Sheet, outcome_name: str, factors: list[str], outcome: pd.Series) -> None:
-    """A spreadsheet's totals row would otherwise pass for a patient, or for one with no labels."""
-    for name, column in [(sheet.cells.columns[0], sheet.cells.iloc[:, 0]), *((f, sheet.column(f)) for f in factors)]:
-        for row, cell in column.items() if column.dtype.kind == "O" else ():
-            if (
-                isinstance(cell, str)
-                and SUMMARY_WORD.fullmatch(cell)
-                and (column == cell).mean() < 0.02 + 1 / len(column)
-            ):
-                raise InputError(f"Row {row}, column {quoted(name)}: {quoted(cell)} marks a totals row. Remove it.")
-    values = outcome.dropna()
-    if len(values) > 3 and factors:
-        row, last, rest = values.index[-1], values.iloc[-1], values.iloc[:-1]
-        unlabelled = all(pd.isna(cell) or not str(cell).strip() for cell in sheet.cells.loc[row, factors])
-        is_sum = np.isclose(last, rest.sum(), rtol=1e-4) and abs(last) > 2 * rest.abs().max()
-        if unlabelled or is_sum:
-            cause = "is the sum of the rows above" if is_sum else "ends the table and has no labels"
+def _why_no_rows(absent: pd.DataFrame, roles: Roles, settings: Settings) -> str:
+    emptiest = absent.sum().idxmax()
+    cause = f"No row can be analysed: column {quoted(emptiest)} has no value in a complete row."
+    if settings.where and roles.patient is None and emptiest != roles.outcome:
+        cause += " If each patient has it in another row, name the column that identifies patients with --patient."
+    return cause
+
+
+def _refuse_unselected_arms(sheet: Sheet, selection: Selection, roles: Roles, settings: Settings) -> None:
+    if not selection.conditions or set(roles.interventions) & set(selection.conditions):
+        return
+    for name in roles.interventions:
+        every, kept = (present_labels(rows, name, settings).dropna().unique() for rows in (sheet, selection.sheet))
+        if len(kept) and (lost := [label for label in every if label not in kept]):
             raise InputError(
-                f"Row {row}, column {quoted(outcome_name)}: {last:g} {cause}, as in a totals row. Remove that row."
+                f"Intervention {listed(map(quoted, lost))} has no row where {selection.in_words}. To analyse the "
+                f"others without it, add --where {name}=LABEL for each of them."
             )
 
 
@@ -111,17 +141,21 @@ def _without_constant_roles(patients: pd.DataFrame, roles: Roles, notes: list[st
     for role, column in roles.pairs():
         if role == "patient" or patients[column].nunique() > 1:
             continue
-        value = patients[column].iloc[0]
+        value = patients[column].dropna().iloc[0]
         if role == "outcome":
             raise InputError(f"The outcome {quoted(column)} is constant ({value:g}), so there is nothing to analyse.")
         if role in ("intervention", "therapist"):
-            raise InputError(f"Column {quoted(column)} has only one {role}, {quoted(value)}; at least two are needed.")
+            cause = f"Column {quoted(column)} has only one {role}, {quoted(value)}; at least two are needed."
+            raise InputError(
+                f"{cause} To analyse without them, give --therapist none." if role == "therapist" else cause
+            )
         notes.append(f"The {role} column {column} has only one level, so it drops out of the model.")
         roles = replace(
             roles,
             batch=None if role == "batch" else roles.batch,
             centre=None if role == "centre" else roles.centre,
             covariates=tuple(name for name in roles.covariates if name != column),
+            fixed=tuple(name for name in roles.fixed if name != column),
         )
     return roles
 
@@ -148,15 +182,3 @@ def _put_controls_last(patients: pd.DataFrame, levels: dict[str, list[str]], set
         for name in holders:
             order = [*(label for label in levels[name] if label != control), control]
             patients[name] = patients[name].cat.reorder_categories(order)
-
-
-def _account_for(left_out: pd.DataFrame, rows: int) -> list[str]:
-    if left_out.empty:
-        return []
-    reasons = [
-        f"{len(group)} with {reason} ("
-        + ", ".join(f"{count} from intervention {arm}" for arm, count in group.groupby("intervention").size().items())
-        + ")"
-        for reason, group in left_out.groupby("reason", sort=False)
-    ]
-    return [f"Left out {counted(len(left_out), 'row')} of {rows:,}: {'; '.join(reasons)}."]

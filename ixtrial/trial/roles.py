@@ -27,11 +27,13 @@ SUFFIXES = ("", "id", "no", "number", "code", "name")
 class Roles:
     outcome: str
     interventions: tuple[str, ...]
-    therapist: str
+    therapist: str | None
     batch: str | None = None
     centre: str | None = None
     patient: str | None = None
     covariates: tuple[str, ...] = ()
+    fixed: tuple[str, ...] = ()  # the centre or batch, where it is a fixed effect
+    treated: str | None = None  # a column of ours, 1 for a patient who has a therapist, where some arm has none
 
     def pairs(self) -> list[tuple[str, str]]:
         """(role, column), with the design's factors in the order in which terms join them."""
@@ -51,7 +53,10 @@ class Roles:
         return [column for role, column in self.pairs() if role in ("intervention", "centre", "therapist", "batch")]
 
     def __str__(self) -> str:
-        return ", ".join(f"{role} = {column}" for role, column in self.pairs())
+        return ", ".join(
+            f"{role} = {column} (fixed)" if column in self.fixed else f"{role} = {column}"
+            for role, column in self.pairs()
+        )
 
 
 def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
@@ -64,7 +69,7 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
     chosen: dict[str, str | None] = {"intervention": interventions[0]} if interventions else {}
     for role in ("outcome", "therapist", "batch", "centre", "patient"):
         given = getattr(settings, role)
-        if given is False or given == "" or (given == "none" and given not in headers):
+        if _says_none(given, headers):
             chosen[role] = None
         elif given is not None:
             chosen[role] = find_column(headers, str(given), role)
@@ -78,14 +83,21 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
             raise InputError(f"No column looks like the {role}: name it with --{role}. {_columns_are(headers)}")
         return column
 
+    outcome, arms = required("outcome"), tuple(interventions) or (required("intervention"),)
+    if chosen["therapist"] is None and not _says_none(settings.therapist, headers):
+        raise InputError(
+            "No column looks like the therapist: name it with --therapist, or give --therapist none if the trial had "
+            f"no therapists. {_columns_are(headers)}"
+        )
     roles = Roles(
-        required("outcome"),
-        tuple(interventions) or (required("intervention"),),
-        required("therapist"),
+        outcome,
+        arms,
+        chosen["therapist"],
         chosen["batch"],
         chosen["centre"],
         chosen["patient"],
         tuple(covariates),
+        _fixed_columns(settings.fixed, chosen["centre"], chosen["batch"]),
     )
     limits.check("intervention factors", len(interventions), limits.INTERVENTION_FACTORS)
     seen: dict[str, str] = {}
@@ -96,6 +108,34 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
     if "Residual" in roles.factors:
         raise InputError("A factor cannot be called 'Residual', which names the last row of each table. Rename it.")
     return roles
+
+
+def patient_column(headers: Sequence[str], settings: Settings) -> str | None:
+    """For an analysis that has no other roles."""
+    if settings.patient is None:
+        return _recognise(headers, "patient")
+    return None if _says_none(settings.patient, headers) else find_column(headers, str(settings.patient), "patient")
+
+
+def _says_none(given: object, headers: Sequence[str]) -> bool:
+    return given is False or given == "" or (given == "none" and given not in headers)
+
+
+def _fixed_columns(given: Sequence[str], centre: str | None, batch: str | None) -> tuple[str, ...]:
+    """From the names of the roles, or of their columns."""
+    by_name = {_key(column): column for column in (centre, batch) if column}
+    by_role = {"centre": centre, "center": centre, "batch": batch}
+    columns = []
+    for name in map(_key, given):
+        column = by_role.get(name) or by_name.get(name)
+        if column is None and name in by_role:
+            raise InputError(f"--fixed {name} needs a {name} column, and there is none: name it with --{name}.")
+        if column is None:
+            raise InputError(
+                f"--fixed takes centre or batch, not {quoted(name)}. For another factor, use --categorical."
+            )
+        columns.append(column)
+    return tuple(column for column in (centre, batch) if column and column in columns)
 
 
 def find_column(headers: Sequence[str], name: str, role: str = "formula") -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from ixtrial.errors import InputError
@@ -25,13 +25,17 @@ class Settings:
 
     outcome: str | None = None
     intervention: Sequence[str] = ()
-    therapist: str | None = None
+    therapist: str | bool | None = None
     batch: str | bool | None = None
     centre: str | bool | None = None
     patient: str | bool | None = None
     covariates: Sequence[str] = ()
     categorical: Sequence[str] = ()
     shared_therapists: str | None = None
+    where: Mapping[str, Sequence[str]] = field(default_factory=dict)
+
+    fixed: Sequence[str] = ()
+    unequal_variances: bool | None = None
 
     control: Sequence[str] = ()
     contrasts: Mapping[str, Any] | None = None
@@ -48,18 +52,34 @@ class Settings:
     @classmethod
     def of(cls, **given: Any) -> Settings:
         """Takes one value where a list is expected, None for a default, and choices in any case."""
-        defaults = {field.name: field.default for field in fields(cls)}
+        defaults = {option.name: option.default for option in fields(cls)}
         values = {name: value for name, value in given.items() if value is not None}
         for name, value in values.items():
             if defaults[name] == ():
-                several = hasattr(value, "__iter__") and not isinstance(value, str)
-                values[name] = tuple(map(str, value)) if several else (str(value),)
+                values[name] = tuple(map(str, _one_or_more(value)))
+            elif name == "where":
+                values[name] = _conditions(value)
+            elif name == "unequal_variances" and value not in (True, False):
+                raise InputError(f"unequal_variances must be True or False, not {value!r}.")
             elif name in CHOICES:
                 values[name] = None if str(value).lower() == "none" else str(value).lower()
                 if values[name] not in CHOICES[name]:
                     raise InputError(f"{name} must be {' or '.join(map(repr, filter(None, CHOICES[name])))}.")
         check_probability("The confidence level", values.get("level", cls.level), example=0.95)
         return cls(**values)
+
+
+def _one_or_more(value: Any) -> list[Any]:
+    return list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
+
+
+def _conditions(where: object) -> dict[str, tuple[str, ...]]:
+    if not isinstance(where, Mapping) or not all(map(_one_or_more, where.values())):
+        raise InputError("Give where as a mapping from a column to the values to keep, such as {'month': [7, 12]}.")
+    return {
+        str(name): tuple("" if value is None else str(value).strip() for value in _one_or_more(values))
+        for name, values in where.items()
+    }
 
 
 def check_probability(name: str, value: object, example: float) -> None:

@@ -15,15 +15,11 @@ USUAL_CODES = (-9999, -999, -99, -9, 99, 999, 9999)
 UNKNOWN = re.compile(r"-9+|9{3,}|unknown|not known|not recorded", re.IGNORECASE)
 
 
-def suspicions(table: pd.DataFrame, patients: pd.DataFrame, roles: Roles, settings: Settings) -> Iterator[str]:
-    """`table` has every row that was read, and `patients` those that are analysed."""
+def suspicions(patients: pd.DataFrame, roles: Roles, settings: Settings) -> Iterator[str]:
     yield from _codes(patients)
     yield from _slips(patients, roles)
     if patients[roles.outcome].nunique() == 2:
         yield f"The outcome {roles.outcome} takes only two values, but the model is for a continuous outcome."
-    for name in roles.interventions:
-        if lost := [label for label in table[name].cat.categories if label not in patients[name].cat.categories]:
-            yield f"Intervention {listed(map(quoted, lost))} has no complete row, and so is not in the analysis."
     for name in roles.covariates:
         labels = list(patients[name].cat.categories) if patients[name].dtype == "category" else []
         if len(labels) > 6 and not settings.categorical and all(label[0].isdigit() for label in labels):

@@ -39,8 +39,11 @@ def against_statsmodels(job: Job, pure: Runner, ours: pd.DataFrame, alpha: float
         raise CannotCheck("statsmodels has no multistratum aov; it can check only a formula with random terms.")
     options = request.options
     model = Matrices(request.formula, job.data, options["contrasts"], options.get("offset"))
-    if options.get("weights") or model.has_slopes:
-        raise CannotCheck("The check against statsmodels takes random intercepts only, and no weights.")
+    if options.get("weights") or options.get("residual") or model.has_slopes:
+        raise CannotCheck(
+            "The check against statsmodels takes random intercepts only, one residual variance and no weights. So it "
+            "cannot check a trial with unequal variances, or with an arm that has no therapist."
+        )
     effects = sum(group.levels for _, group in model.groups)
     limits.check("random effects for statsmodels", effects, MOST_EFFECTS)
     limits.check("rows for statsmodels", len(job.data), MOST_ROWS)
@@ -95,6 +98,8 @@ def _best_fit(model: Matrices, reml: bool) -> _Fit:
 
     So its likelihood is first searched within bounds, and the terms that end on one are taken out of the model.
     """
+    if not model.groups:
+        return _fit(model, reml, np.empty(0))
     mixed = _mixed_model(model, reml, np.ones(len(model.groups), bool))
 
     def objective(ratios: np.ndarray) -> tuple[float, np.ndarray]:

@@ -8,17 +8,21 @@ from typing import Any
 
 import pandas as pd
 
-from ixtrial.engines.formulas import aov_formula, regression_formula
+from ixtrial.engines.formulas import aov_formula, regression_formula, residual_text
 from ixtrial.engines.kinds import AOV, LMER
 from ixtrial.engines.request import Call, Request, Wanted
+from ixtrial.engines.runner import is_iterative
 from ixtrial.errors import InputError, listed
-from ixtrial.preparation.plan import make_plan
+from ixtrial.preparation.plan import Plan, make_plan
+from ixtrial.reading.sheet import Sheet
 from ixtrial.reading.source import Source, read
 from ixtrial.trial.labels import read_labels
+from ixtrial.trial.left_out import complete_rows
 from ixtrial.trial.numbers import looks_numeric, read_numbers
-from ixtrial.trial.patients import complete_rows, refuse_totals
-from ixtrial.trial.roles import find_column
+from ixtrial.trial.roles import find_column, patient_column
+from ixtrial.trial.selection import Selection, select
 from ixtrial.trial.settings import Settings
+from ixtrial.trial.totals_row import refuse_totals
 from pure.entrances.formulas import Parts, formula_parts, formula_variables
 
 
@@ -31,6 +35,8 @@ class Job:
     outcome_sd: float
     description: dict[str, str]
     notes: list[str]
+    selection: Selection
+    plan: Plan | None = None  # None for a formula of the user's own
 
     def request(self, table: str) -> Request | None:
         return next((request for request in self.requests if request.table == table), None)
@@ -45,32 +51,38 @@ def trial_job(data: Any, settings: Settings) -> Job:
         for contrasts in plan.contrasts.values()
         for name, row in contrasts.items()
     ]
-    description = {
-        "Design": model.name.capitalize(),
-        "Roles": str(trial.roles),
-        "aov": aov_formula(model),
-        "lmer": regression_formula(model),
-        "Contrasts": "; ".join(coding + weights),
-        "Tests": f"REML, {settings.ddf.title()} df, confidence level {settings.level:g}",
-    }
-    requests = [*plan.regression_requests(), *plan.strata_requests(), *plan.aov_requests()]
+    regression = plan.regression_requests()[0]
+    description = {"Design": model.name.capitalize(), "Roles": str(trial.roles)}
+    if model.strata:
+        description["aov"] = aov_formula(model)
+    description[regression.function] = regression.formula
+    if residual := residual_text(model):
+        description["Residual"] = residual
+    if plan.interaction:
+        description["Interactions"] = regression_formula(plan.interaction)
+    tests = f"REML, {settings.ddf.title()} df" if is_iterative(regression) else "Least squares"
+    description |= {"Contrasts": "; ".join(coding + weights), "Tests": f"{tests}, confidence level {settings.level:g}"}
     outcome_sd = float(trial.patients[trial.roles.outcome].std())
-    return Job(trial.source, trial.patients, trial.left_out, requests, outcome_sd, description, plan.notes)
+    rows, requests = (trial.patients, trial.left_out), plan.requests()
+    return Job(trial.source, *rows, requests, outcome_sd, description, plan.notes, trial.selection, plan)
 
 
 def formula_job(data: Any, text: str, settings: Settings, options: Mapping[str, Any]) -> Job:
-    """`options` are `lmer`'s reml, weights and offset; `settings.contrasts` is the coding of the factors."""
-    for name in ("outcome", "intervention", "therapist", "batch", "centre", "covariates", "control"):
+    """`options` are `lmer`'s reml, weights, offset and residual; `settings.contrasts` is the coding of the factors."""
+    for name in ("outcome", "intervention", "therapist", "batch", "centre", "covariates", "control", "fixed"):
         if getattr(settings, name):
             raise InputError(f"With a formula there is no use for --{name}: the formula says what each column does.")
-    formula, source = formula_parts(text), read(data, settings.sheet, settings.encoding)
+    if settings.unequal_variances is not None:
+        raise InputError("With a formula, ask for unequal variances with --residual, as in --residual 'by(arm)'.")
+    formula, source = formula_parts(text, options.get("residual")), read(data, settings.sheet, settings.encoding)
+    selection = _selection(source.sheet, formula, settings)
     contrasts = {
         name: choice if isinstance(choice, str | Mapping) else pd.DataFrame(choice).to_numpy().tolist()
         for name, choice in (settings.contrasts or {}).items()
     }
-    notes = list(source.sheet.notes)
+    notes = [*source.sheet.notes, *selection.notes]
     numbers = [options[name] for name in ("weights", "offset") if options.get(name)]
-    rows, left_out = complete_rows(_columns(source, formula, settings, numbers, notes))
+    rows, left_out = complete_rows(_columns(selection.sheet, formula, settings, numbers, notes))
     variables = formula_variables(text, rows, contrasts)
     terms, factors = variables.factor_terms, variables.main_effects
 
@@ -101,16 +113,24 @@ def formula_job(data: Any, text: str, settings: Settings, options: Mapping[str, 
         "Factors": listed(rows.select_dtypes("category"), most=50) or "none",
         "Numbers": listed(rows.select_dtypes("number"), most=50),
         "Contrasts": "; ".join(f"{name}: {choice}" for name, choice in contrasts.items()) or "R's default (treatment)",
-        **{name.capitalize(): options[name] for name in ("weights", "offset") if options.get(name)},
+        **{name.capitalize(): options[name] for name in ("weights", "offset", "residual") if options.get(name)},
         **({"Tests": f"{method}, confidence level {settings.level:g}"} if formula.groups else {}),
     }
     outcome_sd = float(variables.response.std(ddof=1))
-    return Job(source, rows, left_out, requests, outcome_sd, description, notes)
+    return Job(source, rows, left_out, requests, outcome_sd, description, notes, selection)
 
 
-def _columns(source: Source, formula: Parts, settings: Settings, numbers: list[str], notes: list[str]) -> pd.DataFrame:
+def _selection(sheet: Sheet, formula: Parts, settings: Settings) -> Selection:
+    """With no roles to go by, a column is filled in only if it never changes for a patient, as a covariate is."""
+    headers = list(sheet.cells.columns)
+    named = dict.fromkeys(name for name in (*formula.predictors, *formula.groups) if name not in formula.response)
+    patient = patient_column(headers, settings) if settings.where else None
+    return select(sheet, settings, patient, [], [find_column(headers, name) for name in named])
+
+
+def _columns(sheet: Sheet, formula: Parts, settings: Settings, numbers: list[str], notes: list[str]) -> pd.DataFrame:
     """Each column that the formula names, as numbers or labels by the engines' own rule."""
-    sheet, headers = source.sheet, list(source.sheet.cells.columns)
+    headers = list(sheet.cells.columns)
     numbers, valued, groups = [*formula.response, *numbers], formula.predictors, formula.groups
     factors = {*settings.categorical, *(settings.contrasts or ()), *formula.strata}
     columns: dict[str, pd.Series] = {}

@@ -47,6 +47,9 @@ TITLES = {
     "means": "Least-squares means",
     "pairwise": "Pairwise differences",
     "contrasts": "Contrasts in the regression",
+    "standardised": "Standardised differences",
+    "intraclass": "Intraclass correlations",
+    "interactions": "Type III tests with interactions",
     "ranova": "Likelihood-ratio tests",
     "random_effects": "Predicted random effects",
     "tests": "F tests by strata",
@@ -108,11 +111,16 @@ def _opening(record: Record) -> list[Section]:
     facts = [
         ("Data", record["input"]["name"]),
         ("SHA-256", record["input"]["sha256"]),
-        ("Rows", f"{record['rows_used']:,} used, {len(record['left_out']):,} left out"),
+        ("Rows", _rows(record)),
         *((name, record["model"][name]) for name in ("Roles", "Factors") if name in record["model"]),
         ("Run", record["created"]),
     ]
     findings = [Lead(finding, "warning") for finding in record["findings"]]
+    if record["cautions"]:
+        findings.append(
+            Lead("The verdict is on the computation alone, and the model may not suit the data.", "warning")
+        )
+    findings += [*(Lead(caution, "warning") for caution in record["cautions"]), *map(Lead, record["shape"])]
     return [
         Section("", [_verdict(record, len(rows), len(failed)), *findings, Facts(facts)]),
         Section("Outside the tolerances", _failures(record, failed)),
@@ -120,6 +128,13 @@ def _opening(record: Record) -> list[Section]:
         Section("What was compared", [_overview(rows)]),
         Section("Not checked", [Bullets(record["not_checked"])] if record["not_checked"] else []),
     ]
+
+
+def _rows(record: Record) -> str:
+    counts = f"{record['rows_used']:,} used, {len(record['left_out']):,} left out"
+    return (
+        f"{counts} for missing values, {record['rows_set_aside']:,} set aside by --where" if record["where"] else counts
+    )
 
 
 def _verdict(record: Record, compared: int, failed: int) -> Lead:

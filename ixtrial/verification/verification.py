@@ -16,7 +16,11 @@ from ixtrial.verification.job import Job
 
 
 class Verification(Result):
-    """`verdict` is "agree", "disagree" or "inconclusive"; `table` has a row for each quantity."""
+    """`verdict` is "agree", "disagree" or "inconclusive"; `table` has a row for each quantity.
+
+    `cautions` are signs that the model does not suit the data, on which the verdict is silent.
+    `notes` starts with them.
+    """
 
     def __init__(self, job: Job, record: dict[str, Any]) -> None:
         self._job, self._record = job, record
@@ -24,7 +28,8 @@ class Verification(Result):
         self.table: pd.DataFrame = record["comparison"]
         self.findings: list[str] = record["findings"]
         self.not_checked: list[str] = record["not_checked"]
-        self.notes: list[str] = record["notes"]
+        self.cautions: list[str] = record["cautions"]
+        self.notes: list[str] = [*record["cautions"], *record["shape"], *record["notes"]]
 
     def to_dict(self) -> dict[str, Any]:
         """The whole record as plain values, as `verification.json` holds it."""

@@ -19,6 +19,8 @@ from ixtrial.comparison.tolerances import TOLERANCES
 from ixtrial.engines.runner import Runner, is_iterative, pure_runner
 from ixtrial.errors import InputError
 from ixtrial.output.records import timestamp
+from ixtrial.preparation.suitability import cautions
+from ixtrial.preparation.wording import untreated_arms
 from ixtrial.trial.settings import Labels, Settings, check_probability
 from ixtrial.verification import evidence, report
 from ixtrial.verification.against_file import against_file, read_figures
@@ -33,7 +35,7 @@ def verify(
     data: Any,
     outcome: str | None = None,
     intervention: str | Sequence[str] | None = None,
-    therapist: str | None = None,
+    therapist: str | bool | None = None,
     batch: str | bool | None = None,
     centre: str | bool | None = None,
     covariates: Sequence[str] = (),
@@ -44,9 +46,13 @@ def verify(
     reml: bool = True,
     weights: str | None = None,
     offset: str | None = None,
+    residual: str | None = None,
     patient: str | bool | None = None,
     categorical: Labels = (),
     shared_therapists: str | None = None,
+    where: Mapping[str, Labels | None] | None = None,
+    fixed: str | Sequence[str] = (),
+    unequal_variances: bool | None = None,
     control: Labels = (),
     contrasts: Mapping[str, Any] | None = None,
     level: float = 0.95,
@@ -62,8 +68,8 @@ def verify(
     """Produce a trial's analysis twice, independently, and compare every quantity.
 
     The roles and options are those of `analyse`. `against` is "r", "statsmodels" or a file of someone's figures.
-    With `formula`, any `aov` or `lmer` model is verified instead; `contrasts`, `reml`, `weights` and `offset` are
-    then the engines' own.
+    With `formula`, any `aov` or `lmer` model is verified instead; `contrasts`, `reml`, `weights`, `offset` and
+    `residual` are then the engines' own.
 
     Returns the verdict, with every comparison. Raises `CannotCheck` if the second engine is not available.
     """
@@ -78,6 +84,9 @@ def verify(
         covariates=covariates,
         categorical=categorical,
         shared_therapists=shared_therapists,
+        where=where,
+        fixed=fixed,
+        unequal_variances=unequal_variances,
         control=control,
         contrasts=contrasts,
         level=level,
@@ -89,22 +98,20 @@ def verify(
         missing=missing,
         not_missing=not_missing,
     )
-    job = make_job(data, settings, formula, reml, weights, offset)
+    job = make_job(data, settings, formula, reml=reml, weights=weights, offset=offset, residual=residual)
     pure = pure_runner(job.data)
     return Verification(job, _record(job, pure, _second_opinion(job, pure, against, alpha), alpha))
 
 
-def make_job(
-    data: Any, settings: Settings, formula: str | None, reml: bool, weights: str | None, offset: str | None
-) -> Job:
-    given = {"reml": reml, "weights": weights, "offset": offset}
+def make_job(data: Any, settings: Settings, formula: str | None, **given: Any) -> Job:
+    """`given` are the options of `lmer` that go with a formula."""
     lmer_options = {name: value for name, value in given.items() if value not in (None, True)}
     if settings.adjust:
         raise InputError("verify compares unadjusted p-values, so it takes no adjust option.")
     if formula is not None:
         return formula_job(data, formula, settings, lmer_options)
     if lmer_options:
-        raise InputError("ML, weights and an offset are for use with --formula.")
+        raise InputError("ML, weights, an offset and --residual are for use with --formula.")
     return trial_job(data, settings)
 
 
@@ -134,6 +141,7 @@ def _second_opinion(job: Job, pure: Runner, against: Any, alpha: float) -> Opini
 
 
 def _record(job: Job, pure: Runner, opinion: Opinion, alpha: float) -> dict[str, Any]:
+    doubts, shape = (cautions(job.plan, pure), untreated_arms(job.plan)) if job.plan else ([], [])
     versions = {"ixtrial": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in ("numpy", "scipy", "pandas")} | opinion.versions
     return {
@@ -144,10 +152,14 @@ def _record(job: Job, pure: Runner, opinion: Opinion, alpha: float) -> dict[str,
         "reference": opinion.name,
         "alpha": alpha,
         "findings": [*_changed_conclusions(opinion.table, opinion.name, alpha), *opinion.findings],
+        "cautions": doubts,
+        "shape": shape,
         "not_checked": opinion.not_checked,
         "created": timestamp(),
         "input": {"name": job.source.name, "sha256": job.source.sha256},
         "rows_used": len(job.data),
+        "rows_set_aside": job.selection.rows_set_aside,
+        "where": job.selection.conditions,
         "left_out": job.left_out,
         "model": job.description,
         "notes": job.notes,

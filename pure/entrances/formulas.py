@@ -13,7 +13,7 @@ from pure.columns import level_label, level_order
 from pure.contrasts import Contrasts
 from pure.factors import Factor
 from pure.formula.syntax import Node
-from pure.formula.terms import label, read_formula
+from pure.formula.terms import label, read_formula, read_residual
 from pure.frame import model_frame
 from pure.inference.ls_means import mean_rows
 from pure.model import mixed_model
@@ -27,21 +27,21 @@ class Parts:
 
     response: list[str]
     predictors: list[str]
-    groups: list[str]
+    groups: list[str]  # of the random terms and of the residual variances
     strata: list[str]  # in Error()
     only_in_functions: list[str]  # among the fixed terms and offsets
     has_intercept: bool
     plain_response: str | None  # the response, if it is a column as it stands and there is no offset
 
 
-def formula_parts(text: str) -> Parts:
+def formula_parts(text: str, residual: str | None = None) -> Parts:
     formula = read_formula(text)
     bare = {variable.text for variable in formula.fixed.variables}
     is_plain = formula.response.kind == "column" and not formula.offsets
     return Parts(
         response=_columns([formula.response]),
         predictors=_columns(formula.predictors),
-        groups=_columns(formula.groups),
+        groups=_columns([*formula.groups, *read_residual(residual)]),
         strata=[str(variable) for variable in formula.error.variables] if formula.error else [],
         only_in_functions=[name for name in _columns([*formula.fixed.variables, *formula.offsets]) if name not in bare],
         has_intercept=formula.fixed.intercept,

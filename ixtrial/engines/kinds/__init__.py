@@ -2,13 +2,14 @@
 
 from ixtrial.engines.kinds.aov import AOV
 from ixtrial.engines.kinds.kind import Kind
+from ixtrial.engines.kinds.lm import LM
 from ixtrial.engines.kinds.lmer import LMER
 from ixtrial.engines.kinds.multistratum import MULTISTRATUM
 from ixtrial.model.model import Model
 
-KINDS = {kind.function: kind for kind in (AOV, MULTISTRATUM, LMER)}
+KINDS = {kind.function: kind for kind in (AOV, MULTISTRATUM, LM, LMER)}
 
 
 def regression_kind(model: Model) -> Kind:
     """The kind that fits a trial's model."""
-    return LMER
+    return next(kind for kind in KINDS.values() if kind.fits(model))

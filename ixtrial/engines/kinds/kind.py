@@ -16,6 +16,7 @@ class Kind:
     formula: Callable[[Model], str]
     options: Callable[[Model], dict[str, Any]]
     requests: Callable[[Call, Wanted], list[Request]]
+    fits: Callable[[Model], bool] = lambda _: False  # whether it is the regression for a trial's model
     is_iterative: bool = False  # so that R can fit it by its default optimiser or by the tight one
 
     def call(self, model: Model) -> Call:

@@ -1,0 +1,108 @@
+"""A methods paragraph for a paper. It says only what the data show, so nothing of how patients were allocated."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ixtrial import __version__
+from ixtrial.analysis.findings import Findings
+from ixtrial.errors import counted, listed
+from ixtrial.model.model import Model, Term
+from ixtrial.output import numbers
+from ixtrial.preparation.plan import Plan
+from ixtrial.preparation.wording import arm_name
+
+
+def methods(findings: Findings, backend: str) -> str:
+    plan = findings.plan
+    opening = f"The trial was analysed as a {plan.model.name}, with {findings.sizes}."
+    parts = _therapists(plan), _model(findings), _tests(findings), _summaries(findings), _rows(plan)
+    return " ".join([opening, *(sentence for part in parts for sentence in part), _software(backend)])
+
+
+def _therapists(plan: Plan) -> Iterator[str]:
+    if plan.trial.roles.therapist is None:
+        return
+    trial, nested = plan.trial, plan.model.nested
+    if not trial.untreated:
+        crossing = (
+            "Each therapist delivered one intervention" if nested else "Therapists were crossed with interventions"
+        )
+        yield f"{crossing}, and the analysis follows Walwyn, Bailey, Singh, Corrigan and Gilmour (arXiv:2601.16318)."
+        return
+    untreated = listed((arm_name(plan, arm) for arm in trial.untreated), most=50)
+    yield f"Patients in {untreated} had no therapist, and the therapists' effects applied only to the others."
+    if trial.arms.nunique() - len(trial.untreated) > 1:
+        yield "Each therapist delivered one intervention." if nested else "Therapists were crossed with the other arms."
+
+
+def _model(findings: Findings) -> Iterator[str]:
+    model = findings.plan.model
+    fitted = "linear mixed model" if model.random else "linear model"
+    fitted += " fitted by least squares" if findings.is_least_squares else " fitted by restricted maximum likelihood"
+    effects = f"fixed effects for {_in_words(model, model.fixed)}"
+    if model.random:
+        effects += f", and independent random effects for {_in_words(model, model.groups)}"
+    yield f"The outcome, {model.roles.outcome}, was modelled by a {fitted}, with {effects}."
+    if model.residual.by:
+        yield "Each arm had its own residual variance."
+
+
+def _in_words(model: Model, terms: tuple[Term, ...]) -> str:
+    """By the columns' roles, but for covariates and for one of several interventions."""
+    roles = model.roles
+    named = {*roles.covariates, *(roles.interventions if len(roles.interventions) > 1 else ())}
+    words = {column: column if column in named else role for role, column in roles.pairs()}
+    return listed((" × ".join(words[column] for column in term) for term in terms), most=50)
+
+
+def _tests(findings: Findings) -> Iterator[str]:
+    plan, settings = findings.plan, findings.plan.settings
+    df = "the residual" if findings.is_least_squares else findings.df_method
+    level = numbers.percent(settings.level)
+    yield f"Tests and {level} confidence intervals are two-sided and use {df} degrees of freedom."
+    if settings.adjust and len(findings.tables["pairwise"]) > 1:
+        yield "Pairwise p-values, but not intervals, were adjusted by Holm's method."
+    if plan.balance.structure:
+        yield (
+            "As the design was orthogonal, each term was also tested in a multistratum analysis of variance, against "
+            "the mean square, or combination of mean squares, that its expected mean square dictates."
+        )
+    if plan.interaction:
+        terms = _in_words(plan.model, plan.interaction.fixed[len(plan.model.fixed) :])
+        yield f"A second model added {terms}, to test whether the intervention's effect differed."
+    if zeros := int(findings.tables["variance_components"]["at_boundary"].sum()):
+        yield f"The fit estimated {counted(zeros, 'variance component')} as zero."
+
+
+def _summaries(findings: Findings) -> Iterator[str]:
+    yield f"Differences were standardised by {findings.denominator}."
+    if not findings.tables["intraclass"].empty:
+        yield (
+            "The intraclass correlation is the therapists' share of their own and the residual variance, with an F "
+            "interval on Satterthwaite's degrees of freedom."
+        )
+
+
+def _rows(plan: Plan) -> Iterator[str]:
+    selection = plan.trial.selection
+    if selection.conditions:
+        lacking = (
+            f"; {counted(selection.patients_set_aside, 'patient')} had none" if selection.patients_set_aside else ""
+        )
+        yield f"Only rows where {selection.in_words} were used{lacking}."
+    if left_out := len(plan.trial.left_out):
+        yield (
+            f"The analysis left out {counted(left_out, 'patient')} with missing data, and so assumes that these were "
+            "missing at random."
+        )
+
+
+def _software(backend: str) -> str:
+    if backend != "r":
+        return f"Computations used ixtrial {__version__}."
+    import bridge
+
+    versions = bridge.health().versions
+    engine = f"R {versions['R']}, lme4 {versions['lme4']} and lmerTest {versions['lmerTest']}"
+    return f"Computations used ixtrial {__version__} with {engine}."

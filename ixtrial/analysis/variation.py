@@ -1,0 +1,88 @@
+"""Where the outcome's variation lies, laid out for reading: the therapists, and every variance."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from ixtrial.analysis.findings import Findings
+from ixtrial.errors import listed
+from ixtrial.output import numbers
+from ixtrial.output.document import Block, Table
+from ixtrial.output.numbers import Numbers, table
+from ixtrial.preparation.wording import arm_name
+from ixtrial.trial.caseloads import caseload_table
+
+
+def therapist_blocks(findings: Findings) -> list[Block]:
+    plan = findings.plan
+    if plan.trial.roles.therapist is None:
+        return []
+    rows = caseload_table(plan.trial)
+    ranges = [
+        f"{row['median_caseload']:g} ({row['least_caseload']:g} to {row['greatest_caseload']:g})"
+        if row["therapists"]
+        else ""
+        for row in rows.to_dict("records")
+    ]
+    caseloads = {
+        "Arm": [arm_name(plan, arm) for arm in rows["intervention"]],
+        "Patients": Numbers(f"{count:,}" for count in rows["patients"]),
+        "Therapists": Numbers(f"{count:,}" if count else "none" for count in rows["therapists"]),
+        "Median caseload (range)": Numbers(ranges),
+    }
+    if findings.tables["intraclass"].empty:
+        return [table(caseloads), "There is no intraclass correlation, as the model has no variance for therapists."]
+    return [table(caseloads), _intraclass(findings)]
+
+
+def intraclass_names(findings: Findings) -> list[str]:
+    if findings.plan.model.residual.by or findings.plan.trial.untreated:
+        return [arm_name(findings.plan, arm) for arm in findings.tables["intraclass"]["term"]]
+    return ["every arm"]
+
+
+def _intraclass(findings: Findings) -> Table:
+    rows, model = findings.tables["intraclass"], findings.plan.model
+    columns = {
+        "Intraclass correlation": [f"In {name}" for name in intraclass_names(findings)],
+        "Estimate": Numbers(numbers.fixed(value, 3) for value in rows["icc"]),
+        f"{numbers.percent(findings.plan.settings.level)} CI": numbers.intervals(rows, 3),
+    }
+    share = f"The variance of {listed(model.therapist_terms, most=16)}, as a share of that and the residual's"
+    if blocks := [name for name in (model.roles.centre, model.roles.batch) if name]:
+        share += f": the correlation within one {' and '.join(blocks)}"
+    return table(columns, f"{share}.")
+
+
+def ordered_variances(findings: Findings) -> pd.DataFrame:
+    """The variance components in the model's order, indexed by a name for each."""
+    plan, rows = findings.plan, findings.tables["variance_components"]
+    random = rows.set_index("group").loc[[term.name for term in plan.model.random]]
+    residuals = rows[rows["group"] == "Residual"]
+    names = [f"Residual, {arm_name(plan, arm)}" if arm else "Residual" for arm in residuals["term"]]
+    return pd.concat([random, residuals.set_axis(names)])[["variance", "at_boundary"]]
+
+
+def is_shared_by_all(findings: Findings) -> bool:
+    """Whether every patient has every variance, so that they add up to one total."""
+    return not (findings.plan.model.residual.by or findings.plan.trial.untreated)
+
+
+def variance_table(findings: Findings) -> Table:
+    rows, tables = ordered_variances(findings), findings.tables
+    tests = tables["ranova"][["statistic", "p_value"]].astype(float).reindex(range(len(rows)))
+    anova = tables["anova_variance_components"]["variance"]
+    variances = numbers.aligned([*rows["variance"].mask(rows["at_boundary"], 0), *anova])
+    shares = rows["variance"] / rows["variance"].sum() if is_shared_by_all(findings) and len(rows) > 1 else []
+    columns = {
+        "Term": list(rows.index),
+        "REML": Numbers(variances[: len(rows)]),
+        "": ["at zero" if flag else "" for flag in rows["at_boundary"]],
+        "Share": Numbers(f"{share:.1%}" for share in shares),
+        "ANOVA": Numbers(variances[len(rows) :]),
+        "LR test": Numbers(numbers.fixed(value, 2) for value in tests["statistic"]),
+        "p": Numbers(map(numbers.p_value, tests["p_value"])),
+    }
+    caption = "The likelihood-ratio (LR) tests are ranova's, on 1 df. They are conservative, as zero is a boundary."
+    shown = {name: column for name, column in columns.items() if any(column)}
+    return table(shown, caption if findings.plan.model.random else "")

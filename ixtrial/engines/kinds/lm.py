@@ -1,0 +1,28 @@
+"""The linear model, for a trial that has no random term and one residual variance."""
+
+from ixtrial.engines.formulas import regression_formula
+from ixtrial.engines.kinds.kind import Kind, coding_only
+from ixtrial.engines.request import Call, Request, Wanted
+from ixtrial.model.model import Model
+
+
+def _fits(model: Model) -> bool:
+    return model.family == "gaussian" and not model.random and not model.residual.by
+
+
+def fixed_effect_requests(call: Call, wanted: Wanted) -> list[Request]:
+    level, ddf = wanted.level, wanted.ddf
+    return [
+        call.request("criterion", "criterion"),
+        call.request("coefficients", "coefficients", level=level, ddf=ddf),
+        call.request("variance_components", "variance_components", ("group", "term")),
+        call.request("anova", "anova", ddf=ddf),
+        *(call.request("means", "ls_means", term=name, level=level, ddf=ddf) for name in wanted.factors),
+        *(
+            call.request("pairwise", "ls_means", term=name, pairwise=True, level=level, ddf=ddf)
+            for name in wanted.factors
+        ),
+    ]
+
+
+LM = Kind("lm", regression_formula, coding_only, fixed_effect_requests, _fits)

@@ -1,0 +1,41 @@
+"""The model for a test of whether the intervention's effect differs between fixed centres or batches."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import pandas as pd
+
+from ixtrial.model.choice import rows_of
+from ixtrial.model.model import Model, Term
+from ixtrial.model.strata import partition
+
+# Each is a column of the model matrix, and the test of so many would take minutes.
+MOST_CELLS = 500
+
+
+def interaction_model(patients: pd.DataFrame, model: Model, columns: int) -> tuple[Model | None, list[str]]:
+    """`model`, of `columns` coefficients, with each such interaction that can be tested; and why any cannot."""
+    added: list[Term] = []
+    notes = []
+    for name in (name for name in model.roles.fixed if (name,) in model.fixed):
+        cells = (*model.roles.interventions, name)
+        columns += (partition(patients, cells[:-1]).levels - 1) * (partition(patients, (name,)).levels - 1)
+        if cause := _obstacle(patients, model, cells, columns):
+            notes.append(f"The interaction of the intervention with {name} is not tested: {cause}.")
+        else:
+            added += [(*effect, name) for effect in model.effects]
+    return (replace(model, fixed=(*model.fixed, *added)) if added else None), notes
+
+
+def _obstacle(patients: pd.DataFrame, model: Model, cells: Term, columns: int) -> str | None:
+    if partition(patients, cells).levels > MOST_CELLS:
+        return f"it has more than the limit of {MOST_CELLS} cells"
+    for term in model.random:
+        rows = rows_of(patients, term.among)
+        if partition(rows, cells).is_finer_than(partition(rows, term.group)):
+            return f"it cannot be told from {term.name}"
+    largest = patients.groupby(list(cells), observed=True).size().groupby(level=list(cells[:-1]), observed=True).max()
+    if columns >= len(patients) or (model.residual.by and largest.min() == 1):
+        return "it would leave no df for the residual variance"
+    return None

@@ -1,0 +1,98 @@
+"""Cautions: signs that the model, however well computed, does not suit the trial. Each says what to do."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ixtrial.engines.runner import Runner
+from ixtrial.errors import counted
+from ixtrial.output import numbers
+from ixtrial.preparation.plan import Plan
+from ixtrial.preparation.wording import arm_name
+from ixtrial.trial.caseloads import caseloads
+
+# Just under 4, so that a design with exactly 4 df is not flagged through rounding.
+FEW_DF = 3.95
+# An error term of several mean squares can have far fewer df than any of them, so this many can be too few.
+FEW_LEVELS = 8
+# In a smaller arm, losing a patient or two decides who has the most.
+LEAST_ARM = 8
+SPREAD_RATIO, SPREAD_CHANCE = 1.7, 0.002
+
+
+def cautions(plan: Plan, runner: Runner) -> list[str]:
+    """From the trial's rows and from one engine's fit."""
+    requests = plan.regression_requests()
+    pairwise = pd.concat(runner.table(request) for request in requests if request.table == "pairwise")
+    return [
+        *plan.trial.cautions,
+        *few_df(plan, pairwise["df"].min()),
+        *dominant_therapists(plan),
+        *unequal_spread(plan, runner.fit(requests[0]).residuals()),
+    ]
+
+
+def few_df(plan: Plan, df: float) -> Iterator[str]:
+    if not df < FEW_DF:
+        return
+    trial, roles = plan.trial, plan.trial.roles
+    remedies = []
+    for role, column in (("centre", roles.centre), ("batch", roles.batch)):
+        if column and column not in roles.fixed and _is_too_few(plan, column):
+            units = counted(len(trial.levels(column)), role)
+            remedies.append(f"For a conclusion about these {units} alone, give --fixed {role}.")
+    if not remedies:
+        units = "therapists" if roles.therapist else "patients"
+        remedies.append(f"Only more {units} would mend that: report the interval, and do not read p as no effect.")
+    yield (
+        f"The intervention is tested on only {numbers.degrees(df)} df, so the interval is wide and the test has little "
+        f"power. {' '.join(remedies)}"
+    )
+
+
+def _is_too_few(plan: Plan, column: str) -> bool:
+    """Whether a random centre or batch is a likely cause, and could be fixed."""
+    trial = plan.trial
+    is_within_arms = trial.arms.groupby(trial.patients[column], observed=True).nunique().max() == 1
+    return len(trial.levels(column)) <= FEW_LEVELS and not is_within_arms
+
+
+def dominant_therapists(plan: Plan) -> Iterator[str]:
+    for arm, sizes in caseloads(plan.trial).items():
+        patients, most = int(sizes.sum()), int(sizes.iloc[0])
+        # Of two therapists, one is bound to have half.
+        if patients >= LEAST_ARM and most > patients * (0.5 if len(sizes) > 2 else 0.75):
+            yield (
+                f"In {arm_name(plan, arm)}, therapist {sizes.index[0]} has {most:,} of the {patients:,} patients, so "
+                "the arm's result is largely that one therapist's. If the label means that there was no therapist, "
+                "leave the arm's therapist cells empty. If it is a person, also analyse the trial without them."
+            )
+
+
+def unequal_spread(plan: Plan, residuals: pd.Series) -> Iterator[str]:
+    if plan.model.residual.by:
+        return
+    arms = plan.trial.arms
+    spread = residuals.groupby(arms, observed=True).std()
+    if spread.max() > SPREAD_RATIO * spread.min() and _brown_forsythe(residuals, arms) < SPREAD_CHANCE:
+        widest, narrowest = (arm_name(plan, str(arm)) for arm in (spread.idxmax(), spread.idxmin()))
+        yield (
+            f"The arms' spreads are very unequal: the residuals' SD is {spread.max():.3g} in {widest} and "
+            f"{spread.min():.3g} in {narrowest}, and the model has one variance for all. Give --unequal-variances."
+        )
+
+
+def _brown_forsythe(values: pd.Series, groups: pd.Series) -> float:
+    """The p-value for equal spread, by a test that skewed outcomes do not upset."""
+    distances = (values - values.groupby(groups, observed=True).transform("median")).abs()
+    means = distances.groupby(groups, observed=True).transform("mean")
+    between, within = ((means - distances.mean()) ** 2).sum(), ((distances - means) ** 2).sum()
+    df = groups.nunique() - 1, len(values) - groups.nunique()
+    # With two patients an arm, both are as far from their median.
+    if df[1] <= groups.nunique() or not within > 0:
+        return np.nan
+    return float(special.fdtrc(*df, between / df[0] / (within / df[1])))
