@@ -1,0 +1,71 @@
+"""How often each caution fires on trials that the model suits: python -m benchmarks.cautions [--trials 1000]"""
+
+import argparse
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from benchmarks.agreement import random_trial
+from ixtrial.engines.runner import pure_runner
+from ixtrial.preparation.plan import make_plan
+from ixtrial.preparation.suitability import cautions
+from ixtrial.trial.settings import Settings
+
+# A phrase from each.
+KINDS = {
+    "few df": "is tested on only",
+    "visits": "look like visits",
+    "events and totals": "look like events and totals",
+    "one therapist": "largely that one therapist's",
+    "unequal spread": "spreads are very unequal",
+    "blank therapists": "patients have no therapist",
+}
+
+
+def dressed(data: pd.DataFrame, number: int) -> pd.DataFrame:
+    """With a whole-number score, and the other columns of a real file that could pass for identifiers or totals."""
+    rng, rows = np.random.RandomState(number), len(data)
+    score = (2 * data["y"] - 8).round().clip(lower=0)
+    return data.assign(
+        y=score,
+        pin=rng.permutation(rows) + 1001,
+        age=rng.randint(30, 80, rows),
+        weight=rng.normal(75, 12, rows).round(1),
+        before=(score + rng.normal(4, 4, rows)).round().clip(lower=0),
+        sessions=np.where(data["I"] == 1, 0, rng.randint(1, 21, rows)),
+        year=rng.randint(2019, 2023, rows),
+        cell=data["I"].astype(str) + ":" + data["T"].astype(str),
+    )
+
+
+def fired(data: pd.DataFrame, covariates: list[str]) -> list[str]:
+    plan = make_plan(data, Settings.of(covariates=covariates))
+    said = " ".join(cautions(plan, pure_runner(plan.trial.patients)))
+    return [kind for kind, phrase in KINDS.items() if phrase in said]
+
+
+def run(number: int) -> tuple[list[str], list[str], bool]:
+    data, covariates, _ = random_trial(number)
+    has_five_of_each = all(data[name].nunique() >= 5 for name in "TBC" if name in data)
+    return fired(data, covariates), fired(dressed(data, number), covariates), has_five_of_each
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=1000)
+    parser.add_argument("--jobs", type=int, default=-1)
+    options = parser.parse_args()
+    results = Parallel(options.jobs)(delayed(run)(number) for number in range(options.trials))
+    counts = {
+        "As they are": Counter(kind for plain, _, _ in results for kind in plain),
+        "Dressed": Counter(kind for _, with_more, _ in results for kind in with_more),
+    }
+    print(pd.DataFrame({name: [count[kind] for kind in KINDS] for name, count in counts.items()}, list(KINDS)))
+    larger = ["few df" in plain for plain, _, has_five_of_each in results if has_five_of_each]
+    print(f"Few df in {sum(larger)} of the {len(larger)} with five or more therapists, and batches and centres if any.")
+
+
+if __name__ == "__main__":
+    main()
