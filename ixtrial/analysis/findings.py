@@ -15,7 +15,7 @@ from ixtrial.errors import counted, listed
 from ixtrial.output import numbers
 from ixtrial.output.document import Lead
 from ixtrial.preparation.plan import Plan
-from ixtrial.preparation.wording import untreated_arms
+from ixtrial.preparation.wording import arm_name, untreated_arms
 
 MOST_DIFFERENCES = 6
 
@@ -43,7 +43,9 @@ class Findings:
     def denominator(self) -> str:
         """Of the standardised differences."""
         outcome, arm = self.plan.trial.roles.outcome, self.plan.standardiser
-        return f"the unadjusted SD of {outcome} " + ("pooled within arms" if arm is None else f"in {arm}")
+        return f"the unadjusted SD of {outcome} " + (
+            "pooled within arms" if arm is None else f"in {arm_name(self.plan, arm)}"
+        )
 
     @property
     def interactions(self) -> pd.DataFrame:

@@ -21,7 +21,7 @@ def untreated_arms(plan: Plan) -> list[str]:
         f"Therapists' effects apply to {_named(plan, treated)} alone, and {variances}."
     )
     if names := [label for label in labels if not means_nobody(label) and label not in ("0", *trial.untreated)]:
-        statement += f" If {listed(map(quoted, names))} is a person, their effect cannot be told from the arm's."
+        statement += f" If {listed(map(quoted, names))} is a person, give --not-missing {names[0]}."
     return [statement]
 
 

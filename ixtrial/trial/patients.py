@@ -106,7 +106,8 @@ def _read_columns(
     observed, untreated = table[roles.outcome].notna(), {}
     for name in roles.factors:
         if name == roles.therapist:
-            therapists = read_therapists(sheet, name, arms_of(table, roles), settings, notes, observed)
+            centres = table[roles.centre] if roles.centre else None
+            therapists = read_therapists(sheet, name, arms_of(table, roles), centres, settings, notes, observed)
             table[name], untreated = therapists.labels, therapists.untreated
         else:
             table[name] = read_labels(sheet, name, settings, notes, observed)

@@ -10,6 +10,7 @@ import pandas as pd
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.reading.sheet import Sheet
 from ixtrial.spelling import bare
+from ixtrial.trial.identity import restarts
 from ixtrial.trial.labels import means_missing, read_labels, written_labels
 from ixtrial.trial.roles import Roles
 from ixtrial.trial.settings import Settings
@@ -24,15 +25,22 @@ class Therapists:
 
 
 def read_therapists(
-    sheet: Sheet, name: str, arms: pd.Series, settings: Settings, notes: list[str], observed: pd.Series
+    sheet: Sheet,
+    name: str,
+    arms: pd.Series,
+    centres: pd.Series | None,
+    settings: Settings,
+    notes: list[str],
+    observed: pd.Series,
 ) -> Therapists:
     """An arm has no therapist if its cells are missing or hold one label of its own, while another arm has several."""
     written = _labels_by_arm(written_labels(sheet, name).replace("", None), arms)
     # A word that stands for nobody throughout an arm does so wherever it appears.
     words = []
     for labels in written.values():
-        if all(means_nobody(label) and label not in settings.not_missing for label in labels):
-            words += labels
+        nobody = [label for label in labels if means_nobody(label) and label not in settings.not_missing]
+        if set(labels) <= {*nobody, "0"}:
+            words += nobody
     therapists = read_labels(sheet, name, replace(settings, missing=(*settings.missing, *words)), notes, observed)
     held = _labels_by_arm(therapists, arms)
     teams = {label for labels in held.values() if len(labels) > 1 for label in labels}
@@ -42,8 +50,19 @@ def read_therapists(
     for arm, labels in held.items():
         if labels == ["0"] and "0" in teams and "0" not in settings.not_missing:
             _refuse_ambiguous_zero(name, arm, therapists.index[(therapists == "0") & (arms != arm)])
-    untreated = {arm: written[arm] for arm, labels in held.items() if teams.isdisjoint(labels)}
+    people = {*teams, *settings.not_missing, *_numbers_in_each_centre(therapists, teams, centres)}
+    untreated = {arm: written[arm] for arm, labels in held.items() if people.isdisjoint(labels)}
     return Therapists(therapists.mask(arms.isin(list(untreated))).cat.remove_unused_categories(), untreated)
+
+
+def _numbers_in_each_centre(therapists: pd.Series, teams: set[str], centres: pd.Series | None) -> list[str]:
+    """Where numbering starts again in each centre, an arm's one number can be a different person in each."""
+    in_teams = therapists.isin(list(teams))
+    if centres is None or not restarts(therapists[in_teams], centres[in_teams]):
+        return []
+    labels = [label for label in therapists.cat.categories if label.isdecimal()]
+    following = max((int(label) for label in labels if label in teams), default=0) + 1
+    return [label for label in labels if 0 < int(label) <= following]
 
 
 def with_placeholders(patients: pd.DataFrame, roles: Roles) -> tuple[pd.DataFrame, Roles]:

@@ -154,7 +154,7 @@ def test_a_covariate_confounded_with_the_intervention_is_refused():
         (lambda data: data.rename(columns={"B": "Recruitment batch"}), "name it with --batch"),
         (lambda data: data.assign(y=(data["y"] > 11) * 1), "only two values"),
         (lambda data: data.replace({"T": {1: -99}}), "'-99' in column T"),
-        (lambda data: data.assign(T=data["T"].mask(data["I"] == 3)), "Intervention '3' has no complete row"),
+        (lambda data: data.assign(T=data["T"].mask(data["I"] == 3)), "No therapist in I 3"),
     ],
 )
 def test_likely_mistakes_are_pointed_out_even_beside_csv(tmp_path, change, words):
