@@ -1,4 +1,7 @@
-"""Run `verify` on random trials: python -m benchmarks.agreement [--trials 1000] [--only 17 240]"""
+"""Run `verify` on random trials: python -m benchmarks.agreement [--shapes] [--trials 1000] [--only 17 240]
+
+They are the paper's designs or, with --shapes, the other shapes of trial, for which nlme is a further witness.
+"""
 
 import argparse
 from collections import Counter
@@ -8,7 +11,14 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import ixtrial
-from tests.trials import random_terms, trial
+from ixtrial.preparation.plan import make_plan
+from ixtrial.trial.settings import Settings
+from tests.cross_validation.witness import beside_nlme, effects
+from tests.trials import partially_nested, random_terms, trial
+
+SHAPES = "one treated arm", "two crossed", "two nested", "unequal variances", "no therapists", "fixed"
+# nlme holds crossed effects in one dense block, and takes minutes for many more.
+MOST_EFFECTS_FOR_NLME = 80
 
 
 def random_trial(number: int) -> tuple[pd.DataFrame, list[str], str]:
@@ -29,19 +39,58 @@ def random_trial(number: int) -> tuple[pd.DataFrame, list[str], str]:
     return data, covariates, f"({design}) {interventions} interventions, sizes {sizes}, {len(data)} patients"
 
 
-def run(number: int) -> dict:
-    data, covariates, description = random_trial(number)
+def random_shape(number: int) -> tuple[pd.DataFrame, dict, str]:
+    rng, shape = np.random.RandomState(number), SHAPES[number % len(SHAPES)]
+    designs = {"no therapists": [0, 0.2, 0.8], "fixed": [0, 0.5, 0.5]}.get(shape, [0.55, 0.25, 0.2])
+    design = str(rng.choice([*"abc"], p=designs))
+    lowest, highest = {
+        "a": ((4, 3, 1, 1), (20, 12, 1, 1)),
+        "b": ((4, 2, 2, 1), (10, 3, 5, 1)),
+        "c": ((2, 2, 2, 2), (4, 3, 3, 6)),
+    }[design]
+    sizes = tuple(rng.randint(lowest, np.add(highest, 1)).tolist())
+    variances = {term: float(rng.choice([0, 0.05, 0.3, 1])) for term in random_terms(design)}
+    dropout, options = float(rng.choice([0, 0.1, 0.25])), {}
+    if shape in SHAPES[:3]:
+        treated = 1 if shape == "one treated arm" else 2
+        sds = rng.choice([0.3, 1, 1, 2], treated + 1).tolist()
+        data = partially_nested(design, treated, number, sizes, dropout, variances, shape == "two nested", sds)
+    else:
+        data = trial(design, int(rng.choice([2, 2, 3])), number, sizes, dropout, variances)
+    if shape == "unequal variances":
+        data["y"] += rng.choice([0, 0, 1, 3], 4)[data["I"]] * rng.normal(size=len(data))
+        options["unequal_variances"] = True
+    if shape == "no therapists":
+        options |= {"therapist": False, "unequal_variances": bool(rng.uniform() < 0.25)}
+    if design == "c" and rng.uniform() < 0.5:
+        options["batch"] = False
+    blocks = [role for role, column in (("centre", "C"), ("batch", "B")) if column in data and role not in options]
+    options["fixed"] = [role for role in blocks if rng.uniform() < 0.35] or (blocks[:1] if shape == "fixed" else [])
+    options["ddf"] = "kenward-roger" if rng.uniform() < 0.3 else "satterthwaite"
+    if rng.uniform() < 0.3:
+        data["baseline"], options["covariates"] = rng.normal(20, 5, len(data)), ["baseline"]
+        data["y"] += 0.1 * data["baseline"]
+    return data, options, f"{shape}, ({design}), sizes {sizes}, {len(data)} patients, {options}"
+
+
+def run(number: int, shapes: bool) -> dict:
+    if shapes:
+        data, options, description = random_shape(number)
+    else:
+        data, covariates, description = random_trial(number)
+        options = {"covariates": covariates}
     try:
-        check = ixtrial.verify(data, covariates=covariates)
+        check = ixtrial.verify(data, **options)
     except ValueError as error:
         return {"number": number, "description": description, "verdict": "refused", "findings": [str(error)]}
-    rows = check.table
+    rows, plan = check.table, make_plan(data, Settings.of(**options))
     test = rows.query("table == 'anova' and term == 'I'").set_index("quantity")
     return {
         "number": number,
         "description": description,
         "verdict": check.verdict,
         "findings": check.findings,
+        "nlme": beside_nlme(plan) if shapes and effects(plan) <= MOST_EFFECTS_FOR_NLME else None,
         "failed": rows[rows["status"] != "agree"],
         "largest": rows.assign(
             absolute=rows["difference"].abs(), used=rows["difference"].abs() / rows["tolerance"].replace(0, np.nan)
@@ -56,13 +105,27 @@ def run(number: int) -> dict:
     }
 
 
+def print_witness(witnessed: dict) -> None:
+    table = pd.DataFrame(witnessed.values(), list(witnessed))
+    same = table[table["criterion"].abs() <= 1e-6]
+    print(
+        f"nlme fitted {len(table)}. Its criterion was within 1e-6 of pure's in {len(same)}, and there the estimates "
+        f"differed by at most {same['estimates'].max():.2g} SE and the SEs by {same['std_errors'].max():.2g}. It was "
+        f"lower in {(table['criterion'] < -1e-6).sum()}, and over 1e-3 higher in {(table['criterion'] > 1e-3).sum()}."
+    )
+    unexplained = {number: differences for number, differences in witnessed.items() if not differences.are_explained}
+    print(f"Differences that its stopping short does not explain: {unexplained or 'none'}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--shapes", action="store_true")
     parser.add_argument("--trials", type=int, default=1000)
     parser.add_argument("--only", type=int, nargs="+", help="run just these trials, by number")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
-    results = Parallel(options.jobs)(delayed(run)(number) for number in options.only or range(options.trials))
+    numbers = options.only or range(options.trials)
+    results = Parallel(options.jobs)(delayed(run)(number, options.shapes) for number in numbers)
 
     print(dict(Counter(result["verdict"] for result in results)))
     fitted = [result for result in results if result["verdict"] != "refused"]
@@ -73,6 +136,8 @@ def main() -> None:
         f"{errors.max():.0%}); its conclusion at 5% changed in {sum(result['changed'] for result in fitted)}."
     )
     print(f"The tight optimiser was started again in {sum(result['restarted'] for result in fitted)}.")
+    if witnessed := {result["number"]: result["nlme"] for result in fitted if result["nlme"]}:
+        print_witness(witnessed)
     agreed = pd.concat(result["largest"] for result in results if result["verdict"] == "agree")
     print("\nLargest differences in the trials that agree, and the share of the tolerance used:")
     print(agreed.groupby(["table", "quantity"]).max().to_string(float_format="{:.2g}".format))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -18,6 +18,7 @@ from ixtrial.preparation.plan import Plan
 from ixtrial.preparation.wording import arm_name, untreated_arms
 
 MOST_DIFFERENCES = 6
+FEW_LEVELS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +144,8 @@ def boundary_notes(findings: Findings) -> list[str]:
     note = f"REML estimates the variance of {listed(at_zero, most=12)} as zero, a boundary estimate."
     anova = findings.tables["anova_variance_components"]
     if anova.empty:
-        return [f"{note} The tests then take it as known to be zero, which can raise their df."]
+        note += " The tests then take it as known to be zero, which can raise their df."
+        return [" ".join([note, *_too_few_to_tell(findings.plan, at_zero)])]
     negative = [f"{group} ({variance:.3g})" for group, variance in anova.itertuples(index=False) if variance < 0]
     if negative:
         note += (
@@ -155,3 +157,12 @@ def boundary_notes(findings: Findings) -> list[str]:
             "keeps the error term that the design dictates. Both are shown: report the one named in the analysis plan."
         ]
     return [f"{note} The two methods' variance components differ, but their test of the intervention is the same."]
+
+
+def _too_few_to_tell(plan: Plan, at_zero: list[str]) -> Iterator[str]:
+    """A zero from so few levels is no evidence of a zero, and it hides the few df that they would otherwise give."""
+    roles, zeros = plan.trial.roles, [term.group for term in plan.model.random if term.name in at_zero]
+    for role, column in (("centre", roles.centre), ("batch", roles.batch)):
+        if column and (*roles.interventions, column) in zeros and len(plan.trial.levels(column)) <= FEW_LEVELS:
+            units = counted(len(plan.trial.levels(column)), role)
+            yield f"A variance cannot be estimated well from {units}: consider --fixed {role}."

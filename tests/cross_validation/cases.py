@@ -3,12 +3,15 @@
 import itertools
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 from ixtrial.comparison.compare import AGREE, compare
 from ixtrial.comparison.quantities import quantities
 from ixtrial.engines.runner import pure_runner, r_runner
 from ixtrial.preparation.plan import make_plan
 from ixtrial.trial.settings import Settings
-from tests.trials import flattened, trial
+from tests.trials import flattened, partially_nested, trial
 
 RECORDED = Path(__file__).parent / "recorded"
 CASES = [
@@ -23,12 +26,63 @@ def case(name):
     return flattened(data) if condition == "boundary" else data
 
 
+def _spread(data, arm, sd):
+    return data.assign(
+        y=(data["y"] + sd * np.random.RandomState(0).normal(size=len(data)) * (data["I"] == arm)).round(6)
+    )
+
+
+def _with_baseline(data):
+    return data.assign(baseline=(data["y"] + np.random.RandomState(0).normal(size=len(data))).round(3))
+
+
+_FEW = 3, 2, 2, 3
+_FACTORIAL = partially_nested("a", 3, sds=(1, 2, 1, 2), dropout=0.1).eval("talk = I // 2\ndrug = I % 2")
+SHAPES = {
+    "untreated": (partially_nested(), {}),
+    "untreated-dropouts": (_with_baseline(partially_nested(dropout=0.2)), {"covariates": "baseline"}),
+    "untreated-narrower": (partially_nested(dropout=0.2, sds=(0.1, 2)), {}),
+    "untreated-boundary": (partially_nested(dropout=0.1, variances={"T": 0, "I:T": 0}), {}),
+    "untreated-one-variance": (partially_nested(dropout=0.2), {"unequal_variances": False}),
+    "untreated-two-crossed": (partially_nested("a", 2, dropout=0.2), {"control": 0}),
+    "untreated-two-nested": (partially_nested("a", 2, dropout=0.2, nested=True), {}),
+    "untreated-batches": (partially_nested("b", dropout=0.15), {}),
+    "untreated-two-crossed-batches": (partially_nested("b", 2, sizes=(5, 2, 3, 1), dropout=0.15), {}),
+    "untreated-two-nested-centres": (partially_nested("c", 2, nested=True, dropout=0.15), {"batch": False}),
+    "untreated-batches-and-centres": (partially_nested("c", sizes=_FEW, dropout=0.15), {}),
+    "untreated-fixed-centres": (partially_nested("c", dropout=0.15), {"batch": False, "fixed": "centre"}),
+    "untreated-factorial": (
+        _FACTORIAL.assign(T=_FACTORIAL["T"].where(_FACTORIAL["talk"] == 1)),
+        {"intervention": ["talk", "drug"]},
+    ),
+    "unequal-first-wider": (_spread(trial("a", 3, dropout=0.1), 1, 4), {"unequal_variances": True}),
+    "unequal-last-wider": (_spread(trial("b", sizes=(6, 2, 3, 1)), 2, 4), {"unequal_variances": True}),
+    "unequal-arms-alone": (_spread(trial("a", 3, dropout=0.1), 2, 2), {"therapist": False, "unequal_variances": True}),
+    "centres": (trial("c", 3), {"therapist": False, "batch": False}),
+    "centres-and-batches": (trial("c", dropout=0.15), {"therapist": False}),
+    "centres-fixed": (
+        _with_baseline(trial("c", 3, dropout=0.15)),
+        {"therapist": False, "fixed": ["centre", "batch"], "covariates": "baseline"},
+    ),
+    "centres-fixed-empty-cell": (
+        trial("c", 3).query("not (C == 2 and I == 1)"),
+        {"therapist": False, "batch": False, "fixed": "centre"},
+    ),
+    "fixed-batches": (trial("b", dropout=0.15), {"fixed": "batch"}),
+    "fixed-centres": (trial("c", sizes=_FEW), {"fixed": "centre"}),
+}
+
+
+def recorded(name):
+    return pd.read_csv(RECORDED / f"{name}.csv", dtype={"term": str})
+
+
 def results(engine, data, **settings):
     """Every table of the analysis, in the long format."""
     plan = make_plan(data, Settings.of(**settings))
     patients = plan.trial.patients
     runner = pure_runner(patients) if engine == "pure" else r_runner(patients, "tight")
-    return quantities(runner, [*plan.regression_requests(), *plan.strata_requests(), *plan.aov_requests()])
+    return quantities(runner, plan.requests())
 
 
 def failures(ours, theirs, outcome_sd=1.0):

@@ -9,12 +9,8 @@ from benchmarks.agreement import random_trial
 from pure.inference.satterthwaite import Satterthwaite
 from pure.reml.optimiser import Optimum
 from pure.structure import Structure
-from tests.cross_validation.cases import CASES, RECORDED, assert_agree, case, failures, results
+from tests.cross_validation.cases import CASES, assert_agree, case, failures, recorded, results
 from tests.trials import LMER, SUM, shared, trial
-
-
-def recorded(name):
-    return pd.read_csv(RECORDED / f"{name}.csv", dtype={"term": str})
 
 
 @pytest.mark.live_r

@@ -34,7 +34,7 @@ def test_few_random_centres():
 
 
 def test_few_batches_and_few_therapists():
-    assert "--fixed batch" in cautions(trial("b", sizes=(12, 2, 3, 1), variances={"I:B": 100}))[0]
+    assert "--fixed batch" in cautions(trial("b", sizes=(12, 2, 3, 1), variances={"B": 100, "I:B": 5}))[0]
     assert "Only more therapists" in cautions(trial("a", sizes=(4, 9, 1, 1), variances={"I:T": 3}))[0]
     assert not cautions(trial("a", sizes=(5, 9, 1, 1), variances={"I:T": 3}))
 
