@@ -8,12 +8,14 @@ from ixtrial.errors import CannotCheck, InputError
 if TYPE_CHECKING:
     from ixtrial.analysis.analyse import Analysis, analyse
     from ixtrial.planning.design import Design
-    from ixtrial.planning.power import Power, power
+    from ixtrial.planning.power import power
+    from ixtrial.planning.power_result import Power
     from ixtrial.planning.skeleton import Skeleton, design
     from ixtrial.randomisation.randomise import Randomisation, randomise
     from ixtrial.rechecking.outcome import Recheck
     from ixtrial.rechecking.recheck import recheck
-    from ixtrial.simulation.simulate import Simulation, simulate, simulate_trial
+    from ixtrial.simulation.simulate import simulate, simulate_trial
+    from ixtrial.simulation.summary import Simulation
     from ixtrial.verification.verify import Verification, verify
 
     analyze, randomize = analyse, randomise
@@ -48,11 +50,13 @@ _HOMES = {
     "analysis.analyse": ("Analysis", "analyse"),
     "rechecking.outcome": ("Recheck",),
     "planning.design": ("Design",),
-    "planning.power": ("Power", "power"),
+    "planning.power": ("power",),
+    "planning.power_result": ("Power",),
     "planning.skeleton": ("Skeleton", "design"),
     "randomisation.randomise": ("Randomisation", "randomise"),
     "rechecking.recheck": ("recheck",),
-    "simulation.simulate": ("Simulation", "simulate", "simulate_trial"),
+    "simulation.simulate": ("simulate", "simulate_trial"),
+    "simulation.summary": ("Simulation",),
     "verification.verify": ("Verification", "verify"),
 }
 _SPELLINGS = {"analyze": "analyse", "randomize": "randomise"}

@@ -12,7 +12,7 @@ from scipy import special
 from ixtrial.model.model import Term
 from ixtrial.planning.design import Design
 from ixtrial.planning.shape import Shape
-from ixtrial.planning.variances import Variances, by_component
+from ixtrial.planning.variances import RESIDUAL, Variances, by_component
 from pure.arrays import Floats
 from pure.structure import Structure
 
@@ -45,7 +45,8 @@ class Assumptions:
         """The structure, as it will be analysed if `pooled`, and each stratum's xi."""
         shape = Shape.of(self.design) if pooled else self.shape
         # Dropout is taken to thin every cell alike.
-        variances, _ = by_component(shape, self.variances | {(): self.variances[()] / (1 - self.dropout)})
+        residual = self.variances[RESIDUAL] / (1 - self.dropout)
+        variances = by_component(shape, self.variances | {RESIDUAL: residual}).values
         structure = shape.structure(**{"replicates": self.design.replicates, **sizes})
         return structure, structure.expected_mean_squares @ variances
 

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 from collections.abc import Mapping
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,13 @@ from ixtrial.planning.shape import Shape
 
 WORDS = {"t": "T", "therapist": "T", "b": "B", "batch": "B", "c": "C", "centre": "C", "center": "C"}
 
-Variances = dict[Term, float]  # the residual's term is ()
+Variances = dict[Term, float]
+RESIDUAL: Term = ()
+
+
+class Components(NamedTuple):
+    values: np.ndarray  # a variance for each random term, and then the residual's
+    notes: list[str]  # on those that had to be assumed or moved
 
 
 def read_variances(design: Design, variances: Any, sd: float | None, shares: Mapping[str, float] | None) -> Variances:
@@ -31,33 +36,38 @@ def read_variances(design: Design, variances: Any, sd: float | None, shares: Map
             raise InputError("A positive SD and the shares of variance go together: give both, or give the variances.")
         named = _by_term(design, shares, "share")
         total = sum(named.values())
-        if total >= 1 if () not in named else abs(total - 1) > 1e-6 or not named[()]:
+        residual = named.get(RESIDUAL, 1 - total)
+        misses_one = RESIDUAL in named and abs(total - 1) > 1e-6
+        if misses_one or residual <= 0:
             raise InputError(f"The shares add up to {total:g}; with the residual's, they must make 1.")
-        return {term: share * sd**2 for term, share in ({(): 1 - total} | named).items()}
+        return {term: share * sd**2 for term, share in ({RESIDUAL: residual} | named).items()}
     if isinstance(variances, str | os.PathLike) or hasattr(variances, "variance_components"):
         variances = _from_analysis(variances, design)
     if not isinstance(variances, Mapping):
         raise InputError("Give the variances as a mapping, such as {'T': 0.1, 'I:T': 0.15, 'Residual': 0.75}.")
     named = _by_term(design, variances, "variance")
-    if not named.get(()):
+    if not named.get(RESIDUAL):
         raise InputError("The variances need a positive one for 'Residual', the variance between patients.")
     return named
 
 
-def by_component(shape: Shape, variances: Variances) -> tuple[np.ndarray, list[str]]:
-    """A variance for each random term and then the residual, with notes on those that had to be assumed or moved."""
+def by_component(shape: Shape, variances: Variances) -> Components:
+    """The variances matched to the random terms that this design has."""
     names = [*map(":".join, shape.model.random), "Residual"]
     axes = [*map(shape.axes, shape.model.random), shape.every_axis]
     values, moved, unused, given = np.zeros(len(names)), [], [], set()
     for term, variance in variances.items():
-        wanted = shape.axes(term) if term else shape.every_axis
+        label = ":".join(term)
+        wanted = shape.every_axis if term == RESIDUAL else shape.axes(term)
         if wanted not in axes:
-            unused += [":".join(term)] * (variance > 0)
+            if variance > 0:
+                unused.append(label)
             continue
         at = axes.index(wanted)
         values[at] += variance
         given.add(at)
-        moved += [f"{':'.join(term)} to {names[at]}"] * bool(term and variance and ":".join(term) != names[at])
+        if variance > 0 and term != RESIDUAL and label != names[at]:
+            moved.append(f"{label} to {names[at]}")
     notes = []
     if absent := [name for at, name in enumerate(names) if at not in given]:
         notes.append(f"Taken to have no variance, as none was given: {listed(absent, most=20)}.")
@@ -70,7 +80,7 @@ def by_component(shape: Shape, variances: Variances) -> tuple[np.ndarray, list[s
             f"The variance of {listed(unused, most=20)} is not used: with one centre or one batch, the result holds "
             "for that one alone."
         )
-    return values, notes
+    return Components(values, notes)
 
 
 def number(what: str, value: object) -> float:
@@ -88,12 +98,15 @@ def fraction(what: str, value: object) -> float:
 def _by_term(design: Design, given: Mapping[str, float], noun: str) -> Variances:
     factors = list(design.factors)
     words = WORDS | {name.casefold(): name for name in factors}
-    words |= {"i": factors[0], "intervention": factors[0]} if len(factors) == 1 else {}
+    if len(factors) == 1:
+        words |= {"i": factors[0], "intervention": factors[0]}
     variances: Variances = {}
     for name, value in given.items():
         parts = {words.get(part.strip().casefold()) for part in str(name).split(":")}
         term = tuple(part for part in (*factors, "C", "T", "B") if part in parts)
-        if str(name).casefold() not in ("residual", "e") and (None in parts or not parts & {"T", "B", "C"}):
+        is_residual = str(name).casefold() in ("residual", "e")
+        is_random_term = None not in parts and not parts.isdisjoint({"T", "B", "C"})
+        if not (is_residual or is_random_term):
             raise InputError(
                 f"{quoted(name)} is not a random term. Join T (therapist), B (batch), C (centre) and "
                 f"{listed(factors)} with colons, as in {factors[0]}:T, or give Residual."
@@ -101,7 +114,7 @@ def _by_term(design: Design, given: Mapping[str, float], noun: str) -> Variances
         if term in variances:
             raise InputError(f"The {noun} of {quoted(name)} is given twice.")
         variances[term] = number(f"The {noun} of {name}", value)
-        if math.copysign(1, variances[term] or 1) < 0:
+        if variances[term] < 0:
             raise InputError(f"The {noun} of {name} is negative ({value:g}); it must be zero or more.")
     return variances
 
@@ -111,13 +124,14 @@ def _from_analysis(analysis: Any, design: Design) -> dict[str, float]:
         result = analysis.to_dict() if hasattr(analysis, "roles") else json.loads(Path(analysis).read_bytes())
         roles = result["roles"]
         letters = {roles["therapist"]: "T", roles["batch"]: "B", roles["centre"]: "C"}
-        if len(roles["interventions"]) == 1 == len(design.factors):
+        if len(roles["interventions"]) == 1 and len(design.factors) == 1:
             letters[roles["interventions"][0]] = "I"
+        columns = [name for name in letters if name]
         variances = {}
         for row in result["variance_components"]:
             # A column's name may itself hold a colon, so the longest names are replaced first.
             group = f":{row['group']}:"
-            for name in sorted(filter(None, letters), key=len, reverse=True):
+            for name in sorted(columns, key=len, reverse=True):
                 group = group.replace(f":{name}:", f":\0{letters[name]}:")
             variances[group.replace("\0", "").strip(":")] = row["variance"]
     except OSError as error:

@@ -1,10 +1,9 @@
-"""`simulate`, `simulate_trial`, and what a study returns."""
+"""`simulate` and `simulate_trial`."""
 
 from __future__ import annotations
 
 import secrets
 import sys
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any
@@ -15,21 +14,15 @@ import pandas as pd
 from ixtrial import limits
 from ixtrial.engines import choose_backend
 from ixtrial.errors import InputError, listed
-from ixtrial.output.document import Document
 from ixtrial.output.files import PathLike
-from ixtrial.output.records import plain
-from ixtrial.output.result import Result
 from ixtrial.planning.design import Design, checked_count
-from ixtrial.planning.shape import Shape
-from ixtrial.planning.variances import by_component
 from ixtrial.randomisation.permutation import named
 from ixtrial.simulation import paper as papers_study
-from ixtrial.simulation import report
 from ixtrial.simulation.analyses import ANALYSES
 from ixtrial.simulation.checkpoint import Checkpoint, saved_settings
 from ixtrial.simulation.scenario import METHODS, scenario_grid
 from ixtrial.simulation.study import Study
-from ixtrial.simulation.totals import Totals
+from ixtrial.simulation.summary import Simulation, summarise
 from ixtrial.simulation.trials import Generator
 from ixtrial.simulation.workers import on_a_cluster, on_this_machine
 from ixtrial.trial.settings import check_probability
@@ -58,7 +51,7 @@ def simulate(
     keep_runs: bool = False,
     progress: bool | None = None,
 ) -> Simulation:
-    """Simulate and analyse many trials, for each combination of `method` (4 by default), `delta2` and `delta3`.
+    """A `Simulation`: many trials, analysed, for each combination of `method` (4 by default), `delta2` and `delta3`.
 
     `paper` is "a", "b" or "c", for that example with all of section 5's scenarios. `analyses` are among "reml",
     "kenward-roger", "anova" and "t-test". `scheduler` is a dask.distributed client or address. A study resumes from
@@ -86,11 +79,12 @@ def simulate(
         seed = saved.get("seed") if saved else secrets.randbits(32)
     if str(backend).lower() not in ("pure", "r"):
         raise InputError(f"The backend of a simulation is 'pure' or 'r', not {backend!r}.")
-    study = Study(tuple(scenarios), int(runs), str(seed), chosen, alpha, choose_backend(backend, 0)[0], bool(keep_runs))
+    engine, _ = choose_backend(backend, 0)
+    study = Study(tuple(scenarios), int(runs), str(seed), chosen, alpha, engine, bool(keep_runs))
     if workers is not None:
         limits.check("workers", checked_count("workers", workers, least=1), limits.WORKERS)
     chunks = _carry_out(study, workers, scheduler, Checkpoint(checkpoint, study) if checkpoint else None, progress)
-    return Simulation(study, chunks, beside_table_3=paper == "a" and not dropout and alpha == 0.05)
+    return summarise(study, chunks, beside_table_3=paper == "a" and _is_in_table_3(study))
 
 
 def simulate_trial(
@@ -108,23 +102,28 @@ def simulate_trial(
     dropout: float = 0.0,
 ) -> pd.DataFrame:
     """One simulated trial, ready for `analyse`: the one that `simulate` has as that `run`, given the same seed."""
-    generator = Generator(
-        *scenario_grid(
-            [method],
-            [delta3],
-            [delta2],
-            design=design,
-            difference=difference,
-            variances=variances,
-            sd=sd,
-            shares=shares,
-            dropout=dropout,
-        )
+    [scenario] = scenario_grid(
+        [method],
+        [delta3],
+        [delta2],
+        design=design,
+        difference=difference,
+        variances=variances,
+        sd=sd,
+        shares=shares,
+        dropout=dropout,
     )
+    generator = Generator(scenario)
     stream = secrets.token_hex(16) if seed is None else str(seed)
     table = generator.table(generator.trials(stream, checked_count("the run", run, least=1) - 1, 1), 0)
     trial = named(design, table).assign(outcome=table["y"])
     return trial.drop(columns=[name for name in ("centre", "batch") if trial[name].nunique() == 1])
+
+
+def _is_in_table_3(study: Study) -> bool:
+    """Whether the paper prints figures for every scenario of a study of example (a), analysed as it is there."""
+    printed = all((s.method, s.delta3, s.delta2) in papers_study.TABLE_3 and not s.dropout for s in study.scenarios)
+    return printed and study.alpha == 0.05 and "reml" in study.analyses
 
 
 def _several(given: Any) -> list[Any]:
@@ -138,13 +137,15 @@ def _carry_out(
     from rich.console import Console
 
     done = 0
-    for chunk in checkpoint.finished() if checkpoint else ():
-        done += chunk["runs"]
-        yield chunk
+    if checkpoint:
+        for chunk in checkpoint.finished():
+            done += chunk["runs"]
+            yield chunk
     remaining = study.chunks(done)
-    results = (
-        on_this_machine(study, remaining, workers) if scheduler is None else on_a_cluster(study, remaining, scheduler)
-    )
+    if scheduler is None:
+        results = on_this_machine(study, remaining, workers)
+    else:
+        results = on_a_cluster(study, remaining, scheduler)
     columns = bars.BarColumn(), bars.MofNCompleteColumn(), "runs,", bars.TimeRemainingColumn(), "left"
     shown = sys.stderr.isatty() if progress is None else progress
     with (
@@ -157,43 +158,3 @@ def _carry_out(
                 checkpoint.add(chunk)
             bar.advance(task, chunk["runs"])
             yield chunk
-
-
-class Simulation(Result):
-    """`summary` has a row for each scenario and analysis, and `runs`, if they were kept, one for each run of those."""
-
-    def __init__(self, study: Study, chunks: Iterator[dict[str, Any]], beside_table_3: bool) -> None:
-        self._study = study
-        totals: dict[tuple[int, str], Totals] = defaultdict(Totals)
-        kept = []
-        for chunk in chunks:
-            at = chunk["scenario"]
-            for name in study.analyses:
-                totals[at, name].add(Totals(**chunk["totals"][name]))
-                if study.keep_runs:
-                    kept.append(pd.DataFrame(self._labels(at, name) | chunk["kept"][name]))
-        self.seed: str = study.seed
-        self.summary: pd.DataFrame = pd.DataFrame(
-            self._labels(at, name) | total.summary(study.scenarios[at].difference / 2)
-            for (at, name), total in totals.items()
-        )
-        self.runs: pd.DataFrame | None = pd.concat(kept, ignore_index=True) if kept else None
-        scenario = study.scenarios[0]
-        self.notes: list[str] = by_component(Shape.of(scenario.design), scenario.variances)[1]
-        if self.summary[["failed", "no_test"]].any(axis=None):
-            self.notes.append("A run that failed or had no test counts as not rejecting, and has no interval.")
-        printed = {(s.method, s.delta3, s.delta2) for s in study.scenarios} <= set(papers_study.TABLE_3)
-        self._beside_table_3 = beside_table_3 and printed and "reml" in study.analyses
-
-    def to_dict(self) -> dict[str, Any]:
-        return plain(self._study.to_dict() | {"summary": self.summary, "notes": self.notes})
-
-    def _labels(self, at: int, analysis: str) -> dict[str, Any]:
-        scenario = self._study.scenarios[at]
-        return {"method": scenario.method, "delta2": scenario.delta2, "delta3": scenario.delta3, "analysis": analysis}
-
-    def _main_table(self) -> pd.DataFrame:
-        return self.summary
-
-    def _document(self) -> Document:
-        return report.document(self._study, self.summary, self.notes, self._beside_table_3)
