@@ -21,7 +21,7 @@ if __name__ == "__main__":
     print("| Design | Therapists, replicates, batches, centres | Dropout | df | ANOVA | REML | REML's Type I error |")
     print("|---|---|--:|--:|--:|--:|--:|")
     for example, design, dropout in CASES:
-        variances = EXAMPLES[example][2]
+        variances = EXAMPLES[example].variances
         planned = ixtrial.power(design, variances=variances, dropout=dropout, solve="difference", target=0.8)
         analyses = ["reml"] if dropout else ["anova", "reml"]
         study = ixtrial.simulate(

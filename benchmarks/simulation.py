@@ -24,7 +24,8 @@ def lmer_seconds(example, scenarios, runs):
         for method, delta3, delta2 in scenarios
         for run in range(1, runs + 1)
     ]
-    return np.mean(time_lmertest(LMER[example], [trial.rename(columns=NAMES) for trial in trials])[:, 0])
+    seconds, *_ = time_lmertest(LMER[example], [trial.rename(columns=NAMES) for trial in trials]).T
+    return np.mean(seconds)
 
 
 def whole_process(*flags):
@@ -38,7 +39,7 @@ def whole_process(*flags):
 
 
 def compare(name, example, methods, runs, lmer_runs):
-    scenarios = [scenario for scenario in TABLE_3 if scenario[0] in methods]
+    scenarios = [(method, delta3, delta2) for method, delta3, delta2 in TABLE_3 if method in methods]
     seconds, _ = whole_process("--paper", example, "--method", ",".join(map(str, methods)), "--runs", runs)
     ours, theirs = seconds / (runs * len(scenarios)), lmer_seconds(example, scenarios, lmer_runs)
     print(

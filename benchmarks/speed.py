@@ -51,14 +51,16 @@ def compare(name, formula, trials):
     timers = {"pure": partial(timed, with_pure), "lmerTest": time_lmertest, "mixedlm": partial(timed, with_mixedlm)}
     rounds = [[timer(formula, some) for timer in timers.values()] for some in (trials[at::3] for at in range(3))]
     results = dict(zip(timers, map(np.vstack, zip(*rounds, strict=True)), strict=True))
-    ours = results.pop("pure")
-    line = f"{name:<26}pure {1000 * np.median(ours[:, 0]):7.1f} ms"
+    our_seconds, our_estimate, our_error, our_df = results.pop("pure").T
+    line = f"{name:<26}pure {1000 * np.median(our_seconds):7.1f} ms"
     for peer, theirs in results.items():
-        error, df = np.abs(theirs[:, 2:] / ours[:, 2:] - 1).max(axis=0)
-        estimate = (np.abs(np.abs(theirs[:, 1]) - np.abs(ours[:, 1])) / ours[:, 2]).max()
-        ratio = np.median(theirs[:, 0]) / np.median(ours[:, 0])
+        their_seconds, their_estimate, their_error, their_df = theirs.T
+        estimate = (np.abs(np.abs(their_estimate) - np.abs(our_estimate)) / our_error).max()
+        error = np.abs(their_error / our_error - 1).max()
+        df = np.abs(their_df / our_df - 1).max()
+        ratio = np.median(their_seconds) / np.median(our_seconds)
         line += (
-            f" | {peer} {1000 * np.median(theirs[:, 0]):7.0f} ms, x{ratio:<6.1f}"
+            f" | {peer} {1000 * np.median(their_seconds):7.0f} ms, x{ratio:<6.1f}"
             f" (off by {estimate:.0e} SE; SE {error:.0e}, df {df:.0e})"
         )
     print(line, flush=True)

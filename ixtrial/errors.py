@@ -16,7 +16,10 @@ def listed(items: Iterable[object], most: int = 6) -> str:
     names = [str(item) for item in items]
     if len(names) > most:
         names = [*names[:most], f"{len(names) - most:,} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+    if not names:
+        return ""
+    others, last = ", ".join(names[:-1]), names[-1]
+    return f"{others} and {last}" if others and last else others + last
 
 
 def quoted(value: object) -> str:
@@ -25,4 +28,6 @@ def quoted(value: object) -> str:
 
 
 def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + ('es' if noun.endswith('ch') else 's')}"
+    if not plural:
+        plural = f"{noun}es" if noun.endswith("ch") else f"{noun}s"
+    return f"{count:,} {noun if count == 1 else plural}"

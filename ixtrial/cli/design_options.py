@@ -63,6 +63,13 @@ def levels(text: str) -> int | list[str]:
         return text.split(",")
 
 
+def _interventions(given: list[str]) -> int | list[str] | dict[str, int | list[str]]:
+    """The levels of a lone factor, or those of each FACTOR=LEVELS."""
+    if len(given) == 1 and "=" not in given[0]:
+        return levels(given[0])
+    return {factor: levels(text) for factor, text in assignments(given, "--interventions").items()}
+
+
 def design_from(options: dict[str, Any], free: Collection[str] = ()) -> "ixtrial.Design":
     """`free` names sizes that need not be given, because they are to be solved for."""
     from ixtrial.planning.design import Design, read_design_file
@@ -71,9 +78,7 @@ def design_from(options: dict[str, Any], free: Collection[str] = ()) -> "ixtrial
     for name in SIZES:
         value = options[name]
         if name == "interventions" and value:
-            several = len(value) > 1 or "=" in value[0]
-            named = assignments(value, "--interventions") if several else {}
-            given[name] = {factor: levels(text) for factor, text in named.items()} or levels(value[0])
+            given[name] = _interventions(value)
         elif value is not None and value is not False:
             given[name] = levels(value) if isinstance(value, str) else value
     if "therapists" not in given:
@@ -81,7 +86,8 @@ def design_from(options: dict[str, Any], free: Collection[str] = ()) -> "ixtrial
             raise ixtrial.InputError("Say how many therapists there are, with --therapists or in a design file.")
         given["therapists"] = 2 * Design(given.get("interventions", 2), 2).treatments
     design = Design(**given)
-    if design.sizes["therapists"] == 1 and re.fullmatch(r"[\d ]+(,[\d ]+)+", options["therapists"] or ""):
+    all_numbers = re.fullmatch(r"[\d ]+(,[\d ]+)+", options["therapists"] or "")
+    if all_numbers and design.sizes["therapists"] == 1:
         raise ixtrial.InputError("Every centre has the same number of therapists: give --therapists that one number.")
     return design
 

@@ -44,7 +44,8 @@ def randomise(
     from ixtrial.randomisation.randomise import check_new, record_path
 
     show = show or form is Format.csv
-    if not out and not (show and (seed or extend or show_seed)):
+    can_be_made_again = seed or extend or show_seed
+    if not out and not (show and can_be_made_again):
         raise ixtrial.InputError("Say where the list goes, with --out FILE; or, to print one, give --show and --seed.")
     if out:
         check_new(out, record or record_path(out))
@@ -60,7 +61,9 @@ def randomise(
             raise ixtrial.InputError(
                 "With --extend the record gives the seed and the design; only --batches can change."
             )
-        result = ixtrial.Randomisation.from_record(extend, batches and levels(batches))
+        if batches:
+            batches = levels(batches)
+        result = ixtrial.Randomisation.from_record(extend, batches)
     else:
         result = ixtrial.randomise(design_from(options), seed)
     if out:
@@ -69,8 +72,12 @@ def randomise(
         tell(f"Wrote {result.save_redcap(redcap)}.")
 
     if form is Format.json:
-        revealed = ({"table": result.table} if show else {}) | ({"seed": result.seed} if show_seed else {})
-        print(records.as_json(result.to_dict() | revealed))
+        content = result.to_dict()
+        if show:
+            content["table"] = result.table
+        if show_seed:
+            content["seed"] = result.seed
+        print(records.as_json(content))
         return
     if show:
         print_table(result.table, form)
@@ -103,7 +110,8 @@ def power(
     if plot:
         files.check_free(plot, force, keep=[options["file"], options["earlier"]])
     assumed = variances_from(options)
-    free = ["therapists"] if solve in ("therapists", "cost") or (costs and not solve) else []
+    solving_for_cost = solve == "cost" or (costs and not solve)
+    free = ["therapists"] if solve == "therapists" or solving_for_cost else []
     result = ixtrial.power(
         design_from(options, free), term=term, solve=solve, target=target, costs=quantities(costs, "--cost"), **assumed
     )

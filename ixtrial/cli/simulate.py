@@ -39,8 +39,9 @@ def simulate(
     """Run the paper's simulation study, or one of your own."""
     from ixtrial.output import files, spreadsheet
 
-    for path in filter(None, (each_run, trial)):
-        files.check_free(path, force, keep=[checkpoint, options["file"], options["earlier"]])
+    for path in (each_run, trial):
+        if path:
+            files.check_free(path, force, keep=[checkpoint, options["file"], options["earlier"]])
     sized = any(options[name] for name in ("file", *SIZES))
     settings: dict[str, Any] = variances_from(options) | {
         "design": design_from(options) if sized or not paper else None,
@@ -58,7 +59,8 @@ def simulate(
         if seed is None:
             settings["seed"] = secrets.randbits(32)
             tell(f"Seed: {settings['seed']}")
-        settings |= example(paper, settings) if paper else {}
+        if paper:
+            settings |= example(paper, settings)
         table = ixtrial.simulate_trial(**settings, **{name: values[0] for name, values in grid.items()})
         tell(f"Wrote {files.write_file(trial, spreadsheet.as_csv(table), force)}.")
         return

@@ -31,7 +31,7 @@ def hasse_diagram(structure: Structure, part: str = "combined") -> Drawing:
     nodes = sorted(kinds)
     finer, levels = structure.finer[np.ix_(nodes, nodes)], structure.levels[nodes]
     df = np.rint(np.linalg.solve(finer.astype(float), levels)).astype(int)
-    names = [{0: "U", structure.components[-1]: "E"}.get(at) or _joined(structure.names[at]) for at in nodes]
+    names = [_node_name(structure, at) for at in nodes]
     labels = [f"{name}\n{count:,}, {own:,}" for name, count, own in zip(names, levels, df, strict=True)]
 
     below = finer & ~np.eye(len(nodes), dtype=bool)
@@ -59,8 +59,13 @@ def hasse_diagram(structure: Structure, part: str = "combined") -> Drawing:
     return Drawing(draw, (width + 0.1, depth.max() * ROW + 1.3))
 
 
-def _joined(term: str) -> str:
-    return "∧".join(shortened(name, 14) for name in term.split(":"))
+def _node_name(structure: Structure, at: int) -> str:
+    """The mean is U, the residual is E, and a term is the infimum of its factors."""
+    if at == 0:
+        return "U"
+    if at == structure.components[-1]:
+        return "E"
+    return "∧".join(shortened(name, 14) for name in structure.names[at].split(":"))
 
 
 def _positions(covers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

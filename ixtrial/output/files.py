@@ -23,9 +23,10 @@ def check_free(path: PathLike, overwrite: bool = False, keep: Collection[PathLik
     with _explained(path):
         if path.is_dir():
             raise InputError(f"{path} is a folder; give the name of a file.")
-        if path.exists() and any(source and Path(source).exists() and path.samefile(source) for source in keep):
+        inputs = (Path(source) for source in keep if source)
+        if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
             raise InputError(f"{path} is the input; write the output somewhere else.")
-        if path.exists() and (path.name.endswith(RECORD_SUFFIX) or path.with_suffix(RECORD_SUFFIX).exists()):
+        if path.exists() and _is_list_or_record(path):
             raise InputError(
                 f"{path} is a randomisation list or record. These are never replaced: choose another name."
             )
@@ -92,6 +93,10 @@ def write_folder(
             raise
         shutil.rmtree(earlier, ignore_errors=True)
     return Path(path)
+
+
+def _is_list_or_record(path: Path) -> bool:
+    return path.name.endswith(RECORD_SUFFIX) or path.with_suffix(RECORD_SUFFIX).exists()
 
 
 def _draft_of(path: Path) -> Path:

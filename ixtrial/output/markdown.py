@@ -10,10 +10,12 @@ from ixtrial.output.text import harmless
 
 
 def as_markdown(document: Document) -> str:
-    parts = [f"# {_escaped(document.title)}"] * bool(document.title)
+    parts = [f"# {_escaped(document.title)}"] if document.title else []
     for section in document.sections:
-        if blocks := [part for block in section.blocks for part in _render(block) if part]:
-            parts += [f"## {_escaped(section.title)}"] * bool(section.title) + blocks
+        blocks = [part for block in section.blocks for part in _render(block) if part]
+        if blocks and section.title:
+            parts.append(f"## {_escaped(section.title)}")
+        parts += blocks
     return "\n\n".join(parts) + "\n"
 
 

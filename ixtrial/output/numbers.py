@@ -11,17 +11,26 @@ from ixtrial.output.document import Table
 
 def decimals_for(scale: float, digits: int = 3) -> int:
     """The decimal places that show `scale` to so many significant digits."""
-    return digits - 1 - math.floor(math.log10(scale)) if math.isfinite(scale) and scale > 0 else digits
+    if math.isfinite(scale) and scale > 0:
+        return digits - 1 - _exponent(scale)
+    return digits
+
+
+def _exponent(value: float) -> int:
+    return math.floor(math.log10(abs(value)))
 
 
 def fixed(value: float, decimals: int) -> str:
     if math.isnan(value):
         return ""
-    if value and (decimals > 8 or abs(value) >= 1e12):
-        return (
-            f"{value:.{min(max(decimals + math.floor(math.log10(abs(value))), 2), 15) if math.isfinite(value) else 0}e}"
-        )
-    return f"{value:z.{min(max(decimals, 0), 8)}f}"
+    if math.isinf(value):
+        return f"{value:f}"
+    too_long_in_full = decimals > 8 or abs(value) >= 1e12
+    if value != 0 and too_long_in_full:
+        places = min(max(decimals + _exponent(value), 2), 15)
+        return f"{value:.{places}e}"
+    places = min(max(decimals, 0), 8)
+    return f"{value:z.{places}f}"
 
 
 def aligned(values: Iterable[float], digits: int = 3) -> list[str]:
@@ -41,7 +50,8 @@ def p_phrase(p: float) -> str:
 
 
 def degrees(df: float) -> str:
-    return f"{df:.0f}" if math.isfinite(df) and abs(df - round(df)) < 5e-4 else fixed(df, 2)
+    is_whole = math.isfinite(df) and abs(df - round(df)) < 5e-4
+    return f"{df:.0f}" if is_whole else fixed(df, 2)
 
 
 def percent(share: float) -> str:

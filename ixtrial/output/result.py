@@ -30,6 +30,7 @@ class Result(ABC):
         return as_fragment(self._document())
 
     def to_markdown(self) -> str:
+        """The report as Markdown text, as `--format markdown` prints it."""
         from ixtrial.output.markdown import as_markdown
 
         return as_markdown(self._document())

@@ -51,7 +51,8 @@ def as_text(document: Document, colour: bool = False, width: int = WIDTH) -> str
 def show(document: Document) -> None:
     console = Console()
     colour = sys.stdout.isatty() and console.color_system is not None and not console.no_color
-    write(as_text(document, colour, min(max(console.width, 60), 100) if sys.stdout.isatty() else WIDTH))
+    width = min(max(console.width, 60), 100) if sys.stdout.isatty() else WIDTH
+    write(as_text(document, colour, width))
 
 
 def write(text: str) -> None:
@@ -98,5 +99,6 @@ def _table(table: Table) -> Grid:
         # Words may wrap, but a number must never be cut.
         grid.add_column(_text(header), justify="right" if numeric else "left", no_wrap=numeric, overflow="fold")
     for at, row in enumerate(table.rows):
-        grid.add_row(*(_text(cell, "bold red" * (at in table.flagged)) for cell in row))
+        style = "bold red" if at in table.flagged else ""
+        grid.add_row(*(_text(cell, style) for cell in row))
     return grid

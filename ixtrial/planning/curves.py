@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def power_curves(assumptions: Assumptions, target: float) -> Drawing:
     design = assumptions.design
-    names = [name for name in search.SIZES if name in search.SIZES[:2] or design.sizes[name] > 1]
+    names = search.present_sizes(design)
 
     def draw(figure: Figure) -> None:
         first, *others = panels = figure.subplots(1, len(names) + 1, sharey=True)
@@ -32,7 +32,8 @@ def power_curves(assumptions: Assumptions, target: float) -> Drawing:
             counts = counts[: max(10, int((counts <= 3 * design.sizes[name]).sum()))]
             axes.plot(counts, search.with_room(assumptions, name).power(**{name: counts}), color=BLUE)
             axes.plot(design.sizes[name], here, "o", color=ORANGE)
-            axes.set(xlabel=name.capitalize() + " in each centre" * (name == "therapists" and "centres" in names))
+            each = " in each centre" if name == "therapists" and "centres" in names else ""
+            axes.set(xlabel=name.capitalize() + each)
             axes.locator_params(axis="x", integer=True, nbins=5)
         for axes in panels:
             axes.axhline(target, color=GREY, ls="--", lw=1, label=f"Target, {target:g}")

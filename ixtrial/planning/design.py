@@ -70,12 +70,14 @@ class Design:
             raise InputError(
                 f"{sizes['therapists']} therapists cannot be shared evenly by {self.treatments} interventions."
             )
-        if sizes["therapists"] * sizes["centres"] < 2 * (self.treatments if self.nested else 1):
+        fewest_therapists = 2 * self.treatments if self.nested else 2
+        if sizes["therapists"] * sizes["centres"] < fewest_therapists:
             raise InputError("Each intervention needs at least 2 therapists, or its effect cannot be told from theirs.")
         limits.check("patients", self.patients, limits.PLANNED_PATIENTS)
 
     @classmethod
     def from_file(cls, path: PathLike) -> Design:
+        """The design that a TOML file describes."""
         return cls(**read_design_file(path))
 
     @property
@@ -90,7 +92,7 @@ class Design:
 
     @property
     def sizes(self) -> dict[str, int]:
-        """Of therapists (in each centre), replicates, batches and centres."""
+        """The numbers of therapists (in each centre), replicates, batches and centres."""
         centres = size(self.centres)
         therapists = self.therapists if isinstance(self.therapists, int) else len(self.therapists) // centres
         return {
@@ -102,21 +104,27 @@ class Design:
 
     @property
     def patients(self) -> int:
+        """The number of patients in the whole trial."""
         return math.prod(self.sizes.values()) * (1 if self.nested else self.treatments)
 
     def to_dict(self) -> dict[str, Any]:
+        """The arguments that make this design again, as `Design(**arguments)`."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def __str__(self) -> str:
         sizes = self.sizes
+        each = " in each centre" if sizes["centres"] > 1 else ""
         parts = [
             " x ".join(str(size(levels)) for levels in self.factors.values()) + " interventions",
-            counted(sizes["therapists"], "therapist") + " in each centre" * (sizes["centres"] > 1),
+            counted(sizes["therapists"], "therapist") + each,
             counted(sizes["replicates"], "replicate"),
-            *[counted(sizes["batches"], "batch")] * (sizes["batches"] > 1),
-            *[counted(sizes["centres"], "centre")] * (sizes["centres"] > 1),
         ]
-        return f"{self.patients:,} patients: {listed(parts)}" + ", therapists nested in interventions" * self.nested
+        if sizes["batches"] > 1:
+            parts.append(counted(sizes["batches"], "batch"))
+        if sizes["centres"] > 1:
+            parts.append(counted(sizes["centres"], "centre"))
+        nesting = ", therapists nested in interventions" if self.nested else ""
+        return f"{self.patients:,} patients: {listed(parts)}{nesting}"
 
 
 def size(levels: Levels) -> int:
@@ -132,7 +140,8 @@ def checked_design(design: object) -> Design:
 def read_design_file(path: PathLike) -> dict[str, Any]:
     try:
         limits.check("bytes in the design file", Path(path).stat().st_size, limits.DESIGN_FILE_BYTES)
-        given = tomllib.loads(decode(Path(path).read_bytes())[0].replace("\r\n", "\n").replace("\r", "\n"))
+        text, _ = decode(Path(path).read_bytes())
+        given = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except OSError as error:
         raise InputError(f"Cannot read the design file {path}: {error.strerror}.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -22,16 +22,16 @@ def randomisation_diagram(shape: Shape) -> Drawing:
     sizes = design.sizes
     outer = [shortened(axis) for axis in (*design.factors, "C") if axis in shape.axes(("T",))]
     blocks = [axis for axis in ("C", "B") if shape.axes((axis,))]
-    centres = [f"{sizes['centres']:,} Centres"] * ("C" in blocks)
+    centres = [f"{sizes['centres']:,} Centres"] if "C" in blocks else []
     therapists = sizes["therapists"] // (design.treatments if design.nested else 1)
     randomised = [
         *(f"{size(n)} {'Interventions' if name == 'I' else shortened(name)}" for name, n in design.factors.items()),
-        f"{therapists:,} Therapists" + f" in {', '.join(outer)}" * bool(outer),
+        _within(f"{therapists:,} Therapists", outer),
     ]
     patients = int(structure.levels[-1])
     in_a_block = patients // (sizes["centres"] * sizes["batches"])
-    units = [f"{sizes['batches']:,} Batches"] * ("B" in blocks)
-    units.append(f"{in_a_block:,} Patients" + f" in {', '.join(blocks)}" * bool(blocks))
+    units = [f"{sizes['batches']:,} Batches"] if "B" in blocks else []
+    units.append(_within(f"{in_a_block:,} Patients", blocks))
     treatments = math.prod([design.treatments, therapists, sizes["centres"]])
 
     rows = len(centres) + max(len(randomised), len(units))
@@ -54,14 +54,20 @@ def randomisation_diagram(shape: Shape) -> Drawing:
         tier(axes, 0, left, randomised, f"{treatments:,} treatments")
         tier(axes, left + GAP, right, units, f"{patients:,} patients")
         first = rows - len(randomised)
-        dot = left + 0.55, level((first + rows - 1) / 2)
+        dot_x, dot_y = left + 0.55, level((first + rows - 1) / 2)
         for row in range(first, rows):
-            axes.plot([left - 0.1, dot[0]], [level(row), dot[1]], color=INK, lw=1)
-        axes.plot(*dot, "o", color=INK, ms=6)
-        axes.annotate("", (left + GAP + 0.15, level(rows - 1)), dot, arrowprops={"arrowstyle": "-|>", "color": INK})
-        for offset in (-0.025, 0.025) if centres else ():
-            axes.plot([left - 0.1, left + GAP + 0.12], [level(0) + offset] * 2, color=INK, lw=1)
+            axes.plot([left - 0.1, dot_x], [level(row), dot_y], color=INK, lw=1)
+        axes.plot(dot_x, dot_y, "o", color=INK, ms=6)
+        tip = left + GAP + 0.15, level(rows - 1)
+        axes.annotate("", tip, (dot_x, dot_y), arrowprops={"arrowstyle": "-|>", "color": INK})
+        if centres:
+            for offset in (-0.025, 0.025):
+                axes.plot([left - 0.1, left + GAP + 0.12], [level(0) + offset] * 2, color=INK, lw=1)
         axes.set(xlim=(-0.1, left + GAP + right + 0.1), ylim=(-0.45, height + 0.1))
         axes.set_axis_off()
 
     return Drawing(draw, (left + GAP + right + 0.3, height + 0.65))
+
+
+def _within(factor: str, outer: list[str]) -> str:
+    return f"{factor} in {', '.join(outer)}" if outer else factor

@@ -15,9 +15,15 @@ from ixtrial.planning.noncentral import Assumptions
 from ixtrial.planning.variances import number
 
 SIZES = ("therapists", "replicates", "batches", "centres")
+IN_EVERY_DESIGN = ("therapists", "replicates")
 COSTS = ("patient", "therapist", "centre", "batch")
 LARGEST = 2_000
 MOST_DESIGNS = 5_000_000
+
+
+def present_sizes(design: Design) -> list[str]:
+    """Therapists and replicates, with batches and centres where the design has several."""
+    return [name for name in SIZES if name in IN_EVERY_DESIGN or design.sizes[name] > 1]
 
 
 def resized(design: Design, **sizes: int) -> Design:
@@ -64,7 +70,7 @@ def smallest(assumptions: Assumptions, name: str, target: float) -> Design:
 
 
 def what_to_increase(assumptions: Assumptions, target: float) -> str:
-    present = [name for name in SIZES if name in SIZES[:2] or assumptions.design.sizes[name] > 1]
+    present = present_sizes(assumptions.design)
     if enough := [name for name in present if ceiling(assumptions, name) >= target]:
         return f"Increase the number of {' or of '.join(enough)}."
     units = [name for name in present if name != "replicates"]
@@ -85,7 +91,8 @@ def detectable_difference(assumptions: Assumptions, target: float) -> float:
 def checked_costs(costs: object) -> dict[str, float]:
     named = {str(k).replace("center", "centre"): v for k, v in costs.items()} if isinstance(costs, Mapping) else {}
     prices = {name: number(f"The cost of a {name}", price) for name, price in named.items()}
-    if set(prices) - set(COSTS) or min(prices.values(), default=0) < 0 or not prices.get("patient"):
+    usable = all(name in COSTS and price >= 0 for name, price in prices.items())
+    if not usable or not prices.get("patient"):
         raise InputError(f"Costs are for a {listed(COSTS)}. None can be negative, and a patient's must be above zero.")
     return prices
 
@@ -99,17 +106,23 @@ def cost(design: Design, costs: Mapping[str, float], **changed: np.ndarray) -> n
 
 def cheapest(assumptions: Assumptions, costs: Mapping[str, float], target: float) -> Design:
     """Varies therapists and replicates, centres if there are several, and batches if they have a cost."""
-    varied = [*SIZES[:2], *["batches"] * ("batch" in costs), *["centres"] * (size(assumptions.design.centres) > 1)]
+    varied = list(IN_EVERY_DESIGN)
+    if "batch" in costs:
+        varied.append("batches")
+    if size(assumptions.design.centres) > 1:
+        varied.append("centres")
     assumptions = with_room(assumptions, *varied)
     design = assumptions.design
     options = {name: choices(design, name) for name in varied}
 
     # A coarse grid finds a design that will do. Every design that costs no more is then tried, cheapest first.
     steps = np.unique(np.geomspace(1, LARGEST - 1, 16).astype(int)) - 1
-    coarse = dict(zip(varied, np.meshgrid(*(counts[steps] * 1.0 for counts in options.values())), strict=True))
+    coarse = dict(zip(varied, np.meshgrid(*(counts[steps].astype(float) for counts in options.values())), strict=True))
     powers = assumptions.power(**coarse)
     if powers.max() < target:
-        advice = "Increase the number of batches, or give them a cost so that it can vary." * ("batches" not in varied)
+        advice = ""
+        if "batches" not in varied:
+            advice = "Increase the number of batches, or give them a cost so that it can vary."
         raise InputError(f"No design reaches a power of {target:g}: the ceiling is {powers.max():.3f}. {advice}")
     budget = cost(design, costs, **coarse)[powers >= target].min()
 

@@ -20,7 +20,7 @@ from ixtrial.output.files import RECORD_SUFFIX, PathLike, check_free, write_file
 from ixtrial.output.records import as_json, plain, timestamp
 from ixtrial.output.result import Result
 from ixtrial.output.spreadsheet import as_csv
-from ixtrial.planning.design import Design, checked_design, size
+from ixtrial.planning.design import Design, Levels, checked_design, size
 from ixtrial.randomisation import redcap
 from ixtrial.randomisation.permutation import ALGORITHM, named, randomised_design
 
@@ -30,7 +30,7 @@ SHORT_SEED = 16
 
 
 def randomise(design: Design, seed: str | int | None = None) -> Randomisation:
-    """One permutation of the intervention-therapist combinations for each centre and batch (section 3).
+    """A list with one permutation of the intervention-therapist combinations for each centre and batch (section 3).
 
     With no seed, 128 bits are drawn from the operating system.
     """
@@ -72,8 +72,11 @@ class Randomisation(Result):
             raise InputError("The seed or a name is not valid Unicode text; check the terminal's encoding.") from None
         self.design, self.seed = design, seed
         self.sha256: str = hashlib.sha256(self._content).hexdigest()
-        weak = "The seed is short enough to guess, which would reveal the list. Leave it out to have one drawn."
-        self.notes: list[str] = [weak] * (len(seed) < SHORT_SEED)
+        self.notes: list[str] = []
+        if len(seed) < SHORT_SEED:
+            self.notes.append(
+                "The seed is short enough to guess, which would reveal the list. Leave it out to have one drawn."
+            )
 
     @classmethod
     def from_record(cls, path: PathLike, batches: int | Sequence[str] | None = None) -> Randomisation:
@@ -84,13 +87,8 @@ class Randomisation(Result):
         if batches is None:
             return recorded
         design = replace(recorded.design, batches=batches)
-        before, after = recorded.design.batches, design.batches
-        kept = (
-            isinstance(after, int)
-            if isinstance(before, int)
-            else not isinstance(after, int) and after[: len(before)] == before
-        )
-        if size(after) < size(before) or not kept:
+        before = recorded.design.batches
+        if not _begins_with(design.batches, before):
             raise InputError(f"The batches must begin with the {size(before)} that were recorded, named as they were.")
         return cls(design, recorded.seed)
 
@@ -121,10 +119,14 @@ class Randomisation(Result):
         return record
 
     def save_redcap(self, folder: PathLike) -> Path:
-        """Write REDCap's allocation table, a codebook and a data dictionary into a new, private folder."""
+        """Write REDCap's allocation table, a codebook and a data dictionary into a new, private folder.
+
+        Gives the folder's path.
+        """
         return write_folder(folder, redcap.redcap_files(self.design, self._codes), False, redcap.FILES, private=True)
 
     def to_dict(self) -> dict[str, Any]:
+        """The design, the number of patients, the algorithm, the list's checksum and the notes, as plain data."""
         summary = {"patients": len(self.table), "algorithm": ALGORITHM, "sha256": self.sha256, "notes": self.notes}
         return plain({"design": self.design.to_dict(), **summary})
 
@@ -133,6 +135,13 @@ class Randomisation(Result):
         lead = f"Randomised {len(self.table):,} patients, in {counted(len(self.table) // block, 'block')} of {block:,}."
         facts = Facts([("Design", str(self.design)), ("SHA-256", self.sha256)])
         return Document("Randomisation", [Section("", [Lead(lead), facts, Bullets(self.notes)])])
+
+
+def _begins_with(batches: Levels, earlier: Levels) -> bool:
+    """Numbered batches must stay numbered, and named ones keep their names."""
+    if isinstance(earlier, int):
+        return isinstance(batches, int) and batches >= earlier
+    return not isinstance(batches, int) and batches[: len(earlier)] == earlier
 
 
 def check_new(path: PathLike, record: PathLike) -> None:

@@ -9,6 +9,7 @@ from ixtrial.planning.design import Design
 from ixtrial.randomisation.permutation import named
 
 FILES = ("allocation.csv", "codebook.csv", "data-dictionary.csv")
+STRATA = {"centre": "C", "batch": "B"}
 DICTIONARY_COLUMNS = [
     *("Variable / Field Name", "Form Name", "Section Header", "Field Type", "Field Label"),
     *("Choices, Calculations, OR Slider Labels", "Field Note", "Text Validation Type OR Show Slider Number"),
@@ -22,7 +23,7 @@ def redcap_files(design: Design, codes: pd.DataFrame) -> dict[str, str]:
     """Codes follow the systematic design, so the codebook and dictionary give away nothing of the order."""
     labels = named(design, codes).drop(columns="position")
     treatment = list(labels.columns[2:])
-    strata = {name: codes[name[0].upper()] + 1 for name in ("centre", "batch") if labels[name].nunique() > 1}
+    strata = {name: codes[letter] + 1 for name, letter in STRATA.items() if labels[name].nunique() > 1}
     combination = codes.groupby(["T", *design.factors]).ngroup() + 1
     allocation = pd.DataFrame({"redcap_randomization_number": "", "redcap_randomization_group": combination, **strata})
 

@@ -63,6 +63,7 @@ def _consistency(sample: str, delimiter: str) -> float:
     except csv.Error:
         return 0
     split = Counter(width for width in widths if width > 1)
-    share = split.most_common(1)[0][1] / len(widths) if split else 0
+    share = max(split.values()) / len(widths) if split else 0
     # A few ragged rows, such as titles, should not hand the choice to a less likely delimiter.
-    return min(share, 0.8) - 0.3 * (delimiter == " ")
+    share = min(share, 0.8)
+    return share - 0.3 if delimiter == " " else share

@@ -43,14 +43,17 @@ def _evident_encoding(content: bytes) -> str | None:
             return encoding
     head = content[:400]
     for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if 3 * head[offset::2].count(0) > len(head):
+        # In UTF-16, every other byte of ASCII text is zero.
+        zeros = head[offset::2].count(0)
+        if 3 * zeros > len(head):
             return encoding
     try:
         content.decode("utf-8")
     except UnicodeDecodeError as error:
         readable = content.decode("utf-8", "replace")
         broken = readable.count("\ufffd")
-        if len(readable) - len(readable.encode("ascii", "ignore")) > 5 * broken:
+        beyond_ascii = len(readable) - len(readable.encode("ascii", "ignore"))
+        if beyond_ascii > 5 * broken:
             line = content.count(b"\n", 0, error.start) + 1
             raise InputError(
                 f"The file is UTF-8 but for a stray byte in row {line}. Retype that row, or give --encoding."
@@ -62,7 +65,8 @@ def _evident_encoding(content: bytes) -> str | None:
 def _code_page(content: bytes) -> str:
     """Detectors misjudge a few accents among digits, so they are asked only about words in other scripts."""
     runs = re.findall(rb"[\x80-\xff]+", content[:SAMPLE])
-    if 2 * sum(len(run) > 2 for run in runs) > len(runs):
+    in_another_script = 2 * sum(len(run) > 2 for run in runs) > len(runs)
+    if in_another_script:
         import charset_normalizer
 
         words = re.findall(rb"[^\x00-\x3f]*[\x80-\xff][^\x00-\x3f]*", content[:SAMPLE])

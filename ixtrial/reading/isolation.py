@@ -21,7 +21,8 @@ from ixtrial.reading.sheet import Sheet
 
 def in_isolation(kind: str, reader: Callable[..., Sheet], *arguments: Any) -> Sheet:
     # -P and the explicit path keep files in the working folder from standing in for modules.
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
+    search_path = os.pathsep.join(folder for folder in sys.path if folder)
+    environment = os.environ | {"PYTHONPATH": search_path, "OPENBLAS_NUM_THREADS": "1"}
     try:
         child = subprocess.run(
             [sys.executable, "-P", "-m", __name__],
@@ -53,7 +54,8 @@ def _serve() -> None:
         import resource
 
         soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
-        if not 0 <= soft < limits.READING_BYTES:
+        already_capped = 0 <= soft < limits.READING_BYTES
+        if not already_capped:
             resource.setrlimit(resource.RLIMIT_DATA, (limits.READING_BYTES, hard))
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     warnings.simplefilter("ignore")

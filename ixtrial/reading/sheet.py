@@ -66,14 +66,19 @@ def find_table(grid: Iterable[Row], delimiter: str = "") -> Sheet:
     if start:
         notes.append(f"The header is row {header_number}; {counted(start, 'row')} above it read as a title.")
     footnotes = []
-    while len(body) > 1 and _filled(header) > 2 and _is_prose(body[-1][1]):
-        footnotes.append(body.pop()[0])
+    while len(body) > 1 and _filled(header) > 2:
+        number, cells = body[-1]
+        if not _is_prose(cells):
+            break
+        footnotes.append(number)
+        body.pop()
     if footnotes:
         notes.append(f"Skipped as a footnote: row {listed(reversed(footnotes))}.")
 
     width = max(at + 1 for at, cell in enumerate(header) if not is_blank(cell))
     for number, cells in body:
-        if delimiter and len(cells) > len(header) and not all(map(is_blank, cells[len(header) :])):
+        beyond_header = cells[len(header) :]
+        if delimiter and not all(map(is_blank, beyond_header)):
             raise InputError(
                 f"Row {number} has {len(cells)} fields, but the header in row {header_number} has {len(header)}. "
                 f"Is there a {delimiter!r} in a value without quotes?"
@@ -88,13 +93,16 @@ def find_table(grid: Iterable[Row], delimiter: str = "") -> Sheet:
 
 def _header_position(rows: list[Row]) -> int:
     counts = [_filled(cells) for _, cells in rows[: 4 * TITLE_ROWS]]
-    usual = Counter(counts).most_common(1)[0][0]
+    [(usual, _)] = Counter(counts).most_common(1)
     for at in range(min(TITLE_ROWS, len(rows) - 1)):
-        wider_names_follow = counts[at + 1] > counts[at] and not _has_number(rows[at + 1][1])
+        _, next_row = rows[at + 1]
+        wider_names_follow = counts[at + 1] > counts[at] and not _has_number(next_row)
         if 2 * counts[at] > usual and not wider_names_follow:
             return at
     return 0
 
 
 def _is_prose(cells: Sequence[Any]) -> bool:
-    return _filled(cells) == 1 and isinstance(cells[0], str) and (" " in cells[0].strip() or cells[0].startswith("#"))
+    if _filled(cells) != 1 or not isinstance(cells[0], str):
+        return False
+    return " " in cells[0].strip() or cells[0].startswith("#")

@@ -45,7 +45,10 @@ def read(data: Any, sheet: str | int | None = None, encoding: str | None = None)
 
 def checksum_of(data: Any) -> str:
     """`Source.sha256`, for which a file need not be understood."""
-    return hashlib.sha256(_content(data)[1]).hexdigest() if isinstance(data, str | os.PathLike) else read(data).sha256
+    if not isinstance(data, str | os.PathLike):
+        return read(data).sha256
+    _, content = _content(data)
+    return hashlib.sha256(content).hexdigest()
 
 
 def _content(data: Any) -> tuple[str, bytes]:
@@ -53,11 +56,12 @@ def _content(data: Any) -> tuple[str, bytes]:
         name, content = "standard input", sys.stdin.buffer.read(limits.FILE_BYTES + 1)
     elif isinstance(data, str | os.PathLike):
         path = Path(data)
+        name = path.name
         try:
             limits.check("bytes in the file", path.stat().st_size, limits.FILE_BYTES)
             with path.open("rb") as file:
                 # A pipe has no size to check beforehand, but asking for the limit would reserve that much memory.
-                name, content = path.name, file.read() if path.is_file() else file.read(limits.FILE_BYTES + 1)
+                content = file.read() if path.is_file() else file.read(limits.FILE_BYTES + 1)
         except OSError as error:
             raise InputError(f"Cannot read {str(path)[:200]!r}: {error.strerror}.") from None
     elif hasattr(data, "read"):

@@ -31,14 +31,15 @@ def read_with_readstat(content: bytes, reader: str, encoding: str | None, catalo
     frame, metadata = read(io.BytesIO(content), encoding=encoding, row_limit=limits.ROWS + 1)
     labels = metadata.variable_value_labels
     if catalogue:
-        catalogued = pyreadstat.read_sas7bcat(str(catalogue), encoding=encoding)[1].value_labels
-        formats = {name.rstrip("."): values for name, values in catalogued.items()}
+        _, catalogued = pyreadstat.read_sas7bcat(str(catalogue), encoding=encoding)
+        formats = {name.rstrip("."): values for name, values in catalogued.value_labels.items()}
         named = {
             column: name.rstrip(".0123456789") for column, name in metadata.original_variable_types.items() if name
         }
         labels = {column: formats[name] for column, name in named.items() if name in formats}
     sheet = frame_sheet(frame, labels)
-    sheet.notes.extend([f"Value labels are from {catalogue.name}."] if catalogue and labels else [])
+    if catalogue and labels:
+        sheet.notes.append(f"Value labels are from {catalogue.name}.")
     return sheet
 
 
@@ -77,8 +78,8 @@ class _Labelled:
         self.labels = {}
         if named is not None:
             self.labels = dict(zip(named.values.tolist(), map(str, named.coords[named.dims[0]].values), strict=True))
-        low, high = attributes.get("na_range", (1, 0))
         missing = self.values.isin(list(attributes.get("na_values", ())))
-        if low <= high:
+        if "na_range" in attributes:
+            low, high = attributes["na_range"]
             missing |= self.values.between(low, high)
         self.values = self.values.mask(missing).to_numpy()

@@ -46,7 +46,8 @@ def read_workbook(content: bytes, choice: str | int | None) -> Sheet:
             if left < len(row) and not all(map(is_blank, row)):
                 row[left] = grid[top][left]
     table = find_table(enumerate(grid, start=1))
-    table.notes.extend([f"The data are from sheet {quoted(sheet.name)}."] * (len(names) > 1))
+    if len(names) > 1:
+        table.notes.append(f"The data are from sheet {quoted(sheet.name)}.")
     table.notes.extend(notes)
     return table
 
@@ -58,5 +59,6 @@ def _unusable_cells(content: bytes) -> list[str]:
     limits.check("bytes in the unpacked workbook", unpacked, limits.UNPACKED_BYTES)
     sheets = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/sheet"))
     cells = [cell.decode() for sheet in sheets for cell in UNUSABLE.findall(sheet)]
-    note = f"Cell {listed(cells)} of the workbook holds an error or an uncalculated formula, and is read as missing."
-    return [note] * bool(cells)
+    if not cells:
+        return []
+    return [f"Cell {listed(cells)} of the workbook holds an error or an uncalculated formula, and is read as missing."]

@@ -22,9 +22,11 @@ class Recheck(Result):
 
     @property
     def intact(self) -> bool:
+        """True if no problem was found."""
         return not self.problems
 
     def to_dict(self) -> dict[str, Any]:
+        """`intact` and every public field, as plain data."""
         return {"intact": self.intact} | {name: value for name, value in asdict(self).items() if name != "_finding"}
 
     def _document(self) -> Document:
@@ -32,6 +34,7 @@ class Recheck(Result):
         sections = [
             Section("", [lead, Bullets(self.problems), Facts([("SHA-256", self.sha256)])]),
             Section("Checked", [Bullets(self.checked)]),
-            Section("Not checked", [Bullets(self.not_checked)] if self.not_checked else []),
         ]
-        return Document("Recheck", [section for section in sections if section.blocks])
+        if self.not_checked:
+            sections.append(Section("Not checked", [Bullets(self.not_checked)]))
+        return Document("Recheck", sections)

@@ -29,8 +29,10 @@ def recheck_list(path: Path, record: Path) -> Recheck:
         wrong = []
         for row, *cells in zip(columns[0].index, *columns, strict=True):
             allocation = tuple(level_label(cell).strip() for cell in cells)
-            wrong += [row] * (allocation not in expected)
-            expected.discard(allocation)
+            if allocation in expected:
+                expected.remove(allocation)
+            else:
+                wrong.append(row)
         if wrong:
             problems.append(
                 f"{counted(len(wrong), 'row')} of the list cannot have come from the record: {listed(wrong)}."

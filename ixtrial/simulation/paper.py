@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from ixtrial.errors import InputError
 from ixtrial.planning.design import Design
 
+
+class Example(NamedTuple):
+    design: Design
+    difference: float
+    variances: dict[str, float]
+
+
 EXAMPLES = {
-    "a": (Design(2, 16, 10), 0.63, {"T": 0.1, "I:T": 0.15, "Residual": 0.75}),
-    "b": (
+    "a": Example(Design(2, 16, 10), 0.63, {"T": 0.1, "I:T": 0.15, "Residual": 0.75}),
+    "b": Example(
         Design(2, 16, 2, 5),
         0.36,
         dict.fromkeys(["T", "B", "T:B", "I:B", "I:T:B"], 0.1) | {"I:T": 0.15, "Residual": 0.35},
     ),
-    "c": (
+    "c": Example(
         Design(2, 8, 2, 5, 6),
         0.36,
         dict.fromkeys(["T", "I:T", "B", "I:B", "C", "I:C"], 0.1)
@@ -67,4 +74,4 @@ def example(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError(f"The paper's examples are a, b and c; {name!r} is not one.")
     if any(given[setting] is not None for setting in ("design", "difference", "variances", "sd", "shares")):
         raise InputError("The paper's example sets the design, the difference and the variances: leave them out.")
-    return dict(zip(("design", "difference", "variances"), EXAMPLES[name], strict=True))
+    return EXAMPLES[name]._asdict()

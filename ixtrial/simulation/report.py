@@ -24,26 +24,32 @@ def document(study: Study, summary: pd.DataFrame, notes: list[str], beside_table
         ("Design", str(scenario.design)),
         ("Truth", f"difference {scenario.difference:g}, so delta1 = {scenario.difference / 2:g}"),
         ("Variances", ", ".join(f"{name} = {value:.4g}" for name, value in scenario.to_dict()["variances"].items())),
-        *([("Dropout", numbers.percent(scenario.dropout))] if scenario.dropout else []),
-        ("Settings", f"seed {study.seed}, alpha = {study.alpha:g}, {', '.join(study.analyses)}, by {study.backend}"),
-        *((f"Method {method}", METHODS[method]) for method in summary["method"].unique()),
     ]
+    if scenario.dropout:
+        facts.append(("Dropout", numbers.percent(scenario.dropout)))
+    settings = f"seed {study.seed}, alpha = {study.alpha:g}, {', '.join(study.analyses)}, by {study.backend}"
+    facts.append(("Settings", settings))
+    facts += [(f"Method {method}", METHODS[method]) for method in summary["method"].unique()]
     estimates = {"Estimate": "estimate", "Bias": "bias", "Model SE": "std_error", "Empirical SE": "empirical_se"}
     rates = {"Type I": "type1", "Type II": "type2", "Coverage": "coverage", "Boundary": "boundary"}
     df = {"df 5%": "df_05", "Median": "df_median", "95%": "df_95", "No test": "no_test", "Failed": "failed"}
-    variances = {name[4:]: name for name in summary if name.startswith("var_") and not name.endswith("_mcse")}
-    step = 6 if max(map(len, variances)) <= 8 and summary["analysis"].nunique() == 1 else 3
+    variances = {
+        name.removeprefix("var_"): name for name in summary if name.startswith("var_") and not name.endswith("_mcse")
+    }
+    narrow_columns = max(map(len, variances)) <= 8 and summary["analysis"].nunique() == 1
+    step = 6 if narrow_columns else 3
     groups = [dict(list(variances.items())[at : at + step]) for at in range(0, len(variances), step)]
     decimals = numbers.decimals_for(summary["std_error"].mean())
-    sections = [
-        Section("", [Lead(lead, "warning" if failed else "plain"), Facts(facts), Bullets(notes)]),
-        Section("Beside the paper's Table 3", [_beside_table_3(summary)] if beside_table_3 else []),
+    sections = [Section("", [Lead(lead, "warning" if failed else "plain"), Facts(facts), Bullets(notes)])]
+    if beside_table_3:
+        sections.append(Section("Beside the paper's Table 3", [_beside_table_3(summary)]))
+    sections += [
         Section("Error rates", [_table(summary, rates, 3)]),
         Section("Estimates of delta1", [_table(summary, estimates, decimals)]),
         Section("Degrees of freedom", [_table(summary, df, None)]),
         Section("Mean variance estimates", [_table(summary, group, None) for group in groups]),
     ]
-    return Document("Simulation", [section for section in sections if section.blocks])
+    return Document("Simulation", sections)
 
 
 def _table(summary: pd.DataFrame, headings: Mapping[str, str], decimals: int | None) -> Table:
@@ -61,22 +67,23 @@ def _table(summary: pd.DataFrame, headings: Mapping[str, str], decimals: int | N
             columns[heading] = Numbers(numbers.aligned(summary[name]))
         else:
             columns[heading] = Numbers("" if pd.isna(value) else f"{value:,.10g}" for value in summary[name])
-    return table(columns, f"Monte Carlo standard errors are at most {errors:.2g}." * bool(errors > 0))
+    caption = f"Monte Carlo standard errors are at most {errors:.2g}." if errors > 0 else ""
+    return table(columns, caption)
 
 
 def _beside_table_3(summary: pd.DataFrame) -> Table:
     rows = []
     for row in summary[summary["analysis"] == "reml"].to_dict("records"):
-        key = row["method"], row["delta3"], row["delta2"]
-        pairs = zip(paper.COLUMNS.items(), paper.TABLE_3[key], strict=True)
-        printed = [
-            "*" * ((key, name) in paper.NOT_REPLICATED) + f"{value:.{places}f}" for (name, places), value in pairs
-        ]
+        method, delta3, delta2 = key = row["method"], row["delta3"], row["delta2"]
+        printed = []
+        for (name, places), value in zip(paper.COLUMNS.items(), paper.TABLE_3[key], strict=True):
+            mark = "*" if (key, name) in paper.NOT_REPLICATED else ""
+            printed.append(f"{mark}{value:.{places}f}")
         ours = [numbers.fixed(row[name], places) for name, places in paper.COLUMNS.items()]
-        rows += [[f"D{key[0]}1, {key[1]:g}, {key[2]:g}", *ours], ["  printed", *printed]]
+        rows += [[f"D{method}1, {delta3:g}, {delta2:g}", *ours], ["  printed", *printed]]
     headers = ["Design, d3, d2", "delta1", "SE", "Var T", "Var I:T", "Type I", "Type II", "Boundary"]
     caption = (
         "The variances and the boundary rate follow the paper's own definitions. A printed figure marked * does not "
         "replicate; docs/simulation.md says why."
     )
-    return Table(headers, rows, [False, *[True] * 7], caption)
+    return Table(headers, rows, [False] + [True] * len(paper.COLUMNS), caption)

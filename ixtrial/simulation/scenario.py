@@ -20,6 +20,8 @@ METHODS = {
 }
 # Where the intervention is known when the therapist is assigned, so that the second covariate can act.
 UNCONCEALED = (1, 5)
+# Where every therapist has the same number of patients on each intervention.
+BALANCED = (3, 4, 5)
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Scenario:
 
     @property
     def is_balanced(self) -> bool:
-        return self.method >= 3 and not self.dropout
+        return self.method in BALANCED and not self.dropout
 
     def to_dict(self) -> dict[str, Any]:
         variances = {":".join(term) or "Residual": variance for term, variance in sorted(self.variances.items())}
@@ -66,6 +68,11 @@ def scenario_grid(
     if difference is None:
         raise InputError("Give the true difference between two intervention means; it may be 0.")
     truth = design, number("The difference", difference), read_variances(design, variances, sd, shares)
+    delta3_can_be_zero = not all(deltas3)
+
+    def is_left_out(method: Any, delta3: Any) -> bool:
+        return bool(delta3) and method not in UNCONCEALED and delta3_can_be_zero
+
     return [
         Scenario(
             *truth,
@@ -75,5 +82,5 @@ def scenario_grid(
             fraction("The dropout", dropout),
         )
         for method, delta3, delta2 in product(methods, deltas3, deltas2)
-        if method in UNCONCEALED or not delta3 or all(deltas3)
+        if not is_left_out(method, delta3)
     ]

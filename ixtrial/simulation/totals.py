@@ -49,7 +49,7 @@ class Totals:
                 "paper_var_interaction": interaction,
                 "paper_boundary": at_zero,
             }
-        sums = {name: [len(x), float(x.sum()), float((x * 1.0) @ x)] for name, x in quantities.items()}
+        sums = {name: [len(x), float(x.sum()), float(x.astype(float) @ x)] for name, x in quantities.items()}
         return cls(sums, Counter(map("{:.3g}".format, df.tolist())))
 
     def add(self, other: Totals) -> None:
@@ -60,18 +60,20 @@ class Totals:
     def summary(self, truth: float) -> dict[str, Any]:
         """Each mean or rate is followed by its Monte Carlo standard error."""
         runs, failed, _ = self.sums["failed"]
-        row: dict[str, Any] = {"runs": int(runs), "failed": int(failed), "no_test": int(self.sums["no_test"][1])}
+        _, no_test, _ = self.sums["no_test"]
+        row: dict[str, Any] = {"runs": int(runs), "failed": int(failed), "no_test": int(no_test)}
         bias, error = self._mean("bias")
-        fitted = self.sums["bias"][0]
+        fitted, _, _ = self.sums["bias"]
         spread = error * np.sqrt(fitted)
         row |= {"delta1": truth, "estimate": truth + bias, "estimate_mcse": error}
         row |= {"empirical_se": spread, "empirical_se_mcse": spread / np.sqrt(2 * max(fitted - 1, 1))}
         for name in self.sums:
             if name not in ("failed", "no_test"):
                 mean, error = self._mean(name)
-                # The paper's variances are the squares of mean standard deviations.
-                squared = name.startswith("paper_var")
-                row |= {name: mean**2 if squared else mean, f"{name}_mcse": 2 * mean * error if squared else error}
+                if name.startswith("paper_var"):
+                    # The paper's variances are the squares of mean standard deviations.
+                    mean, error = mean**2, 2 * mean * error
+                row |= {name: mean, f"{name}_mcse": error}
         values = sorted(self.df, key=float)
         reached = np.cumsum([self.df[value] for value in values])
         for name, share in QUANTILES.items():
@@ -80,6 +82,8 @@ class Totals:
 
     def _mean(self, name: str) -> tuple[float, float]:
         count, total, squares = self.sums[name]
-        if count < 2:
-            return total if count else np.nan, np.nan
+        if count == 0:
+            return np.nan, np.nan
+        if count == 1:
+            return total, np.nan
         return total / count, float(np.sqrt(max(squares - total**2 / count, 0) / (count - 1) / count))

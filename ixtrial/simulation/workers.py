@@ -20,7 +20,8 @@ Results = Generator[dict[str, Any], None, None]
 
 def on_this_machine(study: Study, chunks: Iterator[Chunk], workers: int | None) -> Results:
     head = list(islice(chunks, FEW_CHUNKS + 1))
-    if workers == 1 or (workers is None and len(head) <= (FEW_CHUNKS if study.backend == "pure" else 1)):
+    is_small = len(head) <= (FEW_CHUNKS if study.backend == "pure" else 1)
+    if workers == 1 or (workers is None and is_small):
         yield from map(study.carry_out, chain(head, chunks))
         return
     import warnings

@@ -32,6 +32,18 @@ class Figure:
     low: float
     high: float
 
+    @property
+    def is_bound(self) -> bool:
+        """Whether it was printed as an upper bound, such as <0.0001."""
+        return math.isinf(self.low)
+
+    def nearest_to(self, ours: float) -> float:
+        """Of the values that it stands for. A bound leaves out its own end."""
+        if math.isnan(ours + self.value):
+            return self.value
+        high = math.nextafter(self.high, -math.inf) if self.is_bound else self.high
+        return min(max(ours, self.low), high)
+
 
 def read_figures(path: Any) -> tuple[dict[compare.Key, Figure], str]:
     """The figures in a file of table, term, quantity, value, and that file's name and checksum."""
@@ -41,10 +53,13 @@ def read_figures(path: Any) -> tuple[dict[compare.Key, Figure], str]:
     figures: dict[compare.Key, Figure] = {}
     for row, table, term, quantity, cell in zip(columns[0].index, *columns, strict=True):
         text = "" if pd.isna(cell) else tidy(str(cell))
-        key = (str(table).strip(), str(term).strip(), str(quantity).strip())
-        if key in figures and text:
+        if not text:
+            continue
+        table, term, quantity = str(table).strip(), str(term).strip(), str(quantity).strip()
+        key = (table, term, quantity)
+        if key in figures:
             raise InputError(f"Row {row} of {source.name} gives {' / '.join(key)} for the second time.")
-        if text and key[2] not in DERIVED:
+        if quantity not in DERIVED:
             figures[key] = _figure(text, f"Row {row} of {source.name}")
     if not figures:
         raise InputError(f"{source.name} has no figures in its value column, so there is nothing to check.")
@@ -57,13 +72,15 @@ def _figure(text: str, place: str) -> Figure:
     match = FIGURE.fullmatch(WORDS.get(text.lower(), text).replace(",", "."))
     if not match:
         raise InputError(f"{place}: {quoted(text)} is not a number, a bound such as <0.0001, or NA.")
-    value = float(match[2])
-    if match[1]:
+    less_than, digits = match.groups()
+    value = float(digits)
+    if less_than:
         return Figure(value, -math.inf, value)
     # Spreadsheets save 0.000 as 0 and 1.000 as 1, which must not then stand for anything within a half.
-    half = (
-        0 if match[2] in ("0", "-0", "1") else float(Decimal("0.5").scaleb(int(Decimal(match[2]).as_tuple().exponent)))
-    )
+    if digits in ("0", "-0", "1"):
+        return Figure(value, value, value)
+    last_place = int(Decimal(digits).as_tuple().exponent)
+    half = float(Decimal("0.5").scaleb(last_place))
     return Figure(value, value - half, value + half)
 
 
@@ -77,20 +94,28 @@ def against_file(
         value, slack = values.get(key, math.nan), allowed.get(key, math.nan)
         if key in values and math.isnan(value) and math.isnan(figure.value):
             continue
-        # The value that the figure could stand for and that is nearest to ours. A bound leaves out its own end.
-        high = math.nextafter(figure.high, -math.inf) if math.isinf(figure.low) else figure.high
-        nearest = figure.value if math.isnan(value + figure.value) else min(max(value, figure.low), high)
-        status = compare.status(key, value, nearest, slack, alpha)
+        status = compare.status(key, value, figure.nearest_to(value), slack, alpha)
         half = figure.high - figure.value
         rows.append((*key, value, figure.value, value - figure.value, slack + half, status))
-        coarse += [" / ".join(key)] * (half > 0.05 * abs(value) and half >= 0.05 and value != round(value, 0))
+        if _is_too_coarse(half, value):
+            coarse.append(" / ".join(key))
     if not rows:
         raise InputError("The file has no figures but NA, so there is nothing to check.")
     table = pd.DataFrame(rows, columns=compare.COLUMNS)
-    findings = [
-        f"{counted(len(coarse), 'figure')} had too few digits to be checked within 5%: {listed(coarse, most=4)}."
-    ] * bool(coarse)
-    if bounds := [" / ".join(key) for key, figure in figures.items() if math.isinf(figure.low)]:
+    findings = []
+    if coarse:
+        findings.append(
+            f"{counted(len(coarse), 'figure')} had too few digits to be checked within 5%: {listed(coarse, most=4)}."
+        )
+    if bounds := [" / ".join(key) for key, figure in figures.items() if figure.is_bound]:
         findings.append(f"Given only as an upper bound, and shown as that bound: {listed(bounds, most=4)}.")
     unchecked = left_unchecked(ours, table)
     return Opinion("file", "the given figures", table, findings, not_checked=unchecked, versions={"Figures": origin})
+
+
+def _is_too_coarse(half: float, ours: float) -> bool:
+    """Whether rounding by up to `half` could hide an error of 5%.
+
+    Two decimal places are always enough, and a whole number needs none.
+    """
+    return half > 0.05 * abs(ours) and half >= 0.05 and ours != round(ours, 0)
