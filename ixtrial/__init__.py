@@ -9,12 +9,14 @@ if TYPE_CHECKING:
     from ixtrial.analysis.analyse import analyse
     from ixtrial.analysis.analysis import Analysis
     from ixtrial.planning.design import Design
-    from ixtrial.planning.power import Power, power
+    from ixtrial.planning.power import power
+    from ixtrial.planning.power_result import Power
     from ixtrial.planning.skeleton import Skeleton, design
     from ixtrial.randomisation.randomise import Randomisation, randomise
     from ixtrial.rechecking.outcome import Recheck
     from ixtrial.rechecking.recheck import recheck
-    from ixtrial.simulation.simulate import Simulation, simulate, simulate_trial
+    from ixtrial.simulation.simulate import simulate, simulate_trial
+    from ixtrial.simulation.summary import Simulation
     from ixtrial.verification.verification import Verification
     from ixtrial.verification.verify import verify
 
@@ -51,13 +53,15 @@ _HOMES = {
     "analysis.analysis": ("Analysis",),
     "rechecking.outcome": ("Recheck",),
     "planning.design": ("Design",),
-    "planning.power": ("Power", "power"),
+    "planning.power": ("power",),
+    "planning.power_result": ("Power",),
     "planning.skeleton": ("Skeleton", "design"),
     "randomisation.randomise": ("Randomisation", "randomise"),
     "rechecking.recheck": ("recheck",),
-    "simulation.simulate": ("Simulation", "simulate", "simulate_trial"),
     "verification.verification": ("Verification",),
     "verification.verify": ("verify",),
+    "simulation.simulate": ("simulate", "simulate_trial"),
+    "simulation.summary": ("Simulation",),
 }
 _SPELLINGS = {"analyze": "analyse", "randomize": "randomise"}
 

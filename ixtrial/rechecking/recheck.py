@@ -14,7 +14,7 @@ from ixtrial.rechecking.verification_folder import recheck_folder
 
 
 def recheck(path: PathLike, data: Any = None, *, record: PathLike | None = None) -> Recheck:
-    """Check a verification folder, with its original `data` if to hand, or a list against its `record`."""
+    """Whether a verification folder (with its original `data`, if to hand) or a list (by its `record`) is intact."""
     path = Path(path)
     if not path.exists():
         raise InputError(f"There is no file or folder {path}.")
