@@ -3,7 +3,7 @@
 The fits and the stand-alone script both come through here, so R is asked the same in both.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -16,6 +16,7 @@ Arguments = dict[str, Any]
 
 
 def finite(values: Any, what: str) -> np.ndarray:
+    """Returns `values` as an array of one or more finite doubles."""
     try:
         result = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -26,7 +27,7 @@ def finite(values: Any, what: str) -> np.ndarray:
 
 
 def vectors(given: Any, what: str, *, by_column: bool = False) -> Arguments:
-    """One vector, the rows (or columns) of a matrix, or the named vectors of a mapping."""
+    """Returns the vectors, and any names, of one vector, a matrix's rows (or columns) or a mapping."""
     named = isinstance(given, Mapping)
     matrix = finite(list(given.values()) if named else given, what)
     if matrix.ndim not in ((2,) if named else (1, 2)):
@@ -39,6 +40,7 @@ def vectors(given: Any, what: str, *, by_column: bool = False) -> Arguments:
 
 
 def flag(value: Any, what: str) -> bool:
+    """Returns `value`, which must be True or False, as a bool."""
     if not isinstance(value, bool | np.bool_):
         raise ModelError(f"{what} must be True or False, not {value!r}")
     return bool(value)
@@ -63,30 +65,37 @@ def _ddf(ddf: Any) -> str:
 
 
 def none() -> Arguments:
+    """Returns no arguments, for a method that takes none."""
     return {}
 
 
 def means(term: str) -> Arguments:
+    """Returns the arguments of aov's means."""
     return {"term": _term(term)}
 
 
 def differences(term: str, level: float = 0.95) -> Arguments:
+    """Returns the arguments of multistratum's differences."""
     return {"term": _term(term), "level": _level(level)}
 
 
 def contrasts(term: str, weights: Any, level: float = 0.95) -> Arguments:
+    """Returns the arguments of multistratum's contrasts."""
     return {"term": _term(term), "weights": vectors(weights, "the weights"), "level": _level(level)}
 
 
 def coefficients(level: float = 0.95, ddf: str = "satterthwaite") -> Arguments:
+    """Returns the level and the df method, spelt as lmerTest spells it."""
     return {"level": _level(level), "ddf": _ddf(ddf)}
 
 
 def ls_means(term: str, pairwise: bool = False, level: float = 0.95, ddf: str = "satterthwaite") -> Arguments:
+    """Returns the arguments of ls_means."""
     return {"term": _term(term), "pairwise": flag(pairwise, "pairwise"), **coefficients(level, ddf)}
 
 
 def anova(type: int | str = 3, ddf: str = "satterthwaite") -> Arguments:
+    """Returns the arguments of anova, with the type as a Roman numeral."""
     numeral = {"1": "I", "2": "II", "3": "III"}.get(str(type), str(type))
     if numeral not in ("I", "II", "III"):
         raise ModelError(f"type must be 1, 2 or 3, not {type!r}")
@@ -94,31 +103,10 @@ def anova(type: int | str = 3, ddf: str = "satterthwaite") -> Arguments:
 
 
 def contest(L: Any, joint: bool = True, rhs: Any = 0, level: float = 0.95, ddf: str = "satterthwaite") -> Arguments:
+    """Returns the arguments of contest, with L as vectors."""
     return {
         "L": vectors(L, "L"),
         "joint": flag(joint, "joint"),
         "rhs": doubles(finite(rhs, "rhs").ravel()),
         **coefficients(level, ddf),
     }
-
-
-TABLE_METHODS: dict[str, dict[str, Callable[..., Arguments]]] = {
-    "aov": {"table": none, "coefficients": none, "means": means},
-    "multistratum": {
-        "tests": none,
-        "variance_components": none,
-        "differences": differences,
-        "contrasts": contrasts,
-    },
-    "lmer": {
-        "criterion": none,
-        "coefficients": coefficients,
-        "ls_means": ls_means,
-        "anova": anova,
-        "contest": contest,
-        "ranova": none,
-        "variance_components": none,
-        "correlations": none,
-        "random_effects": none,
-    },
-}

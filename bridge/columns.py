@@ -19,10 +19,12 @@ _TEXT = {"string", "boolean", "categorical", "mixed", "mixed-integer"}
 
 
 def doubles(values: ArrayLike) -> array:
+    """Returns the values as the array that reaches R as a double vector."""
     return array("d", np.asarray(values, dtype=np.float64).tobytes())
 
 
 def select(data: pd.DataFrame, names: Iterable[str]) -> dict[str, pd.Series]:
+    """Returns the named columns, each of which must occur exactly once."""
     if not isinstance(data, pd.DataFrame):
         raise ModelError(f"data must be a pandas DataFrame, not {type(data).__name__}")
     headers = [str(header) for header in data.columns]
@@ -37,6 +39,7 @@ def select(data: pd.DataFrame, names: Iterable[str]) -> dict[str, pd.Series]:
 
 
 def complete_rows(columns: Iterable[pd.Series], rows: int) -> np.ndarray:
+    """Returns a mask of the rows that have a value in every column."""
     complete = np.ones(rows, dtype=bool)
     for column in columns:
         complete &= column.notna().to_numpy()
@@ -44,10 +47,12 @@ def complete_rows(columns: Iterable[pd.Series], rows: int) -> np.ndarray:
 
 
 def holds_labels(column: pd.Series) -> bool:
+    """Returns whether the column is text, boolean or categorical."""
     return pd.api.types.infer_dtype(column) in _TEXT
 
 
 def numbers(name: str, column: pd.Series) -> array:
+    """Returns the column as doubles, which must be finite."""
     kind = pd.api.types.infer_dtype(column)
     if kind not in _NUMBERS:
         raise ModelError(f"column {name!r} must be numeric, but holds {kind} values")
@@ -58,12 +63,14 @@ def numbers(name: str, column: pd.Series) -> array:
 
 
 def checked_text(text: str) -> str:
+    """Returns `text`, if R can hold it."""
     if any(character == "\0" or "\ud800" <= character <= "\udfff" for character in text):
         raise ModelError(f"R cannot hold the text {text!r}: it has a NUL or is not valid Unicode")
     return text
 
 
 def label(value: Any) -> str:
+    """Returns a cell as R would label it: TRUE for True, and 1 for 1.0."""
     if isinstance(value, bool | np.bool_):
         return "TRUE" if value else "FALSE"
     if isinstance(value, float | np.floating) and float(value).is_integer():
@@ -80,7 +87,7 @@ def _numbers_first(text: str) -> tuple[bool, float, str]:
 
 
 def factor(column: pd.Series, known: Iterable[str] = ()) -> tuple[array, list[str]]:
-    """Each row's position, counted from 1, among the levels; and the levels: `known`, then the others used."""
+    """Returns each row's position, counted from 1, among the levels; and the levels: `known`, then the others used."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         used = column.cat.remove_unused_categories()
         codes, labels = used.cat.codes.to_numpy(), [label(value) for value in used.cat.categories]

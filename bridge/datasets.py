@@ -11,7 +11,7 @@ from bridge.fit import from_r
 
 
 def dataset(name: str, package: str) -> pd.DataFrame:
-    """Load a data frame from an installed R package, with factors as categoricals."""
+    """Returns a data frame from an installed R package, with factors as categoricals."""
     described = session.call("serve_dataset", checked_text(str(name)), checked_text(str(package)))
     return pd.DataFrame({column["name"][0]: _values(column) for column in described})
 

@@ -23,7 +23,10 @@ class Health:
 
 @functools.cache
 def health() -> Health:
-    """Fit a small model, because lme4 built against another Matrix loads and only then fails."""
+    """Returns whether R works here and, if not, the problem and its remedy. It never raises.
+
+    It fits a small model, because lme4 built against another Matrix loads and only then fails.
+    """
     versions: dict[str, str] = {}
     try:
         if rpy2 := installation.rpy2_version():

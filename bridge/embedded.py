@@ -33,6 +33,7 @@ class EmbeddedR:
         self.models: dict[str, Any] = {}
 
     def answer(self, request: dict[str, Any]) -> dict[str, Any]:
+        """Returns the reply to one request: R's value or error, its notes, and the number of models held."""
         for key in request["release"]:
             self.models.pop(key, None)
         values = [self.to_r(value) for value in request["values"]]
@@ -45,9 +46,11 @@ class EmbeddedR:
         return {name: self.to_python(value) for name, value in outcome.items()} | {"held": len(self.models)}
 
     def entries(self, named: Any) -> dict[str, Any]:
+        """Returns the items of an R list by name."""
         return dict(zip(self.base["names"](named), named, strict=True))
 
     def to_r(self, value: Any) -> Any:
+        """Returns the R object for a plain value."""
         if isinstance(value, dict):
             return self.base["list"](**{name: self.to_r(item) for name, item in value.items()})
         if isinstance(value, tuple):
@@ -61,6 +64,7 @@ class EmbeddedR:
         return self.r.StrSexpVector([value] if isinstance(value, str) else value)
 
     def to_python(self, value: Any) -> Any:
+        """Returns the plain value for an R object."""
         kind = self.base["typeof"](value)[0]
         if kind == "NULL":
             return None
@@ -80,7 +84,7 @@ class EmbeddedR:
 
 
 def listen(channel: BinaryIO, requests: queue.SimpleQueue, folder: str) -> None:
-    """Pass requests on, and end the process when the parent goes, however busy R is."""
+    """Pass requests on, and end the process when the parent goes, however busy R is. Never returns."""
     try:
         while True:
             requests.put(pickle.load(channel))
@@ -91,6 +95,7 @@ def listen(channel: BinaryIO, requests: queue.SimpleQueue, folder: str) -> None:
 
 def serve(folder: str, sources: list[str]) -> None:
     # R and its packages may read and write the standard streams, so the messages move off them.
+    """Answer each request in turn. Never returns: `listen` ends the process."""
     incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)

@@ -11,6 +11,7 @@ from bridge.specification import Specification
 
 
 def from_r(values: array) -> np.ndarray:
+    """Returns R's doubles as an array, with NaN for NA."""
     numbers = np.array(values, dtype=np.float64)
     # R's NA is a signalling NaN, on which numpy's arithmetic warns.
     numbers[np.isnan(numbers)] = np.nan
@@ -18,6 +19,7 @@ def from_r(values: array) -> np.ndarray:
 
 
 def as_table(columns: dict[str, Any]) -> pd.DataFrame:
+    """Returns the columns of an R table as a DataFrame."""
     return pd.DataFrame(
         {
             name: from_r(values) if isinstance(values, array) else values or pd.Series(dtype=str)
@@ -35,7 +37,7 @@ class Fit:
 
     @property
     def notes(self) -> list[str]:
-        """R's warnings and messages so far, from the fit and from its methods."""
+        """Returns R's warnings and messages so far, from the fit and from its methods."""
         return list(self._model.notes)
 
     def __repr__(self) -> str:

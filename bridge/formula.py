@@ -3,20 +3,37 @@
 R does the real expansion into terms. The one here only bounds its size, before R is asked.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import NoReturn
 
 from bridge.errors import ModelError
-from bridge.tokens import Token, tokenize
+from bridge.tokens import DEPTH_CHANGE, Token, tokenize
 
 MAX_TERMS = 1_000
 # lme4's search for random terms takes twice as long for each enclosing bracket or sign.
 MAX_LME4_DEPTH = 16
 
 Terms = set[frozenset[str]]
+
+
+class Part(Enum):
+    """What a formula can have besides its response and fixed terms."""
+
+    RANDOM = auto()
+    STRATA = auto()
+
+
+@dataclass(frozen=True)
+class Grammar:
+    """The formulas that a kind of model takes. Each part comes with the words that refuse a formula."""
+
+    refuses: Mapping[Part, str]
+    needs: Mapping[Part, str] = field(default_factory=dict)
+    read_by_lme4: bool = False
 
 
 @dataclass(frozen=True)
@@ -28,22 +45,24 @@ class Formula:
 
 
 def safe_name(position: int) -> str:
+    """Returns R's name for the column at `position`, counted from 0."""
     return f"v{position + 1}_"
 
 
-def check_formula(formula: str, engine: str) -> Formula:
+def check_formula(formula: str, grammar: Grammar) -> Formula:
+    """Returns the formula in safe names, with its columns' roles, if `grammar` allows it."""
     tokens = tokenize(formula)
     reader = _Reader(tokens)
     reader.formula()
-    if engine == "aov" and reader.random_terms:
-        raise ModelError("aov takes Error() strata, not random terms such as (1|g)")
-    if engine != "aov" and reader.error_terms:
-        raise ModelError(f"{engine} takes random terms such as (1|g), not Error()")
-    if engine != "aov" and not reader.random_terms:
-        raise ModelError(f"{engine} needs at least one random term, such as (1|g)")
-    if reader.error_terms > 1:
+    for part, refusal in grammar.refuses.items():
+        if reader.parts[part]:
+            raise ModelError(refusal)
+    for part, refusal in grammar.needs.items():
+        if not reader.parts[part]:
+            raise ModelError(refusal)
+    if reader.parts[Part.STRATA] > 1:
         raise ModelError("a formula can have only one Error() term")
-    if engine != "aov" and _enclosure(tokens) > MAX_LME4_DEPTH:
+    if grammar.read_by_lme4 and _enclosure(tokens) > MAX_LME4_DEPTH:
         raise ModelError(f"lme4 cannot read a formula nested more than {MAX_LME4_DEPTH} deep in useful time")
     names = {column: safe_name(position) for position, column in enumerate(reader.roles)}
     return Formula("".join(_written(token, names) for token in tokens), dict(reader.roles))
@@ -101,8 +120,7 @@ class _Reader:
         self.place = 0
         self.role = "response"
         self.roles: defaultdict[str, set[str]] = defaultdict(set)
-        self.random_terms = 0
-        self.error_terms = 0
+        self.parts: Counter[Part] = Counter()
         self.terms_elsewhere = 0
 
     def formula(self) -> None:
@@ -177,7 +195,7 @@ class _Reader:
                 self.terms_elsewhere += len(self.sum())
             self.expect(")")
             self.require_added(start)
-            self.error_terms += 1
+            self.parts[Part.STRATA] += 1
             return set()
         if self.accept("("):
             is_random = self.role == "fixed" and self.bar_ahead()
@@ -197,10 +215,13 @@ class _Reader:
     def bar_ahead(self) -> bool:
         depth = 0
         for token in self.tokens[self.place :]:
-            if token.kind == "operator":
-                depth += (token.text == "(") - (token.text == ")")
-                if depth < 0 or (depth == 0 and token.text in ("|", "||")):
-                    return depth == 0
+            if token.kind != "operator":
+                continue
+            if depth == 0 and token.text in ("|", "||"):
+                return True
+            if depth == 0 and token.text == ")":
+                return False
+            depth += DEPTH_CHANGE.get(token.text, 0)
         return False
 
     def random_term(self) -> Terms:
@@ -210,7 +231,7 @@ class _Reader:
         with self.standing_as("group"):
             groups = self.grouping()
         self.terms_elsewhere += max(len(slopes), 1) * groups
-        self.random_terms += 1
+        self.parts[Part.RANDOM] += 1
         return set()
 
     def grouping(self) -> int:
@@ -218,7 +239,8 @@ class _Reader:
         groups = 0
         operator: str | None = "/"
         while operator:
-            groups += operator == "/"
+            if operator == "/":
+                groups += 1
             if self.accept("("):
                 groups += self.grouping() - 1
                 self.expect(")")

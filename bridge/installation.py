@@ -27,6 +27,7 @@ class Installation:
 
 
 def install_r() -> str:
+    """Returns this system's command to install R."""
     if sys.platform == "darwin":
         return "brew install r"
     if sys.platform == "win32":
@@ -35,6 +36,7 @@ def install_r() -> str:
 
 
 def install_packages(*packages: str) -> str:
+    """Returns the command that installs these R packages."""
     names = ", ".join(f"'{package}'" for package in packages)
     return f"Rscript -e \"install.packages(c({names}), repos = 'https://cloud.r-project.org')\""
 
@@ -44,11 +46,13 @@ def _before(version: str, major: int, minor: int) -> bool:
 
 
 def install_rpy2(r: Installation, *options: str) -> str:
+    """Returns the pip command for the rpy2 that suits this R."""
     requirement = '"rpy2>=3.5.17,<3.6"' if _before(r.version, 4, 5) else '"rpy2>=3.6"'
     return " ".join(["python -m pip install", *options, requirement])
 
 
 def rpy2_version() -> str | None:
+    """Returns the installed version of rpy2, or None."""
     try:
         return importlib.metadata.version("rpy2") if importlib.util.find_spec("rpy2") else None
     except (ImportError, ValueError):
@@ -56,6 +60,7 @@ def rpy2_version() -> str | None:
 
 
 def rpy2_failure(r: Installation, reason: str) -> SetupError:
+    """Returns the error, with its remedy, for an rpy2 that could not start this R."""
     version = rpy2_version() or "unknown"
     if _before(r.version, 4, 5) and not _before(version, 3, 6):
         return SetupError(f"rpy2 {version} is too new for R {r.version} ({reason})", install_rpy2(r))
@@ -66,6 +71,7 @@ def rpy2_failure(r: Installation, reason: str) -> SetupError:
 
 
 def require_packages(r: Installation) -> None:
+    """Returns nothing, and raises SetupError if rpy2 or lmerTest is missing."""
     if rpy2_version() is None:
         raise SetupError("rpy2 is not installed", install_rpy2(r))
     if not r.has_lmertest:
@@ -73,6 +79,7 @@ def require_packages(r: Installation) -> None:
 
 
 def find_r() -> Installation:
+    """Returns the R in R_HOME, or else the one on PATH."""
     home = os.environ.get("R_HOME")
     rscript = shutil.which("Rscript", path=str(Path(home, "bin")) if home else None)
     if rscript is None and home:
@@ -105,7 +112,7 @@ def _probe(rscript: str, *options: str) -> Installation | None:
 
 
 def worker_environment(r: Installation, folder: str) -> dict[str, str]:
-    """The user's environment, with their R libraries but none of their R settings or locale."""
+    """Returns the user's environment, with their R libraries but none of their R settings or locale."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("R_", "_R_", "LC_"))}
     if "PYTHONPATH" in environment:
         entries = environment["PYTHONPATH"].split(os.pathsep)

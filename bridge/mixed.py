@@ -8,7 +8,9 @@ import pandas as pd
 from bridge import arguments, columns
 from bridge.errors import ModelError
 from bridge.fit import Fit, as_table, from_r
-from bridge.specification import Contrasts, Specification, specify
+from bridge.kinds import LMER
+from bridge.options import Contrasts
+from bridge.specification import Specification, specify
 
 
 class LmerFit(Fit):
@@ -24,56 +26,58 @@ class LmerFit(Fit):
         self.n_obs = len(specification.index)
 
     def coefficients(self, *, level: float = 0.95, ddf: str = "satterthwaite") -> pd.DataFrame:
-        """A t test and interval for each fixed coefficient that is not aliased."""
+        """Returns a t test and interval for each fixed coefficient that is not aliased."""
         return self._table("coefficients", arguments.coefficients(level, ddf))
 
     def ls_means(
         self, term: str, pairwise: bool = False, *, level: float = 0.95, ddf: str = "satterthwaite"
     ) -> pd.DataFrame:
-        """Least-squares means of a term made of factors, or their pairwise differences."""
+        """Returns the least-squares means of a term made of factors, or their pairwise differences, with t tests."""
         return self._table("ls_means", arguments.ls_means(term, pairwise, level, ddf))
 
     def anova(self, type: int = 3, *, ddf: str = "satterthwaite") -> pd.DataFrame:
-        """F tests of type 1, 2 or 3 for the fixed terms."""
+        """Returns an F test of type 1, 2 or 3 for each fixed term."""
         return self._table("anova", arguments.anova(type, ddf))
 
     def contest(
         self, L: Any, joint: bool = True, *, rhs: Any = 0, level: float = 0.95, ddf: str = "satterthwaite"
     ) -> pd.DataFrame:
-        """Test L beta = rhs, by one F test or by a t test for each row."""
+        """Returns the test of L beta = rhs: one F test, or a t test for each row."""
         return self._table("contest", arguments.contest(L, joint, rhs, level, ddf))
 
     def ranova(self) -> pd.DataFrame:
-        """A likelihood-ratio test for each random term."""
+        """Returns a likelihood-ratio test for each random term."""
         return self._table("ranova")
 
     def variance_components(self) -> pd.DataFrame:
-        """The variances in VarCorr's order, the residual last."""
+        """Returns the variances in VarCorr's order, the residual last."""
         return self._table("variance_components")
 
     def correlations(self) -> pd.DataFrame:
-        """The covariance and correlation of each pair of effects within a random term."""
+        """Returns the covariance and correlation of each pair of effects within a random term."""
         return self._table("correlations")
 
     def random_effects(self) -> pd.DataFrame:
-        """Conditional modes and conditional standard deviations."""
+        """Returns the conditional mode and conditional standard deviation of each random effect."""
         return self._table("random_effects")
 
     def vcov(self) -> np.ndarray:
-        """The covariance matrix of the fixed coefficients."""
+        """Returns the covariance matrix of the fixed coefficients."""
         rows = self._model.ask("vcov", {})
         return np.array([from_r(row) for row in rows]).reshape(len(rows), len(rows))
 
     def fitted(self) -> pd.Series:
+        """Returns the fitted value of each row used, with its random effects and offset."""
         return self._on_rows_used("fitted", {})
 
     def residuals(self) -> pd.Series:
+        """Returns the response less the fitted value, for each row used."""
         return self._on_rows_used("residuals", {})
 
     def predict(
         self, data: pd.DataFrame | None = None, *, random: bool = True, allow_new_levels: bool = False
     ) -> pd.Series:
-        """Predictions for `data` (NaN for its incomplete rows), or for the rows used."""
+        """Returns predictions for `data` (NaN for its incomplete rows), or for the rows used."""
         request: dict[str, Any] = {
             "random": arguments.flag(random, "random"),
             "allow_new_levels": arguments.flag(allow_new_levels, "allow_new_levels"),
@@ -93,7 +97,7 @@ class LmerFit(Fit):
         return pd.Series(predictions, index=data.index)
 
     def compare(self, other: "LmerFit") -> pd.DataFrame:
-        """The likelihood-ratio test of R's anova(a, b), after refitting by ML; the smaller model first."""
+        """Returns the likelihood-ratio test of R's anova(a, b), after refitting by ML; the smaller model first."""
         if not isinstance(other, LmerFit):
             raise ModelError("compare needs another fit from bridge.lmer")
         mine, theirs = self._columns(), other._columns()
@@ -104,14 +108,14 @@ class LmerFit(Fit):
         return as_table(self._model.ask("compare", {"formulas": [self.formula, other.formula]}, other._model))
 
     def criterion_at(self, variance_components: pd.DataFrame, correlations: pd.DataFrame | None = None) -> float:
-        """R's profiled criterion at another fit's variances. It is evidence, and never feeds a fit."""
+        """Returns R's profiled criterion at another fit's variances. It is evidence, and never feeds a fit."""
         request = {"variances": _plain_table(variance_components, ("group", "term"), "variance")}
         if correlations is not None and len(correlations):
             request["covariances"] = _plain_table(correlations, ("group", "term", "other"), "covariance")
         return self._model.ask("criterion_at", request)[0]
 
     def summary(self) -> str:
-        """R's own text."""
+        """Returns R's own text."""
         return self._model.ask("summary", {})[0]
 
     def _on_rows_used(self, method: str, request: dict[str, Any]) -> pd.Series:
@@ -156,7 +160,19 @@ def lmer(
     optimiser: str = "default",
     family: str = "gaussian",
 ) -> LmerFit:
-    """Fit lmerTest's lmer. `optimiser` is "default" (the paper's exact call) or "tight" (the converged fit)."""
-    if family != "gaussian":
-        raise ModelError(f"Generalised linear mixed models (family {family!r}) are not supported: only Gaussian.")
-    return LmerFit(specify("lmer", formula, data, contrasts, reml, weights=weights, offset=offset, optimiser=optimiser))
+    """Returns the fit of lmerTest's lmer.
+
+    `optimiser` is "default" (the paper's exact call) or "tight" (the converged fit).
+    """
+    specification = specify(
+        LMER,
+        formula,
+        data,
+        contrasts=contrasts,
+        reml=reml,
+        weights=weights,
+        offset=offset,
+        optimiser=optimiser,
+        family=family,
+    )
+    return LmerFit(specification)

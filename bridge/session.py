@@ -35,10 +35,12 @@ class Model:
         return Model, (self.specification, self.notes)
 
     def fit(self) -> Any:
+        """Fit the model in R. Returns the facts of the fit, such as its criterion."""
         with _lock:
             return self._fit_in(worker())
 
     def ask(self, method: str, arguments: dict[str, Any], *others: "Model") -> Any:
+        """Returns R's answer to one method, after fitting any model that the worker lacks."""
         with _lock:
             current = worker()
             models = (self, *others)
@@ -59,11 +61,13 @@ class Model:
 
 
 def call(function: str, *values: Any) -> Any:
+    """Returns the value of an R function that needs no model."""
     with _lock:
         return _value(_request(worker(), function, values))
 
 
 def worker(r: installation.Installation | None = None) -> Worker:
+    """Returns the running worker, which is started if there is none."""
     global _worker
     with _lock:
         if _worker is None or not _worker.alive:
@@ -126,6 +130,7 @@ def _value(reply: dict[str, Any]) -> Any:
 
 @atexit.register
 def stop() -> None:
+    """End the worker, if there is one. Returns nothing."""
     global _worker
     ended, _worker = _worker, None
     if ended is not None:

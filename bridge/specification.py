@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 
 from bridge import columns
-from bridge.arguments import flag, vectors
+from bridge.arguments import vectors
 from bridge.errors import ModelError
 from bridge.formula import check_formula, safe_name
-
-Contrasts = Mapping[str, Any] | None
+from bridge.kinds import Kind
+from bridge.options import Contrasts
 
 _CODINGS = ("treatment", "sum", "helmert", "poly")
 
@@ -29,32 +29,17 @@ class Specification:
     notes: tuple[str, ...]
 
 
-def specify(
-    engine: str,
-    formula: str,
-    data: pd.DataFrame,
-    contrasts: Contrasts = None,
-    reml: bool = True,
-    *,
-    weights: str | None = None,
-    offset: str | None = None,
-    optimiser: str = "default",
-) -> Specification:
-    checked = check_formula(formula, engine)
+def specify(kind: Kind, formula: str, data: pd.DataFrame, **given: Any) -> Specification:
+    """Returns the checked model with its complete rows. `given` are the options of the kind's function."""
+    options = kind.check_options(**given)
+    checked = check_formula(formula, kind.grammar)
     roles = checked.roles
-    plain: dict[str, Any] = {"engine": engine, "formula": checked.safe}
-    if engine == "lmer":
-        if optimiser not in ("default", "tight"):
-            raise ModelError(f"optimiser must be 'default' or 'tight', not {optimiser!r}")
-        plain |= {"reml": flag(reml, "reml"), "optimiser": optimiser}
-    for role, name in (("weights", weights), ("offset", offset)):
-        if name is not None:
-            if not isinstance(name, str):
-                raise ModelError(f"{role} must be the name of a column")
-            roles.setdefault(name, set()).add(role)
-            plain[role] = safe_name(list(roles).index(name))
+    plain: dict[str, Any] = {"engine": kind.name, "formula": checked.safe, **options.settings}
+    for role, name in options.columns.items():
+        roles.setdefault(name, set()).add(role)
+        plain[role] = safe_name(list(roles).index(name))
 
-    codings = _codings(contrasts, data)
+    codings = _codings(options.contrasts, data)
     used = columns.select(data, roles)
     complete = columns.complete_rows(used.values(), len(data))
     if not complete.any():

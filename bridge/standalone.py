@@ -8,11 +8,10 @@ from typing import Any, Protocol
 import pandas as pd
 
 import r_scripts
-from bridge.arguments import TABLE_METHODS
 from bridge.columns import checked_text
 from bridge.errors import ModelError
+from bridge.kinds import KINDS, sources
 from bridge.specification import specify
-from bridge.worker import sources
 
 _WIDTH = 100
 _ESCAPES = {'"': '\\"', "\\": "\\\\", "\n": "\\n", "\r": "\\r", "\t": "\\t"}
@@ -32,19 +31,32 @@ class Request(Protocol):
     """One table of one model."""
 
     @property
-    def table(self) -> str: ...
+    def table(self) -> str:
+        """Returns the table's name in the results file."""
+
     @property
-    def function(self) -> str: ...
+    def function(self) -> str:
+        """Returns the kind of model, such as lmer."""
+
     @property
-    def formula(self) -> str: ...
+    def formula(self) -> str:
+        """Returns the model's formula."""
+
     @property
-    def options(self) -> Mapping[str, Any]: ...
+    def options(self) -> Mapping[str, Any]:
+        """Returns the function's other arguments."""
+
     @property
-    def method(self) -> str: ...
+    def method(self) -> str:
+        """Returns the table method, such as anova."""
+
     @property
-    def arguments(self) -> Mapping[str, Any]: ...
+    def arguments(self) -> Mapping[str, Any]:
+        """Returns the method's arguments."""
+
     @property
-    def keys(self) -> Sequence[str]: ...
+    def keys(self) -> Sequence[str]:
+        """Returns the columns that name a row."""
 
 
 def script(
@@ -53,7 +65,7 @@ def script(
     data_file: str = "data.csv",
     results_file: str = "r-results.csv",
 ) -> str:
-    """An R script that reads `data_file` beside it and writes the requested tables to `results_file`."""
+    """Returns an R script that reads `data_file` beside it and writes the requested tables to `results_file`."""
     models: list[dict[str, Any]] = []
     tables = []
     for request in requests:
@@ -70,7 +82,7 @@ def script(
                 "keys": ["term"] if request.method == "criterion" else list(request.keys),
             }
         )
-    names = [*sources(*(model["engine"] for model in models)), "standalone"]
+    names = [*sources(*(KINDS[model["engine"]] for model in models)), "standalone"]
     driver = (
         "# In each formula, v1_ is the first of that model's columns, v2_ the second, and so on.\n"
         f"specifications <- {literal(tuple(models))}\n\n"
@@ -83,9 +95,9 @@ def script(
 
 
 def _arguments(request: Request) -> dict[str, Any]:
-    check = TABLE_METHODS.get(request.function, {}).get(request.method)
-    if check is None:
+    if request.function not in KINDS or request.method not in KINDS[request.function].tables:
         raise ModelError(f"a script cannot make the table {request.method!r} of {request.function!r}")
+    check = KINDS[request.function].tables[request.method]
     try:
         inspect.signature(check).bind(**request.arguments)
     except TypeError as error:
@@ -94,19 +106,16 @@ def _arguments(request: Request) -> dict[str, Any]:
 
 
 def _model(request: Request, data: pd.DataFrame) -> dict[str, Any]:
-    allowed = {
-        "contrasts",
-        *(("reml", "weights", "offset", "optimiser") if request.function == "lmer" else ()),
-    }
-    if unknown := sorted(set(request.options) - allowed):
-        raise ModelError(f"{request.function} has no option {unknown[0]!r}")
-    plain = specify(request.function, request.formula, data, **request.options).plain
+    kind = KINDS[request.function]
+    if unknown := sorted(set(request.options) - set(kind.options)):
+        raise ModelError(f"{kind.name} has no option {unknown[0]!r}")
+    plain = specify(kind, request.formula, data, **request.options).plain
     described = tuple({key: item for key, item in column.items() if key != "values"} for column in plain["columns"])
     return {"title": request.formula, **plain, "columns": described}
 
 
 def literal(value: Any, indent: str = "") -> str:
-    """R code for a plain value. It is ASCII, so that it parses alike in every locale."""
+    """Returns R code for a plain value. It is ASCII, so that it parses alike in every locale."""
     if isinstance(value, str):
         return '"' + "".join(map(_escaped, checked_text(value))) + '"'
     if isinstance(value, bool):

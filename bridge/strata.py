@@ -7,50 +7,52 @@ from numpy.typing import ArrayLike
 
 from bridge import arguments
 from bridge.fit import Fit
-from bridge.specification import Contrasts, specify
+from bridge.kinds import AOV, MULTISTRATUM
+from bridge.options import Contrasts
+from bridge.specification import specify
 
 
 class AovFit(Fit):
     def table(self) -> pd.DataFrame:
-        """The rows of R's summary(), in R's order."""
+        """Returns the rows of R's summary(), in R's order."""
         return self._table("table")
 
     def coefficients(self) -> pd.DataFrame:
-        """The estimates in each stratum, aliased ones left out."""
+        """Returns the estimates in each stratum, aliased ones left out."""
         return self._table("coefficients")
 
     def means(self, term: str) -> pd.DataFrame:
-        """A term's table from model.tables(fit, "means"), first factor fastest."""
+        """Returns a term's table from model.tables(fit, "means"), first factor fastest."""
         return self._table("means", arguments.means(term))
 
     def summary(self) -> str:
-        """R's own text."""
+        """Returns R's own text."""
         return self._model.ask("summary", {})[0]
 
 
 class MultistratumFit(Fit):
     def tests(self) -> pd.DataFrame:
-        """The error term and F test of each source, with the df of equations (1) and (2)."""
+        """Returns the error term and F test of each source, with the df of equations (1) and (2)."""
         return self._table("tests")
 
     def variance_components(self) -> pd.DataFrame:
-        """Variances from mean squares, as in equations (4) to (6); negative ones are kept."""
+        """Returns the variances from mean squares, as in equations (4) to (6); negative ones are kept."""
         return self._table("variance_components")
 
     def differences(self, term: str, level: float = 0.95) -> pd.DataFrame:
-        """A t test and interval for each pair of levels of a fixed main effect."""
+        """Returns a t test and interval for each pair of levels of a fixed main effect."""
         return self._table("differences", arguments.differences(term, level))
 
     def contrasts(self, term: str, weights: Mapping[str, ArrayLike], level: float = 0.95) -> pd.DataFrame:
-        """An F test and interval for each named contrast of a fixed main effect's means."""
+        """Returns an F test and interval for each named contrast of a fixed main effect's means."""
         return self._table("contrasts", arguments.contrasts(term, weights, level))
 
 
 def aov(formula: str, data: pd.DataFrame, contrasts: Contrasts = None) -> AovFit:
-    """Fit R's aov, with or without Error()."""
-    return AovFit(specify("aov", formula, data, contrasts))
+    """Returns the fit of R's aov, with or without Error()."""
+    return AovFit(specify(AOV, formula, data, contrasts=contrasts))
 
 
 def multistratum(formula: str, data: pd.DataFrame, contrasts: Contrasts = None) -> MultistratumFit:
-    """Analyse an orthogonal, balanced design by mean squares, given its lmer formula."""
-    return MultistratumFit(specify("multistratum", formula, data, contrasts))
+    """Returns the analysis by mean squares of an orthogonal, balanced design, given its lmer formula."""
+    return MultistratumFit(specify(MULTISTRATUM, formula, data, contrasts=contrasts))

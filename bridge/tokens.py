@@ -9,6 +9,7 @@ from bridge.errors import ModelError
 MAX_LENGTH = 10_000
 MAX_DEPTH = 50
 FUNCTIONS = ("I", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "factor", "offset")
+DEPTH_CHANGE = {"(": 1, ")": -1}
 
 _TOKEN = re.compile(
     r"""
@@ -33,6 +34,7 @@ class Token:
 
 
 def tokenize(formula: str) -> list[Token]:
+    """Returns the formula's tokens, the last of which marks its end."""
     if not isinstance(formula, str):
         raise ModelError(f"a formula is text, not {type(formula).__name__}")
     if len(formula) > MAX_LENGTH:
@@ -52,7 +54,7 @@ def tokenize(formula: str) -> list[Token]:
         if kind in ("name", "quoted"):
             kind = "function" if _OPENING.match(formula, match.end()) else "column"
         if kind == "operator":
-            depth += (text == "(") - (text == ")")
+            depth += DEPTH_CHANGE.get(text, 0)
             if depth > MAX_DEPTH:
                 raise ModelError(f"the formula is nested more than {MAX_DEPTH} deep")
         tokens.append(Token(kind, text, match.start()))

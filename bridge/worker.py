@@ -17,27 +17,17 @@ from typing import Any, cast
 import r_scripts
 from bridge.errors import RUnavailable
 from bridge.installation import Installation, worker_environment
+from bridge.kinds import KINDS, sources
 
 DEFAULT_SECONDS = 1800.0
-
-SHARED_SOURCES = ("paper", "session", "names", "model", "tables")
-ENGINE_SOURCES = {
-    "aov": ("aov",),
-    "multistratum": ("aov", "synthesis", "multistratum"),
-    "lmer": ("lmer", "lmer_tests"),
-}
 
 
 class TimedOut(RUnavailable):
     pass
 
 
-def sources(*engines: str) -> list[str]:
-    """The R files that these engines need."""
-    return list(dict.fromkeys([*SHARED_SOURCES, *(name for each in engines for name in ENGINE_SOURCES[each])]))
-
-
 def time_limit() -> float:
+    """Returns the seconds that one call may take."""
     text = os.environ.get("IXTRIAL_R_TIMEOUT") or str(DEFAULT_SECONDS)
     try:
         seconds = float(text)
@@ -55,7 +45,7 @@ class Worker:
         self.folder = tempfile.mkdtemp(prefix="ixtrial-r-")
         self.log = Path(self.folder, "console.txt")
         program = Path(__file__).resolve().with_name("embedded.py")
-        files = [r_scripts.path(name) for name in (*sources(*ENGINE_SOURCES), "worker")]
+        files = [r_scripts.path(name) for name in (*sources(*KINDS.values()), "worker")]
         with self.log.open("wb") as log:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", program, self.folder, *files],
@@ -74,10 +64,11 @@ class Worker:
 
     @property
     def alive(self) -> bool:
+        """Returns whether the process can still take a request."""
         return not self.requests.closed and self.process.poll() is None
 
     def exchange(self, request: dict[str, Any], seconds: float) -> dict[str, Any]:
-        """Send a request and wait. Any interruption ends the process, whose late reply would be misread."""
+        """Returns the reply to a request. Any interruption ends the process, whose late reply would be misread."""
         expired = threading.Event()
 
         def expire() -> None:
@@ -108,6 +99,7 @@ class Worker:
             alarm.cancel()
 
     def stop(self) -> None:
+        """End the process and remove its folder. Returns nothing."""
         self._kill()
         self.process.wait()
         self.requests.close()
@@ -115,7 +107,10 @@ class Worker:
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def disown(self) -> None:
-        """In a forked child: let go of the parent's worker, which must see its pipe close when the parent dies."""
+        """In a forked child, let go of the parent's worker. Returns nothing.
+
+        The worker must see its pipe close when the parent dies.
+        """
         self.requests.close()
         self.replies.close()
         self.process.returncode = 0

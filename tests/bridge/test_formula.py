@@ -4,12 +4,13 @@ import pytest
 
 from bridge import ModelError
 from bridge.formula import check_formula
+from bridge.kinds import AOV, LMER
 
 MANY = "+".join(f"x{i}" for i in range(50))
 
 
 def test_only_safe_names_reach_r():
-    checked = check_formula('log(y)~`a"); stop("`*x^2+(0+x||`g h`/é)', "lmer")
+    checked = check_formula('log(y)~`a"); stop("`*x^2+(0+x||`g h`/é)', LMER.grammar)
     assert checked.safe == "log(v1_) ~ v2_ * v3_ ^ 2 + (0 + v3_ || v4_ / v5_)"
     assert checked.roles == {
         "y": {"response"},
@@ -21,7 +22,7 @@ def test_only_safe_names_reach_r():
 
 
 def test_a_column_may_share_a_function_name():
-    assert check_formula("y ~ I + I(log) + Error(I)", "aov").safe == "v1_ ~ v2_ + I(v3_) + Error(v2_)"
+    assert check_formula("y ~ I + I(log) + Error(I)", AOV.grammar).safe == "v1_ ~ v2_ + I(v3_) + Error(v2_)"
 
 
 @pytest.mark.parametrize(
@@ -52,4 +53,4 @@ def test_a_column_may_share_a_function_name():
 )
 def test_refusals_name_the_cause(formula, cause):
     with pytest.raises(ModelError, match=re.escape(cause)):
-        check_formula(formula, "lmer")
+        check_formula(formula, LMER.grammar)

@@ -1,0 +1,84 @@
+"""The kinds of model, each described once. This is also the project's one list of the engines' table methods."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from bridge import arguments, options
+from bridge.arguments import Arguments
+from bridge.formula import Grammar, Part
+from bridge.options import Options
+
+_SHARED_SOURCES = ("paper", "session", "names", "model", "tables")
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+    """Of the engines' function. In R, the method `anova` of the kind `lmer` is the function `lmer_anova`."""
+    sources: tuple[str, ...]
+    """The files of r_scripts that it needs, besides those that every kind does."""
+    grammar: Grammar
+    check_options: Callable[..., Options]
+    tables: Mapping[str, Callable[..., Arguments]]
+    """Each table method, and the function that checks its arguments."""
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        """Returns the names of what the function takes after the formula and the data."""
+        return tuple(inspect.signature(self.check_options).parameters)
+
+
+AOV = Kind(
+    name="aov",
+    sources=("aov",),
+    grammar=Grammar(refuses={Part.RANDOM: "aov takes Error() strata, not random terms such as (1|g)"}),
+    check_options=options.contrasts_only,
+    tables={"table": arguments.none, "coefficients": arguments.none, "means": arguments.means},
+)
+
+MULTISTRATUM = Kind(
+    name="multistratum",
+    sources=("aov", "synthesis", "multistratum"),
+    grammar=Grammar(
+        refuses={Part.STRATA: "multistratum takes random terms such as (1|g), not Error()"},
+        needs={Part.RANDOM: "multistratum needs at least one random term, such as (1|g)"},
+        read_by_lme4=True,
+    ),
+    check_options=options.contrasts_only,
+    tables={
+        "tests": arguments.none,
+        "variance_components": arguments.none,
+        "differences": arguments.differences,
+        "contrasts": arguments.contrasts,
+    },
+)
+
+LMER = Kind(
+    name="lmer",
+    sources=("lmer", "lmer_tests"),
+    grammar=Grammar(
+        refuses={Part.STRATA: "lmer takes random terms such as (1|g), not Error()"},
+        needs={Part.RANDOM: "lmer needs at least one random term, such as (1|g)"},
+        read_by_lme4=True,
+    ),
+    check_options=options.lmer,
+    tables={
+        "criterion": arguments.none,
+        "coefficients": arguments.coefficients,
+        "ls_means": arguments.ls_means,
+        "anova": arguments.anova,
+        "contest": arguments.contest,
+        "ranova": arguments.none,
+        "variance_components": arguments.none,
+        "correlations": arguments.none,
+        "random_effects": arguments.none,
+    },
+)
+
+KINDS: dict[str, Kind] = {kind.name: kind for kind in (AOV, MULTISTRATUM, LMER)}
+
+
+def sources(*kinds: Kind) -> list[str]:
+    """Returns the R files that these kinds need, each once, in the order in which R reads them."""
+    return list(dict.fromkeys([*_SHARED_SOURCES, *(name for kind in kinds for name in kind.sources)]))
