@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import ixtrial
 
@@ -17,6 +18,22 @@ def scores(trial):
     return trial.rename(columns={"intervention": "arm"}).rename(lambda row: row + 1).rename_axis("patient")
 
 
+def waiting_list():
+    """Three sites, therapists with uneven caseloads in one arm and none in the other, and a row for each month."""
+    rng = np.random.RandomState(1)
+    sites = np.repeat(["East", "North", "West"], 4)
+    therapist = np.repeat(np.arange(12), rng.randint(3, 14, 12))
+    treated = pd.DataFrame({"site": sites[therapist], "arm": "CBT", "therapist": [f"T{at + 1:02}" for at in therapist]})
+    patients = pd.concat([treated, treated.assign(arm="Waiting list", therapist="")], ignore_index=True)
+    patients = patients.assign(baseline=rng.normal(24, 4, len(patients)).round()).rename(lambda row: row + 1)
+    effects = np.concatenate([rng.normal(-3, 1.5, 12)[therapist], np.zeros(len(therapist))])
+    spread, visits = np.where(patients["arm"] == "CBT", 3, 4.5), []
+    for month in (3, 6):
+        score = 6 + 0.6 * patients["baseline"] + effects * month / 6 + rng.normal(0, spread)
+        visits.append(patients.assign(month=month, score=score.round(1).mask(rng.uniform(size=len(score)) < 0.06)))
+    return pd.concat(visits).rename_axis("patient").sort_values(["patient", "month"])
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else HERE
     variances = {"T": 3, "B": 3, "T:B": 1.5, "I:T": 2, "I:B": 1, "I:T:B": 1.5, "Residual": 9}
@@ -28,3 +45,5 @@ if __name__ == "__main__":
     three_arms["baseline"] = np.random.default_rng(1).normal(24, 4, len(three_arms)).round()
     three_arms["score"] = (three_arms["score"] + 0.5 * (three_arms["baseline"] - 24)).round(1)
     three_arms.to_csv(folder / "three-arms.csv")
+
+    waiting_list().to_csv(folder / "waiting-list.csv")

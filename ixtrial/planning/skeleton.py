@@ -60,13 +60,14 @@ class Skeleton(Result):
         )
 
     def save_diagrams(self, folder: PathLike, *, overwrite: bool = False) -> Path:
-        """Write the randomisation diagram and the three Hasse diagrams, each as SVG and as PNG."""
+        """Write the randomisation diagram and the three Hasse diagrams, each as SVG and PNG; return the folder."""
         drawings = {f"hasse-{part}": hasse_diagram(self._structure, part) for part in PARTS}
         drawings["randomisation"] = randomisation_diagram(self._shape)
         files = {name: drawings[name[:-4]].render(name[-3:]) for name in DIAGRAM_FILES}
         return write_folder(folder, files, overwrite, DIAGRAM_FILES)
 
     def to_dict(self) -> dict[str, Any]:
+        """The design, its table, the formulas and the R code as plain values."""
         model = self._shape.model
         return plain(
             {

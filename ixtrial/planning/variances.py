@@ -127,6 +127,7 @@ def _from_analysis(analysis: Any, design: Design) -> dict[str, float]:
         if len(roles["interventions"]) == 1 and len(design.factors) == 1:
             letters[roles["interventions"][0]] = "I"
         columns = [name for name in letters if name]
+        is_plannable = not result.get("untreated") and not result.get("residual")
         variances = {}
         for row in result["variance_components"]:
             # A column's name may itself hold a colon, so the longest names are replaced first.
@@ -140,4 +141,9 @@ def _from_analysis(analysis: Any, design: Design) -> dict[str, float]:
         raise InputError(
             "The earlier result must come from analyse, or from `ixtrial analyse --format json`."
         ) from None
+    if not is_plannable:
+        raise InputError(
+            "The earlier trial has an arm with no therapist, or a variance for each arm. Power and simulation are for "
+            "trials with therapists in every arm and one residual variance, so give the variances yourself."
+        )
     return variances

@@ -12,6 +12,7 @@ from typing import Any
 
 import pandas as pd
 
+from bridge.kinds import KINDS
 from ixtrial.comparison.compare import AGREE, compare
 from ixtrial.comparison.quantities import KEYS, quantities
 from ixtrial.engines.backends import r_problem
@@ -23,14 +24,6 @@ from ixtrial.reading.source import checksum_of
 from ixtrial.rechecking.outcome import Recheck
 from ixtrial.verification import evidence
 from ixtrial.verification.opinion import verdict
-
-# A record is data, so it may name only these.
-METHODS = {
-    "aov": {"table", "coefficients", "means"},
-    "multistratum": {"tests", "variance_components", "differences", "contrasts"},
-    "lmer": {"criterion", "coefficients", "variance_components", "correlations", "anova", "ls_means", "contest"}
-    | {"ranova", "random_effects"},
-}
 
 
 def recheck_folder(folder: Path, original: Any) -> Recheck:
@@ -61,7 +54,8 @@ def recheck_folder(folder: Path, original: Any) -> Recheck:
 def _recompute(result: Recheck, record: dict[str, Any], content: bytes) -> None:
     data, stored = _data(content, record["columns"]), _comparison(record)
     requests = [Request(**fields | {"keys": tuple(fields["keys"])}) for fields in record["requests"]]
-    if not all(request.method in METHODS[request.function] for request in requests):
+    # A record is data, so it may name only the engines' tables.
+    if not all(request.method in KINDS[request.function].tables for request in requests):
         raise ValueError("the record asks for a table that no engine has")
     sides: list[tuple[str, str, Runner]] = [("pure", "pure", pure_runner(data))]
     if record["against"] != "r":

@@ -18,6 +18,7 @@ from ixtrial.planning.randomisation_diagram import randomisation_diagram
 from ixtrial.planning.shape import Shape
 from ixtrial.simulation.paper import EXAMPLES
 from tests.command import ixtrial_command
+from tests.trials import ROOT
 
 SHEFFIELD = Design({"duration": 2, "method": 2}, 5, 2, batches=3)
 DESIGNS = {
@@ -247,3 +248,11 @@ def test_where_the_formula_is_poor_the_simulated_power_is_shown():
 def test_unequal_centres_are_not_taken_for_names():
     run = ixtrial_command("design", "--therapists", "4,6", "--centres", 2)
     assert (run.returncode, "same number of therapists" in run.stderr) == (2, True)
+
+
+def test_the_json_of_an_analysis_in_format_1_still_gives_its_variances():
+    design = Design(2, 12, 2, 6)
+    today = ixtrial.analyse(ROOT / "examples" / "blocked.csv", backend="pure")
+    stored = ixtrial.power(design, 2, ROOT / "tests" / "stored" / "analysis-1.json")
+    assert stored.variances == pytest.approx(ixtrial.power(design, 2, today).variances)
+    assert len(stored.variances) == 7

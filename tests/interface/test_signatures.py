@@ -1,0 +1,49 @@
+"""What an editor and `help()` show of the public interface."""
+
+import inspect
+
+import pytest
+
+import bridge
+import ixtrial
+import pure
+from bridge.kinds import KINDS
+from ixtrial.engines import kinds
+from ixtrial.trial.settings import Settings
+
+
+def public_functions():
+    exports = [getattr(package, name) for package in (ixtrial, pure, bridge) for name in package.__all__]
+    fits = [inspect.get_annotations(getattr(bridge, name), eval_str=True)["return"] for name in KINDS]
+    for export in [*exports, *fits]:
+        members = inspect.getmembers(export) if inspect.isclass(export) else [("", export)]
+        yield from (item for name, item in members if not name.startswith("_") and inspect.isfunction(item))
+
+
+def test_every_option_is_named_and_typed_and_every_function_is_described():
+    functions = list(public_functions())
+    assert len(functions) > 80
+    for function in functions:
+        signature = inspect.signature(function)
+        assert inspect.getdoc(function), function
+        assert signature.return_annotation is not signature.empty, function
+        for name, parameter in signature.parameters.items():
+            assert parameter.kind is not parameter.VAR_KEYWORD, function
+            assert name == "self" or parameter.annotation is not parameter.empty, function
+
+
+@pytest.mark.parametrize("function", [ixtrial.analyse, ixtrial.verify])
+def test_every_setting_is_a_parameter(function):
+    assert set(Settings.__dataclass_fields__) <= set(inspect.signature(function).parameters)
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_pure_has_every_table_in_the_list_with_the_same_arguments(name):
+    assert name in kinds.KINDS
+    function = getattr(pure, name)
+    assert set(KINDS[name].options) - {"optimiser"} <= set(inspect.signature(function).parameters)
+    fit = inspect.get_annotations(function, eval_str=True)["return"]
+    # The criterion is an attribute, which the runner makes a table of.
+    for method in set(KINDS[name].tables) - {"criterion"}:
+        _, *ours = inspect.signature(getattr(fit, method)).parameters
+        assert ours == list(inspect.signature(KINDS[name].tables[method]).parameters), method
