@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import pandas as pd
 
@@ -37,10 +38,12 @@ class Trial:
     cautions: list[str]  # signs that these rows are not what the model takes them for
 
     def levels(self, column: str) -> list[str]:
-        rows = self.treated_patients if column == self.roles.therapist else self.patients
-        return list(rows[column].cat.remove_unused_categories().cat.categories)
+        """Without the labels that stand in for no therapist."""
+        if self.roles.treated and column == self.roles.therapist:
+            return list(self.treated_patients[column].cat.remove_unused_categories().cat.categories)
+        return list(self.patients[column].cat.categories)
 
-    @property
+    @cached_property
     def arms(self) -> pd.Series:
         return arms_of(self.patients, self.roles)
 

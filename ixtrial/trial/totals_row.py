@@ -27,13 +27,22 @@ def refuse_totals(sheet: Sheet, outcome_name: str, factors: list[str], outcome: 
     values = outcome.dropna()
     if len(values) > 3 and factors:
         row, last, rest = values.index[-1], values.iloc[-1], values.iloc[:-1]
-        cells = sheet.cells.loc[values.index, factors].astype(object)
-        blank = cells.map(lambda cell: pd.isna(cell) or is_blank(cell)).all(axis=1)
-        # Where such rows stand among the patients too, they are patients who lack an allocation.
-        unlabelled = blank.iloc[-1] and blank.is_monotonic_increasing and blank.sum() <= MOST_SUMMARIES
+        unlabelled = _ends_unlabelled(sheet.cells.loc[values.index, factors])
         is_sum = np.isclose(last, rest.sum(), rtol=1e-4) and abs(last) > 2 * rest.abs().max()
         if unlabelled or is_sum:
             cause = "is the sum of the rows above" if is_sum else "ends the table and has no labels"
             raise InputError(
                 f"Row {row}, column {quoted(outcome_name)}: {last:g} {cause}, as in a totals row. Remove that row."
             )
+
+
+def _ends_unlabelled(labels: pd.DataFrame) -> bool:
+    """Where such rows stand among the patients too, they are patients who lack an allocation."""
+
+    def are_blank(rows: pd.DataFrame) -> pd.Series:
+        return rows.astype(object).map(lambda cell: pd.isna(cell) or is_blank(cell)).all(axis=1)
+
+    if not are_blank(labels.tail(1)).item():
+        return False
+    blank = are_blank(labels)
+    return bool(blank.is_monotonic_increasing and blank.sum() <= MOST_SUMMARIES)

@@ -34,7 +34,7 @@ def read_therapists(
     observed: pd.Series,
 ) -> Therapists:
     """An arm has no therapist if its cells are missing or hold one label of its own, while another arm has several."""
-    written = _labels_by_arm(written_labels(sheet, name).replace("", None), arms)
+    written = _labels_by_arm(written_labels(sheet, name), arms)
     # A word that stands for nobody throughout an arm does so wherever it appears.
     words = []
     for labels in written.values():
@@ -94,7 +94,8 @@ def means_nobody(label: str) -> bool:
 
 
 def _labels_by_arm(labels: pd.Series, arms: pd.Series) -> dict[str, list[str]]:
-    return {str(arm): list(own.dropna().unique()) for arm, own in labels.groupby(arms, observed=True)}
+    distinct = labels.groupby(arms, observed=True).unique()
+    return {str(arm): [label for label in own if not pd.isna(label) and label] for arm, own in distinct.items()}
 
 
 def _refuse_blank_arms(name: str, held: dict[str, list[str]]) -> None:
