@@ -10,6 +10,7 @@ from scipy import special
 
 from ixtrial.engines.runner import Runner
 from ixtrial.errors import counted
+from ixtrial.model.strata import partition
 from ixtrial.output import numbers
 from ixtrial.preparation.plan import Plan
 from ixtrial.preparation.wording import arm_name
@@ -28,11 +29,12 @@ def cautions(plan: Plan, runner: Runner) -> list[str]:
     """From the trial's rows and from one engine's fit."""
     requests = plan.regression_requests()
     pairwise = pd.concat(runner.table(request) for request in requests if request.table == "pairwise")
+    residuals = _swept(plan) if plan.balance.structure else runner.fit(requests[0]).residuals()
     return [
         *plan.trial.cautions,
         *few_df(plan, pairwise["df"].min()),
         *dominant_therapists(plan),
-        *unequal_spread(plan, runner.fit(requests[0]).residuals()),
+        *unequal_spread(plan, residuals),
     ]
 
 
@@ -76,7 +78,7 @@ def dominant_therapists(plan: Plan) -> Iterator[str]:
 def unequal_spread(plan: Plan, residuals: pd.Series) -> Iterator[str]:
     if plan.model.residual.by:
         return
-    arms = plan.trial.arms
+    arms = plan.trial.arms[residuals.index]
     spread = residuals.groupby(arms, observed=True).std()
     if spread.max() > SPREAD_RATIO * spread.min() and _brown_forsythe(residuals, arms) < SPREAD_CHANCE:
         widest, narrowest = (arm_name(plan, str(arm)) for arm in (spread.idxmax(), spread.idxmin()))
@@ -84,6 +86,21 @@ def unequal_spread(plan: Plan, residuals: pd.Series) -> Iterator[str]:
             f"The arms' spreads are very unequal: the residuals' SD is {spread.max():.3g} in {widest} and "
             f"{spread.min():.3g} in {narrowest}, and the model has one variance for all. Give --unequal-variances."
         )
+
+
+def _swept(plan: Plan) -> pd.Series:
+    """An orthogonal trial's residuals within each arm, without the predicted effects that are slow in a large one."""
+    patients, roles = plan.trial.patients, plan.trial.roles
+    residuals = patients[roles.outcome]
+    replicates = patients.duplicated(roles.factors)
+    for group in [tuple(roles.factors)] if replicates.any() else [(), *plan.model.groups]:
+        cells = partition(patients, (*roles.interventions, *group))
+        if cells.levels < len(patients):
+            residuals = residuals - cells.means(residuals.to_numpy())[cells.codes]
+    if not replicates.any():
+        return residuals
+    # A cell's deviations add up to zero, so one of them says nothing new, and each is smaller than its error.
+    return residuals[replicates] / np.sqrt(replicates.mean())
 
 
 def _brown_forsythe(values: pd.Series, groups: pd.Series) -> float:

@@ -34,7 +34,7 @@ def test_few_random_centres():
 
 
 def test_few_batches_and_few_therapists():
-    assert "--fixed batch" in cautions(trial("b", sizes=(12, 2, 3, 1), variances={"B": 100, "I:B": 5}))[0]
+    assert "--fixed batch" in cautions(trial("b", sizes=(12, 2, 3, 1)).eval("y = y + 3 * B * I"))[0]
     assert "Only more therapists" in cautions(trial("a", sizes=(4, 9, 1, 1), variances={"I:T": 3}))[0]
     assert not cautions(trial("a", sizes=(5, 9, 1, 1), variances={"I:T": 3}))
 
@@ -82,9 +82,11 @@ def test_one_therapist_who_holds_most_of_an_arm():
     assert not cautions(data.assign(T=data["T"].mask(data["T"] < 6, 1)))
 
 
-def test_very_unequal_spread():
-    data = trial("a", sizes=(10, 8, 1, 1))
-    data["y"] += 2.5 * np.random.RandomState(0).normal(size=len(data)) * (data["I"] == 2)
+@pytest.mark.parametrize("dropout", [0, 0.1])
+@pytest.mark.parametrize(("design", "sizes"), [("a", (10, 8, 1, 1)), ("b", (12, 2, 8, 1)), ("b", (12, 1, 10, 1))])
+def test_very_unequal_spread(design, sizes, dropout):
+    data = trial(design, sizes=sizes, dropout=dropout)
+    data["y"] += 3 * np.random.RandomState(0).normal(size=len(data)) * (data["I"] == 2)
     (caution,) = cautions(data)
     assert "in I 2 and" in caution
     assert "--unequal-variances" in caution
