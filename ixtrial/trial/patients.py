@@ -12,7 +12,7 @@ from ixtrial.errors import InputError, listed, quoted
 from ixtrial.reading.sheet import Sheet
 from ixtrial.reading.source import Source
 from ixtrial.trial.identity import identify_therapists, refuse_repeated_patients
-from ixtrial.trial.labels import present_labels, read_labels
+from ixtrial.trial.labels import read_labels
 from ixtrial.trial.left_out import account_for, blank_therapist_cautions, complete_rows, refuse_lost_arms
 from ixtrial.trial.numbers import looks_numeric, read_numbers
 from ixtrial.trial.roles import Roles, assign_roles, find_column
@@ -133,7 +133,7 @@ def _refuse_unselected_arms(sheet: Sheet, selection: Selection, roles: Roles, se
     if not selection.conditions or set(roles.interventions) & set(selection.conditions):
         return
     for name in roles.interventions:
-        every, kept = (present_labels(rows, name, settings).dropna().unique() for rows in (sheet, selection.sheet))
+        every, kept = (read_labels(rows, name, settings, []).cat.categories for rows in (sheet, selection.sheet))
         if len(kept) and (lost := [label for label in every if label not in kept]):
             raise InputError(
                 f"Intervention {listed(map(quoted, lost))} has no row where {selection.in_words}. To analyse the "
