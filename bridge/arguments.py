@@ -102,6 +102,11 @@ def anova(type: int | str = 3, ddf: str = "satterthwaite") -> Arguments:
     return {"type": numeral, "ddf": _ddf(ddf)}
 
 
+def ranova(reduce_terms: bool = True) -> Arguments:
+    """Returns the argument of ranova."""
+    return {"reduce_terms": flag(reduce_terms, "reduce_terms")}
+
+
 def contest(L: Any, joint: bool = True, rhs: Any = 0, level: float = 0.95, ddf: str = "satterthwaite") -> Arguments:
     """Returns the arguments of contest, with L as vectors."""
     return {

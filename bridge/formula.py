@@ -4,7 +4,7 @@ R does the real expansion into terms. The one here only bounds its size, before 
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -49,8 +49,8 @@ def safe_name(position: int) -> str:
     return f"v{position + 1}_"
 
 
-def check_formula(formula: str, grammar: Grammar) -> Formula:
-    """Returns the formula in safe names, with its columns' roles, if `grammar` allows it."""
+def check_formula(formula: str, grammar: Grammar, waived: Collection[Part] = ()) -> Formula:
+    """Returns the formula in safe names, with its columns' roles, if `grammar` allows it. It may lack `waived`."""
     tokens = tokenize(formula)
     reader = _Reader(tokens)
     reader.formula()
@@ -58,7 +58,7 @@ def check_formula(formula: str, grammar: Grammar) -> Formula:
         if reader.parts[part]:
             raise ModelError(refusal)
     for part, refusal in grammar.needs.items():
-        if not reader.parts[part]:
+        if not reader.parts[part] and part not in waived:
             raise ModelError(refusal)
     if reader.parts[Part.STRATA] > 1:
         raise ModelError("a formula can have only one Error() term")

@@ -56,7 +56,7 @@ MULTISTRATUM = Kind(
 
 LMER = Kind(
     name="lmer",
-    sources=("lmer", "lmer_tests"),
+    sources=("lmer", "lmer_tests", "factors", "criterion_at", "unequal", "unequal_search", "row_effects"),
     grammar=Grammar(
         refuses={Part.STRATA: "lmer takes random terms such as (1|g), not Error()"},
         needs={Part.RANDOM: "lmer needs at least one random term, such as (1|g)"},
@@ -69,7 +69,7 @@ LMER = Kind(
         "ls_means": arguments.ls_means,
         "anova": arguments.anova,
         "contest": arguments.contest,
-        "ranova": arguments.none,
+        "ranova": arguments.ranova,
         "variance_components": arguments.none,
         "correlations": arguments.none,
         "random_effects": arguments.none,

@@ -22,7 +22,7 @@ class LmerFit(Fit):
         self.bic: float = self._facts["bic"][0]
         self.converged: bool = self._facts["converged"][0]
         self.singular: bool = self._facts["singular"][0]
-        self.reml: bool = specification.plain["reml"]
+        self.reml: bool = self._facts["reml"][0]
         self.n_obs = len(specification.index)
 
     def coefficients(self, *, level: float = 0.95, ddf: str = "satterthwaite") -> pd.DataFrame:
@@ -45,12 +45,12 @@ class LmerFit(Fit):
         """Returns the test of L beta = rhs: one F test, or a t test for each row."""
         return self._table("contest", arguments.contest(L, joint, rhs, level, ddf))
 
-    def ranova(self) -> pd.DataFrame:
-        """Returns a likelihood-ratio test for each random term."""
-        return self._table("ranova")
+    def ranova(self, *, reduce_terms: bool = True) -> pd.DataFrame:
+        """Returns a likelihood-ratio test for each random slope or intercept; without `reduce_terms`, for each term."""
+        return self._table("ranova", arguments.ranova(reduce_terms))
 
     def variance_components(self) -> pd.DataFrame:
-        """Returns the variances in VarCorr's order, the residual last."""
+        """Returns the variances in VarCorr's order, then the residual's, or one for each residual level."""
         return self._table("variance_components")
 
     def correlations(self) -> pd.DataFrame:
@@ -122,7 +122,8 @@ class LmerFit(Fit):
         return pd.Series(from_r(self._model.ask(method, request)), index=self._specification.index)
 
     def _columns(self) -> dict[str, dict[str, Any]]:
-        return {column["name"]: column for column in self._specification.plain["columns"]}
+        described = self._specification.plain["columns"]
+        return dict(zip(self._specification.roles, described, strict=False))
 
     def _new_column(self, name: str, values: pd.Series, allow_new_levels: bool) -> dict[str, Any]:
         position = list(self._specification.roles).index(name) + 1
@@ -159,10 +160,12 @@ def lmer(
     offset: str | None = None,
     optimiser: str = "default",
     family: str = "gaussian",
+    residual: str | None = None,
 ) -> LmerFit:
     """Returns the fit of lmerTest's lmer.
 
-    `optimiser` is "default" (the paper's exact call) or "tight" (the converged fit).
+    `optimiser` is "default" (the paper's exact call) or "tight" (the converged fit). `residual="by(arm)"` gives each
+    level of arm, or each combination in `by(a:b)`, its own residual variance; the formula then needs no random term.
     """
     specification = specify(
         LMER,
@@ -174,5 +177,6 @@ def lmer(
         offset=offset,
         optimiser=optimiser,
         family=family,
+        residual=residual,
     )
     return LmerFit(specification)

@@ -9,6 +9,8 @@ from typing import Any
 
 from bridge.arguments import flag
 from bridge.errors import ModelError
+from bridge.formula import Part
+from bridge.residual import residual_factors
 
 Contrasts = Mapping[str, Any] | None
 
@@ -21,6 +23,10 @@ class Options:
     """What R receives as it is."""
     columns: dict[str, str] = field(default_factory=dict)
     """The column that each of weights and offset names, if it is given."""
+    residual: tuple[str, ...] = ()
+    """The columns whose combinations each have a residual variance."""
+    waives: tuple[Part, ...] = ()
+    """What the formula may lack, with these options, although its kind needs it."""
 
 
 def contrasts_only(contrasts: Contrasts = None) -> Options:
@@ -35,6 +41,7 @@ def lmer(
     offset: str | None = None,
     optimiser: str = "default",
     family: str = "gaussian",
+    residual: str | None = None,
 ) -> Options:
     """Returns the checked options of lmer."""
     if family != "gaussian":
@@ -42,7 +49,10 @@ def lmer(
     if optimiser not in ("default", "tight"):
         raise ModelError(f"optimiser must be 'default' or 'tight', not {optimiser!r}")
     settings = {"reml": flag(reml, "reml"), "optimiser": optimiser}
-    return Options(contrasts, settings, _named_columns(weights=weights, offset=offset))
+    columns = _named_columns(weights=weights, offset=offset)
+    if residual is None:
+        return Options(contrasts, settings, columns)
+    return Options(contrasts, settings, columns, residual_factors(residual), waives=(Part.RANDOM,))
 
 
 def _named_columns(**names: str | None) -> dict[str, str]:

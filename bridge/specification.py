@@ -23,7 +23,7 @@ class Specification:
     plain: dict[str, Any]
     """What R receives. It holds its own copy of the data, so a refit is the same fit."""
     roles: dict[str, set[str]]
-    """The formula's roles for each column, and also weights and offset."""
+    """The formula's roles for each column, and also weights and offset. R's columns start with these."""
     index: pd.Index
     """Of the rows used."""
     notes: tuple[str, ...]
@@ -32,7 +32,7 @@ class Specification:
 def specify(kind: Kind, formula: str, data: pd.DataFrame, **given: Any) -> Specification:
     """Returns the checked model with its complete rows. `given` are the options of the kind's function."""
     options = kind.check_options(**given)
-    checked = check_formula(formula, kind.grammar)
+    checked = check_formula(formula, kind.grammar, options.waives)
     roles = checked.roles
     plain: dict[str, Any] = {"engine": kind.name, "formula": checked.safe, **options.settings}
     for role, name in options.columns.items():
@@ -41,12 +41,17 @@ def specify(kind: Kind, formula: str, data: pd.DataFrame, **given: Any) -> Speci
 
     codings = _codings(options.contrasts, data)
     used = columns.select(data, roles)
-    complete = columns.complete_rows(used.values(), len(data))
+    residual = columns.select(data, options.residual)
+    complete = columns.complete_rows([*used.values(), *residual.values()], len(data))
     if not complete.any():
         raise ModelError("no row has a value in every column of the model")
     plain["columns"] = tuple(
         _column(name, values[complete], roles[name], codings.get(name)) for name, values in used.items()
     )
+    if residual:
+        # These are columns of their own, so that a number can be a factor here and a covariate in the formula.
+        plain["residual"] = [safe_name(len(used) + place) for place in range(len(residual))]
+        plain["columns"] += tuple(_column(name, values[complete], {"group"}, None) for name, values in residual.items())
     notes = tuple(
         f"The contrasts for {name!r} were ignored: it is not in the model." for name in codings if name not in roles
     )

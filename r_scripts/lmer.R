@@ -1,18 +1,28 @@
 # lmerTest's lmer: the fit, its variances and its predictions.
 
+# `fit` gives the variances and predictions, and `tested` the likelihood and the
+# tests. They are one object, unless the residual variances are unequal.
 lmer_fit <- function(model) {
   settings <- model$specification
   add_contrasts(model)
   if (!settings$reml) model$call$REML <- FALSE
-  if (settings$optimiser == "tight") model$call$control <- tight_control
-  if (!is.null(settings$weights)) model$call$weights <- as.name(settings$weights)
-  if (!is.null(settings$offset)) model$call$offset <- as.name(settings$offset)
-  fit <- model$fit <- eval(model$call, model)
+  if (settings$optimiser == "tight" && !is_unequal(model)) model$call$control <- tight_control
+  add_weights_and_offset(model)
+  if (is_unequal(model)) {
+    unequal_fit(model)
+  } else {
+    model$fit <- model$tested <- eval(model$call, model)
+    model$converged <- converged(model$fit)
+  }
+  fit <- model$tested
   list(
     criterion = criterion(fit), log_likelihood = as.numeric(logLik(fit)), aic = AIC(fit), bic = BIC(fit),
-    converged = converged(fit), singular = isSingular(fit)
+    converged = model$converged, singular = has_random_terms(model) && isSingular(model$fit), reml = settings$reml
   )
 }
+
+# Without them, `fit` is an lm.
+has_random_terms <- function(model) inherits(model$fit, "merMod")
 
 criterion <- function(fit) -2 * as.numeric(logLik(fit))
 
@@ -24,35 +34,49 @@ converged <- function(fit) {
   all(checks$opt == 0) && length(complaints) == 0
 }
 
-lmer_criterion <- function(model) new_table(term = "model", criterion = criterion(model$fit))
+least_squares_criterion <- function(fit, reml) {
+  # With no coefficient REML is ML, and logLik() would give NA.
+  -2 * as.numeric(logLik(fit, REML = reml && fit$rank > 0))
+}
 
-lmer_vcov <- function(model) unname(asplit(as.matrix(vcov(model$fit)), 1))
+lmer_criterion <- function(model) new_table(term = "model", criterion = criterion(model$tested))
+
+lmer_vcov <- function(model) unname(asplit(as.matrix(vcov(model$tested)), 1))
 
 lmer_variance_components <- function(model) {
-  blocks <- VarCorr(model$fit)
-  variance <- c(unlist(lapply(blocks, diag)), sigma(model$fit)^2)
-  theta_diagonal <- unlist(lapply(getME(model$fit, "Tlist"), diag))
-  new_table(
-    group = c(restore(rep(names(blocks), vapply(blocks, nrow, 0L)), model$glossary), "Residual"),
-    term = c(restore(unlist(lapply(blocks, rownames)), model$glossary), ""),
-    variance = variance, std_dev = sqrt(variance), at_boundary = c(theta_diagonal < 1e-4, FALSE)
+  residual <- if (is_unequal(model)) unequal_residual_variances(model) else setNames(sigma(model$fit)^2, "")
+  residual_rows <- new_table(
+    group = rep("Residual", length(residual)), term = names(residual), variance = unname(residual),
+    std_dev = sqrt(unname(residual)), at_boundary = rep(FALSE, length(residual))
   )
+  if (!has_random_terms(model)) return(residual_rows)
+
+  blocks <- VarCorr(model$fit)
+  variance <- unlist(lapply(blocks, diag))
+  theta_diagonal <- unlist(lapply(getME(model$fit, "Tlist"), diag))
+  term_rows <- new_table(
+    group = restore(rep(names(blocks), vapply(blocks, nrow, 0L)), model$glossary),
+    term = restore(unlist(lapply(blocks, rownames)), model$glossary),
+    variance = variance, std_dev = sqrt(variance), at_boundary = theta_diagonal < 1e-4
+  )
+  rbind(term_rows, residual_rows)
 }
 
 lmer_correlations <- function(model) {
-  rows <- as.data.frame(VarCorr(model$fit))
-  rows <- rows[!is.na(rows$var2), ]
+  rows <- if (has_random_terms(model)) subset(as.data.frame(VarCorr(model$fit)), !is.na(var2))
   new_table(
     group = restore(rows$grp, model$glossary), term = restore(rows$var1, model$glossary),
-    other = restore(rows$var2, model$glossary), covariance = rows$vcov, correlation = rows$sdcor
+    other = restore(rows$var2, model$glossary), covariance = as.numeric(rows$vcov),
+    correlation = as.numeric(rows$sdcor)
   )
 }
 
 lmer_random_effects <- function(model) {
-  rows <- as.data.frame(ranef(model$fit, condVar = TRUE))
+  rows <- if (has_random_terms(model)) as.data.frame(ranef(model$fit, condVar = TRUE))
   new_table(
     group = restore(rows$grpvar, model$glossary), level = restore(rows$grp, model$glossary),
-    term = restore(rows$term, model$glossary), estimate = rows$condval, std_error = rows$condsd
+    term = restore(rows$term, model$glossary), estimate = as.numeric(rows$condval),
+    std_error = as.numeric(rows$condsd)
   )
 }
 
@@ -70,6 +94,8 @@ lmer_predict <- function(model, random, allow_new_levels = FALSE, columns = NULL
     labels <- c(known, sprintf("new%d", seq_len(max(0, length(column$levels) - length(known)))))
     data[[name]] <- if (is.null(known)) column$values else factor(column$values, seq_along(labels), labels)
   }
+  if (!has_random_terms(model)) return(predict(model$fit, newdata = data))
+
   # lme4 ignores an offset argument when it is given new data, so it is added here.
   fit <- model$fit
   fit@call$offset <- NULL
@@ -78,59 +104,12 @@ lmer_predict <- function(model, random, allow_new_levels = FALSE, columns = NULL
                    allow.new.levels = allow_new_levels, na.action = na.pass)
 }
 
-# R's profiled criterion at variances found elsewhere.
-lmer_criterion_at <- function(model, variances, covariances = NULL) {
-  residual <- variances$variance[variances$group == "Residual" & variances$term == ""]
-  if (length(residual) != 1 || residual <= 0) refuse("the variance components need one positive Residual row")
-  relative_factor <- function(group, block) {
-    group <- restore(group, model$glossary)
-    terms <- restore(rownames(block), model$glossary)
-    root <- semidefinite_root(covariance_block(group, terms, variances, covariances) / residual, group)
-    root[lower.tri(root, diag = TRUE)]
-  }
-  blocks <- VarCorr(model$fit)
-  call <- model$call
-  call$devFunOnly <- TRUE
-  eval(call, model)(unlist(Map(relative_factor, names(blocks), blocks), use.names = FALSE))
-}
-
-covariance_block <- function(group, terms, variances, covariances) {
-  entry <- function(a, b) {
-    value <- if (a == b) {
-      variances$variance[variances$group == group & variances$term == a]
-    } else {
-      pair <- (covariances$term == a & covariances$other == b) | (covariances$term == b & covariances$other == a)
-      covariances$covariance[covariances$group == group & pair]
-    }
-    if (length(value) != 1) {
-      refuse("group '", group, "' needs one ",
-             if (a == b) paste0("variance for ", a) else paste0("covariance for ", a, " and ", b))
-    }
-    value
-  }
-  outer(terms, terms, Vectorize(entry, USE.NAMES = FALSE))
-}
-
-# A lower Cholesky factor. chol() refuses the singular matrices of a boundary fit.
-semidefinite_root <- function(covariance, group) {
-  root <- 0 * covariance
-  for (j in seq_len(ncol(root))) {
-    left <- covariance[, j] - root %*% root[j, ]
-    below <- j:ncol(root)
-    if (left[j] > 1e-14 * abs(covariance[j, j])) root[below, j] <- left[below] / sqrt(left[j])
-  }
-  if (max(abs(tcrossprod(root) - covariance)) > 1e-6 * max(abs(covariance))) {
-    refuse("the variances of group '", group, "' are negative or do not form a covariance matrix")
-  }
-  root
-}
-
 # Names are restored before printing, so that R lines the columns up.
 lmer_summary <- function(model) {
+  if (is_unequal(model)) return(unequal_summary(model))
   glossary <- model$glossary
   report <- paper_output(model, "summary")
-  report$call <- rename_symbols(report$call, glossary[names(model$data)])
-  report$call$data <- quote(data)
+  report$call <- call_in_users_names(report$call, model)
   rownames(report$coefficients) <- restore(rownames(report$coefficients), glossary)
   names(report$ngrps) <- restore(names(report$ngrps), glossary)
   names(report$varcor) <- restore(names(report$varcor), glossary)

@@ -2,30 +2,29 @@
 #
 # `ddf` is "Satterthwaite" or "Kenward-Roger".
 
-# pbkrtest's results change when every weight is doubled, so they cannot be right.
-check_method <- function(model, ddf) {
-  if (ddf == "Kenward-Roger" && !is.null(model$specification$weights)) {
+# The fit that lmerTest is to test.
+fit_for <- function(model, ddf) {
+  if (ddf == "Satterthwaite") return(model$tested)
+  # pbkrtest's results change when every weight is doubled, so they cannot be right.
+  if (!is.null(model$specification$weights)) {
     refuse("Kenward-Roger tests with weights are not available from R, because pbkrtest ignores the weights")
   }
+  # lmerTest itself refuses an ML fit.
+  if (is_unequal(model) && model$specification$reml) unequal_kenward_roger(model) else model$tested
 }
 
 lmer_coefficients <- function(model, level, ddf) {
-  check_method(model, ddf)
-  if (length(fixef(model$fit)) == 0) return(t_tests(character(), numeric(), numeric(), numeric(), level))
-  report <- if (ddf == "Satterthwaite") paper_output(model, "summary") else summary(model$fit, ddf = ddf)
+  fit <- fit_for(model, ddf)
+  if (length(fixef(fit)) == 0) return(t_tests(character(), numeric(), numeric(), numeric(), level))
+  report <- if (ddf == "Satterthwaite") paper_output(model, "summary", fit = fit) else summary(fit, ddf = ddf)
   rows <- coefficients(report)
   t_tests(restore(rownames(rows), model$glossary), rows[, "Estimate"], rows[, "Std. Error"], rows[, "df"], level)
 }
 
 lmer_ls_means <- function(model, term, pairwise, level, ddf) {
-  check_method(model, ddf)
-  term <- find_term(term, factor_terms(model$fit), model$glossary, "a fixed term made of factors")
-  hidden <- setdiff(all.vars(delete.response(terms(model$fit))), names(model.frame(model$fit)))
-  if (length(hidden) > 0) {
-    stop("lmerTest has no ls_means when a column, here ", hidden[1],
-         ", appears only inside a function: put the function's values in a column of their own")
-  }
-  rows <- paper_output(model, "ls_means", term = term, pairwise = pairwise, level = level, ddf = ddf)
+  fit <- fit_for(model, ddf)
+  term <- term_with_means(model, term)
+  rows <- paper_output(model, "ls_means", fit = fit, term = term, pairwise = pairwise, level = level, ddf = ddf)
   new_table(
     term = restore(rownames(rows), model$glossary), estimate = rows[["Estimate"]],
     std_error = rows[["Std. Error"]], df = rows[["df"]], statistic = rows[["t value"]],
@@ -34,11 +33,14 @@ lmer_ls_means <- function(model, term, pairwise, level, ddf) {
   )
 }
 
-factor_terms <- function(fit) {
-  membership <- attr(terms(fit), "factors")
-  if (length(membership) == 0) return(character())
-  is_factor <- vapply(model.frame(fit)[rownames(membership)], is.factor, NA)
-  colnames(membership)[colSums(membership[!is_factor, , drop = FALSE]) == 0]
+term_with_means <- function(model, term) {
+  term <- find_factor_term(model, term)
+  hidden <- setdiff(all.vars(delete.response(terms(model$fit))), names(model.frame(model$fit)))
+  if (length(hidden) > 0) {
+    stop("lmerTest has no ls_means when a column, here ", hidden[1],
+         ", appears only inside a function: put the function's values in a column of their own")
+  }
+  term
 }
 
 f_tests <- function(term, rows) {
@@ -49,21 +51,19 @@ f_tests <- function(term, rows) {
 }
 
 lmer_anova <- function(model, type, ddf) {
-  check_method(model, ddf)
-  rows <- anova(model$fit, type = type, ddf = ddf)
+  rows <- anova(fit_for(model, ddf), type = type, ddf = ddf)
   f_tests(restore(rownames(rows), model$glossary), rows)
 }
 
 lmer_contest <- function(model, L, joint, rhs, level, ddf) {
-  check_method(model, ddf)
-  L <- as_rows(L, length(fixef(model$fit)), "coefficient")
+  fit <- fit_for(model, ddf)
+  L <- as_rows(L, length(fixef(fit)), "coefficient")
   count <- nrow(L$weights)
-  if (!length(rhs) %in% c(1, count)) refuse("rhs needs one number, or one for each of the ", count, " rows of L")
-  rhs <- rep_len(rhs, count)
-  if (joint) return(f_tests("joint", contest(model$fit, L$weights, rhs = rhs, joint = TRUE, ddf = ddf)))
+  rhs <- one_for_each_row(rhs, count)
+  if (joint) return(f_tests("joint", contest(fit, L$weights, rhs = rhs, joint = TRUE, ddf = ddf)))
 
   rows <- do.call(rbind, lapply(seq_len(count), function(i) {
-    contest1D(model$fit, L$weights[i, ], rhs = rhs[i], ddf = ddf, confint = TRUE, level = level)
+    contest1D(fit, L$weights[i, ], rhs = rhs[i], ddf = ddf, confint = TRUE, level = level)
   }))
   new_table(
     term = L$names, estimate = rows[["Estimate"]], std_error = rows[["Std. Error"]], df = rows[["df"]],
@@ -72,37 +72,55 @@ lmer_contest <- function(model, L, joint, rhs, level, ddf) {
   )
 }
 
+one_for_each_row <- function(rhs, count) {
+  if (!length(rhs) %in% c(1, count)) refuse("rhs needs one number, or one for each of the ", count, " rows of L")
+  rep_len(rhs, count)
+}
+
 # The refits repeat the fit's call, and so its optimiser.
-lmer_ranova <- function(model) {
-  rows <- paper_output(model, "ranova")
+lmer_ranova <- function(model, reduce_terms) {
+  if (is_unequal(model)) return(unequal_ranova(model, reduce_terms))
+  rows <- paper_output(model, "ranova", reduce_terms = reduce_terms)
   new_table(
     term = restore(rownames(rows)[-1], model$glossary), df = rows[["Df"]][-1],
     statistic = rows[["LRT"]][-1], p_value = rows[["Pr(>Chisq)"]][-1]
   )
 }
 
+# Two models with as many parameters as each other have no p-value.
+likelihood_ratio_tests <- function(term, df, statistic) {
+  p_value <- pchisq(statistic, ifelse(df > 0, df, NA_real_), lower.tail = FALSE)
+  new_table(term = term, df = df, statistic = statistic, p_value = p_value)
+}
+
+# The table of R's anova(a, b), which itself cannot take every pair of our fits.
 lmer_compare <- function(model, other, formulas) {
-  if (!identical(as.vector(getME(model$fit, "y")), as.vector(getME(other$fit, "y")))) {
+  if (!identical(response_of(model), response_of(other))) {
     refuse("the two models were fitted to different data: their responses differ")
   }
-  first <- maximum_likelihood_fit(model)
-  second <- maximum_likelihood_fit(other)
-  # anova() wants one name for the data, where each of the paper's calls has its own.
-  second@call$data <- first@call$data
-  rows <- anova(first, second)
+  likelihoods <- lapply(list(model, other), ask, "maximum_likelihood")
+  n_parameters <- vapply(likelihoods, attr, 0, "df")
+  by_size <- order(n_parameters)
+  likelihoods <- likelihoods[by_size]
+  deviance <- -2 * vapply(likelihoods, as.numeric, 0)
+  tests <- likelihood_ratio_tests(
+    formulas[by_size], df = c(NA, diff(n_parameters[by_size])), statistic = c(NA, max(deviance[1] - deviance[2], 0))
+  )
   new_table(
-    model = formulas[match(rownames(rows), c("first", "second"))], n_parameters = rows[["npar"]],
-    aic = rows[["AIC"]], bic = rows[["BIC"]], log_likelihood = rows[["logLik"]],
-    deviance = -2 * rows[["logLik"]], df = rows[["Df"]], statistic = rows[["Chisq"]],
-    p_value = rows[["Pr(>Chisq)"]]
+    model = tests$term, n_parameters = n_parameters[by_size], aic = vapply(likelihoods, AIC, 0),
+    bic = vapply(likelihoods, BIC, 0), log_likelihood = -deviance / 2, deviance = deviance,
+    df = tests$df, statistic = tests$statistic, p_value = tests$p_value
   )
 }
 
-# refitML(), which anova() uses, would forget a tight optimiser.
-maximum_likelihood_fit <- function(model) {
-  if (!isREML(model$fit)) return(model$fit)
-  if (model$specification$optimiser == "default") return(refitML(model$fit))
+response_of <- function(model) as.vector(model.response(model.frame(model$fit)))
+
+# The logLik() of the model, refitted by ML. refitML() would forget a tight optimiser.
+lmer_maximum_likelihood <- function(model) {
+  if (is_unequal(model)) return(unequal_maximum_likelihood(model))
+  if (!isREML(model$fit)) return(logLik(model$fit))
+  if (model$specification$optimiser == "default") return(logLik(refitML(model$fit)))
   call <- model$call
   call$REML <- FALSE
-  eval(call, model)
+  logLik(eval(call, model))
 }

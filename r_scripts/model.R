@@ -1,11 +1,12 @@
 # From a specification to a model that is ready to fit.
 #
 # A specification is a list of
-#   engine   "aov", "lmer" or "multistratum"
+#   engine   "aov", "lm", "lmer" or "multistratum"
 #   formula  text in safe names: v1_ is the first of `columns`, and so on
 #   columns  for each: its name and values; for a factor, the values are
 #            positions in its levels, and it may have a contrast
-# and, for lmer, reml, optimiser, and the safe names of weights and offset.
+# and, for lm and lmer, the safe names of weights and offset; and, for lmer, reml,
+# optimiser, and the safe names of the factors that residual variances go by.
 #
 # A model is an environment that holds the call, its data, the glossary and,
 # later, the fit. Calls are evaluated there because ranova and model.tables
@@ -68,6 +69,18 @@ add_contrasts <- function(model) {
   if (length(columns) == 0 || !is.null(model$paper)) return(invisible())
   model$codings <- Map(coding, columns, model$data[names(columns)], list(model))
   model$call$contrasts <- quote(codings)
+}
+
+add_weights_and_offset <- function(model) {
+  settings <- model$specification
+  if (!is.null(settings$weights)) model$call$weights <- as.name(settings$weights)
+  if (!is.null(settings$offset)) model$call$offset <- as.name(settings$offset)
+}
+
+call_in_users_names <- function(call, model) {
+  call <- rename_symbols(call, model$glossary[names(model$data)])
+  call$data <- quote(data)
+  call
 }
 
 coding <- function(column, values, model) {

@@ -23,13 +23,14 @@ paper_models <- alist(
 )
 
 # What the paper then asks of each fit. Its ls_means call has which = "I" and
-# pairwise = TRUE, and leaves level and ddf at 0.95 and "Satterthwaite".
+# pairwise = TRUE, and leaves level and ddf at 0.95 and "Satterthwaite". Its
+# ranova call leaves reduce.terms at TRUE.
 paper_outputs <- alist(
   summary      = summary(fit),
   coefficients = coefficients(fit),
   means        = model.tables(fit, "means"),
   ls_means     = ls_means(fit, which = term, pairwise = pairwise, level = level, ddf = ddf),
-  ranova       = ranova(fit)
+  ranova       = ranova(fit, reduce.terms = reduce_terms)
 )
 
 # Not in the paper. lmer's default optimiser can stop short of the optimum, so

@@ -128,3 +128,8 @@ def test_the_tight_optimiser_leaves_a_false_boundary():
     # Plain bobyqa stops here with the slope's correlation at the wrong sign, 2.9 above the optimum.
     data, formula, options = random_model(30)
     assert bridge.lmer(formula, data, **options, optimiser="tight").criterion == pytest.approx(635.7083, abs=1e-4)
+
+
+def test_ranova_can_drop_whole_terms(slopes):
+    row = slopes.ranova(reduce_terms=False).iloc[0]
+    assert (row["term"], row["df"], round(row["statistic"], 2)) == ("(Days | Subject)", 3, 150.04)

@@ -1,0 +1,123 @@
+# lmer with residual = "by(...)": a residual variance for each level.
+#
+# unequal_search.R finds the variances, and row_effects.R gives lme4 the model
+# at that answer. These are the methods that differ from those of a plain lmer.
+
+is_unequal <- function(model) !is.null(model$specification$residual)
+
+residual_labels <- function(model) restore(levels(model$residual_level), model$glossary)
+
+# Sets `fit`, `tested` and `converged`, as lmer_fit describes.
+unequal_fit <- function(model) {
+  model$residual_level <- cells_of(model$data[model$specification$residual])
+  lone <- tabulate(model$residual_level) < 2
+  if (any(lone)) {
+    refuse("level '", residual_labels(model)[lone][1], "' has only one row, and a residual variance needs at least 2")
+  }
+  model$optimum <- find_optimum(model, model$call)
+  model$fit <- weighted_fit(model, model$optimum)
+  model$tested <- satterthwaite_fit(model, model$optimum)
+  model$converged <- model$optimum$converged
+}
+
+unequal_residual_variances <- function(model) {
+  # In satterthwaite_fit, sigma^2 is the largest of them.
+  relative <- model$optimum$variance / max(model$optimum$variance)
+  setNames(sigma(model$tested)^2 * relative, residual_labels(model))
+}
+
+unequal_kenward_roger <- function(model) {
+  if (is.null(model$kenward_roger)) {
+    fit <- kenward_roger_fit(model, model$optimum)
+    check_pbkrtest_inverse(pbkrtest::vcovAdj(fit))
+    model$kenward_roger <- fit
+  }
+  model$kenward_roger
+}
+
+# When the information matrix has an eigenvalue (condi) below 1e-10 in the
+# outcome's units, pbkrtest takes a generalised inverse (W). That can lose the
+# larger of two very unequal variances, and so give billions of df.
+check_pbkrtest_inverse <- function(adjusted) {
+  if (attr(adjusted, "condi") > 1e-10) return(invisible())
+  sizes <- eigen(as.matrix(attr(adjusted, "W")), symmetric = TRUE, only.values = TRUE)$values
+  if (min(sizes) < 1e-10 * max(sizes)) {
+    refuse("pbkrtest cannot give Kenward-Roger tests here: either the data cannot tell the variances apart, ",
+           "or they are so large and unequal that the outcome must be divided by a constant")
+  }
+}
+
+# lmerTest says which models to compare. Its own refits would keep the residual
+# variances in proportion, so they are not optimised, and each is made again here.
+unequal_ranova <- function(model, reduce_terms) {
+  if (!has_random_terms(model)) return(likelihood_ratio_tests(character(), numeric(), numeric()))
+  call <- model$call
+  call[[1]] <- quote(lme4::lmer)
+  call$control <- quote(lmerControl(optimizer = NULL))
+  plan <- suppressMessages(suppressWarnings(
+    paper_output(model, "ranova", fit = eval(call, model), reduce_terms = reduce_terms)
+  ))
+  refits <- lapply(attr(plan, "formulae"), function(reduced) {
+    find_optimum(model, with_random_terms_of(reduced, model))$log_likelihood
+  })
+  whole <- model$optimum$log_likelihood
+  likelihood_ratio_tests(
+    term = restore(names(refits), model$glossary),
+    df = attr(whole, "df") - vapply(refits, attr, 0, "df"),
+    statistic = 2 * (as.numeric(whole) - vapply(refits, as.numeric, 0))
+  )
+}
+
+# The model's call, with its fixed terms as they are and the random terms of `other`.
+with_random_terms_of <- function(other, model) {
+  right <- formula(model$fit, fixed.only = TRUE)[[3]]
+  for (bar in grep("|", labels(terms(other)), fixed = TRUE, value = TRUE)) {
+    right <- bquote(.(right) + (.(str2lang(bar))))
+  }
+  call <- model$call
+  call[[2]][[3]] <- right
+  call
+}
+
+unequal_maximum_likelihood <- function(model) {
+  if (!model$specification$reml) return(model$optimum$log_likelihood)
+  call <- model$call
+  call$REML <- FALSE
+  find_optimum(model, call)$log_likelihood
+}
+
+# Weights alone give the criterion at known variances, and lm will do if there is no random term.
+unequal_criterion_at <- function(model, variances, covariances) {
+  residual <- given_residual_variances(variances, residual_labels(model))
+  typical <- geometric_mean(residual)
+  theta <- given_theta(model, variances, covariances, typical)
+  if (has_random_terms(model)) names(theta) <- term_keys(getME(model$fit, "cnms"))
+  fit <- suppressMessages(weighted_fit(model, list(variance = residual / typical, theta = theta)))
+  if (has_random_terms(model)) criterion(fit) else least_squares_criterion(fit, model$specification$reml)
+}
+
+# lme4's own summary would show the row effects.
+unequal_summary <- function(model) {
+  glossary <- model$glossary
+  report <- summary(model$tested)
+  coefficients <- coefficients(report)
+  rownames(coefficients) <- restore(rownames(coefficients), glossary)
+  variances <- lmer_variance_components(model)[c("group", "term", "variance", "std_dev")]
+  correlations <- lmer_correlations(model)
+  rows_of <- function(table) capture.output(print(table, digits = 5, row.names = FALSE, right = FALSE))
+
+  lines <- c(
+    report$methTitle,
+    paste("Formula:", deparse1(rename_symbols(model$call[[2]], glossary[names(model$data)]))),
+    paste("A residual variance for each level of:", paste(glossary[model$specification$residual], collapse = ":")),
+    "",
+    sprintf("%s: %.4f", if (model$specification$reml) "REML criterion" else "Deviance", criterion(model$tested)),
+    paste("Number of obs:", nrow(model$data)),
+    "", "Variances:", rows_of(variances)
+  )
+  if (nrow(correlations) > 0) lines <- c(lines, "", "Correlations:", rows_of(correlations))
+  if (nrow(coefficients) > 0) {
+    lines <- c(lines, "", "Fixed effects:", capture.output(printCoefmat(coefficients, cs.ind = 1:2, tst.ind = 4)))
+  }
+  paste(lines, collapse = "\n")
+}
