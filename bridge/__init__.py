@@ -1,8 +1,9 @@
-"""The R engine: aov, lmerTest and the paper's F tests, run by real R in a worker process."""
+"""The R engine: aov, lm, lmerTest and the paper's F tests, run by real R in a worker process."""
 
 from bridge.datasets import dataset
 from bridge.diagnosis import Health, health
 from bridge.errors import ModelError, RUnavailable
+from bridge.least_squares import lm
 from bridge.mixed import lmer
 from bridge.standalone import script
 from bridge.strata import aov, multistratum
@@ -14,6 +15,7 @@ __all__ = [
     "aov",
     "dataset",
     "health",
+    "lm",
     "lmer",
     "multistratum",
     "script",

@@ -3,7 +3,7 @@
 The fits and the stand-alone script both come through here, so R is asked the same in both.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -105,6 +105,32 @@ def anova(type: int | str = 3, ddf: str = "satterthwaite") -> Arguments:
 def ranova(reduce_terms: bool = True) -> Arguments:
     """Returns the argument of ranova."""
     return {"reduce_terms": flag(reduce_terms, "reduce_terms")}
+
+
+def intraclass(groups: Sequence[str], by: str | None = None, level: float = 0.95) -> Arguments:
+    """Returns the arguments of intraclass, with the groups as a list."""
+    if isinstance(groups, str):
+        groups = [groups]
+    if not isinstance(groups, Collection) or len(groups) == 0:
+        raise ModelError(f"groups must name one or more grouping factors, not {groups!r}")
+    plain: Arguments = {"groups": [_term(group) for group in groups], "level": _level(level)}
+    if by is not None:
+        plain["by"] = _term(by)
+    return plain
+
+
+def standardised(
+    term: str, within: str | None = None, reference: str | None = None, level: float = 0.95, ddf: str = "satterthwaite"
+) -> Arguments:
+    """Returns the arguments of standardised, without those that are None."""
+    plain: Arguments = {"term": _term(term), **coefficients(level, ddf)}
+    if within is not None:
+        plain["within"] = _term(within)
+    if reference is not None:
+        if not isinstance(reference, str):
+            raise ModelError(f"reference is a level's label, as text, not {reference!r}")
+        plain["reference"] = checked_text(reference)
+    return plain
 
 
 def contest(L: Any, joint: bool = True, rhs: Any = 0, level: float = 0.95, ddf: str = "satterthwaite") -> Arguments:

@@ -1,4 +1,4 @@
-"""What the three kinds of fit share."""
+"""What every kind of fit shares."""
 
 from array import array
 from typing import Any

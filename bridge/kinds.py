@@ -54,29 +54,48 @@ MULTISTRATUM = Kind(
     },
 )
 
+_LINEAR_SOURCES = ("lmer", "lmer_tests", "factors", "criterion_at", "standardised")
+_LINEAR_TABLES: dict[str, Callable[..., Arguments]] = {
+    "criterion": arguments.none,
+    "coefficients": arguments.coefficients,
+    "ls_means": arguments.ls_means,
+    "anova": arguments.anova,
+    "contest": arguments.contest,
+    "ranova": arguments.ranova,
+    "variance_components": arguments.none,
+    "correlations": arguments.none,
+    "random_effects": arguments.none,
+    "standardised": arguments.standardised,
+}
+
 LMER = Kind(
     name="lmer",
-    sources=("lmer", "lmer_tests", "factors", "criterion_at", "unequal", "unequal_search", "row_effects"),
+    sources=(*_LINEAR_SOURCES, "unequal", "unequal_search", "row_effects", "intraclass", "information"),
     grammar=Grammar(
         refuses={Part.STRATA: "lmer takes random terms such as (1|g), not Error()"},
-        needs={Part.RANDOM: "lmer needs at least one random term, such as (1|g)"},
+        needs={Part.RANDOM: "lmer needs at least one random term, such as (1|g); lm fits a model that has none"},
         read_by_lme4=True,
     ),
     check_options=options.lmer,
-    tables={
-        "criterion": arguments.none,
-        "coefficients": arguments.coefficients,
-        "ls_means": arguments.ls_means,
-        "anova": arguments.anova,
-        "contest": arguments.contest,
-        "ranova": arguments.ranova,
-        "variance_components": arguments.none,
-        "correlations": arguments.none,
-        "random_effects": arguments.none,
-    },
+    tables=_LINEAR_TABLES | {"intraclass": arguments.intraclass},
 )
 
-KINDS: dict[str, Kind] = {kind.name: kind for kind in (AOV, MULTISTRATUM, LMER)}
+LM = Kind(
+    name="lm",
+    sources=(*_LINEAR_SOURCES, "lm", "lm_tests"),
+    grammar=Grammar(
+        refuses={
+            Part.RANDOM: "lm takes no random terms such as (1|g); lmer fits them",
+            Part.STRATA: "lm takes no Error() strata; aov fits them",
+        },
+        # Its hypotheses come from lmerTest.
+        read_by_lme4=True,
+    ),
+    check_options=options.lm,
+    tables=_LINEAR_TABLES,
+)
+
+KINDS: dict[str, Kind] = {kind.name: kind for kind in (AOV, MULTISTRATUM, LMER, LM)}
 
 
 def sources(*kinds: Kind) -> list[str]:

@@ -34,6 +34,11 @@ def contrasts_only(contrasts: Contrasts = None) -> Options:
     return Options(contrasts)
 
 
+def lm(contrasts: Contrasts = None, weights: str | None = None, offset: str | None = None) -> Options:
+    """Returns the checked options of lm."""
+    return Options(contrasts, columns=_named_columns(weights=weights, offset=offset))
+
+
 def lmer(
     contrasts: Contrasts = None,
     reml: bool = True,

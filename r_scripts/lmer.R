@@ -21,6 +21,9 @@ lmer_fit <- function(model) {
   )
 }
 
+# unequal.R has the methods for such a model.
+is_unequal <- function(model) !is.null(model$specification$residual)
+
 # Without them, `fit` is an lm.
 has_random_terms <- function(model) inherits(model$fit, "merMod")
 
@@ -43,8 +46,13 @@ lmer_criterion <- function(model) new_table(term = "model", criterion = criterio
 
 lmer_vcov <- function(model) unname(asplit(as.matrix(vcov(model$tested)), 1))
 
+# Named by their levels, or "" if there is only one.
+residual_variances <- function(model) {
+  if (is_unequal(model)) unequal_residual_variances(model) else setNames(sigma(model$fit)^2, "")
+}
+
 lmer_variance_components <- function(model) {
-  residual <- if (is_unequal(model)) unequal_residual_variances(model) else setNames(sigma(model$fit)^2, "")
+  residual <- residual_variances(model)
   residual_rows <- new_table(
     group = rep("Residual", length(residual)), term = names(residual), variance = unname(residual),
     std_dev = sqrt(unname(residual)), at_boundary = rep(FALSE, length(residual))

@@ -2,8 +2,8 @@
 
 new_table <- function(...) list2DF(lapply(list(...), as.vector))
 
-t_tests <- function(term, estimate, std_error, df, level) {
-  statistic <- estimate / std_error
+t_tests <- function(term, estimate, std_error, df, level, rhs = 0) {
+  statistic <- (estimate - rhs) / std_error
   margin <- qt((1 + level) / 2, df) * std_error
   new_table(
     term = as.character(term), estimate = estimate, std_error = std_error, df = df,

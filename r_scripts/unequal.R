@@ -3,8 +3,6 @@
 # unequal_search.R finds the variances, and row_effects.R gives lme4 the model
 # at that answer. These are the methods that differ from those of a plain lmer.
 
-is_unequal <- function(model) !is.null(model$specification$residual)
-
 residual_labels <- function(model) restore(levels(model$residual_level), model$glossary)
 
 # Sets `fit`, `tested` and `converged`, as lmer_fit describes.

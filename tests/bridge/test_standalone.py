@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import bridge
+from bridge.kinds import KINDS
 
 FORMULA = "y ~ `=é arm` + (1|T) + (1|`=é arm`:T)"
 ARM = "=é arm"
@@ -47,7 +48,18 @@ def test_each_model_is_fitted_once(data):
 
 
 @pytest.mark.live_r
+def test_a_script_of_lm_alone_has_every_function_that_it_calls(data, tmp_path):
+    arguments = {"ls_means": {"term": "late"}, "standardised": {"term": "late"}, "contest": {"L": [0, 1]}}
+    requests = [request("lm", method, (), "y ~ late", {}, **arguments.get(method, {})) for method in KINDS["lm"].tables]
+    (tmp_path / "lm.R").write_text(bridge.script(requests, data))
+    data[["y"]].assign(late=data["late"].map({True: "TRUE", False: "FALSE"})).to_csv(tmp_path / "data.csv", index=False)
+    run = subprocess.run(["Rscript", tmp_path / "lm.R"], capture_output=True)
+    assert (run.returncode, run.stderr) == (0, b"")
+
+
+@pytest.mark.live_r
 def test_rscript_gives_the_workers_numbers(data, tmp_path):
+    unequal, fixed = {"residual": "by(late)", "optimiser": "tight"}, f"y ~ `{ARM}` * late"
     requests = [
         request("aov", "table", ("stratum", "source"), f"y ~ `{ARM}` + Error(T + `{ARM}`:T)"),
         request("aov", "means", ("level",), f"y ~ `{ARM}` + late", {}, term=ARM),
@@ -56,6 +68,18 @@ def test_rscript_gives_the_workers_numbers(data, tmp_path):
         request("lmer", "ls_means", ("term",), term=ARM, pairwise=True, level=0.9),
         request("lmer", "variance_components", ("group", "term")),
         request("lmer", "correlations", ("group", "term", "other")),
+        request("lmer", "intraclass", ("term",), groups=["T", f"{ARM}:T"], by=ARM),
+        request("lmer", "variance_components", ("group", "term"), options=unequal),
+        request("lmer", "anova", ("term",), options=unequal, ddf="kenward-roger"),
+        request("lmer", "ranova", ("term",), options=unequal, reduce_terms=False),
+        request("lmer", "intraclass", ("term",), options=unequal, groups="T"),
+        request("lmer", "standardised", ("term",), options=unequal, term=ARM, reference="-1"),
+        request("lmer", "coefficients", ("term",), "y ~ T", {"residual": "by(T)", "optimiser": "tight"}),
+        request("lm", "anova", ("term",), fixed, type=2),
+        request("lm", "ls_means", ("term",), fixed, term=ARM),
+        request("lm", "standardised", ("term",), fixed, term=ARM, within="late"),
+        request("lm", "ranova", ("term",), fixed),
+        request("lm", "criterion", (), fixed),
         request("lmer", "criterion", ()),
     ]
     folder = tmp_path / "my evidence é"
@@ -71,14 +95,16 @@ def test_rscript_gives_the_workers_numbers(data, tmp_path):
     assert run.returncode == 0, run.stderr
 
     expected = []
-    for each in requests[:-1]:
+    for each in requests:
         fit = getattr(bridge, each.function)(each.formula, data, **each.options)
+        if each.method == "criterion":
+            expected.append((each.table, "model", "criterion", fit.criterion))
+            continue
         table = getattr(fit, each.method)(**each.arguments)
         for row in table.to_dict("records"):
             term = guarded(" / ".join(row[key] for key in each.keys if row[key]))
             quantities = table.select_dtypes(["number", "bool"])
             expected += [(each.table, term, name, float(row[name])) for name in quantities]
-    expected.append(("lmer criterion", "model", "criterion", fit.criterion))
     results = pd.read_csv(folder / "r-results.csv", keep_default_na=False, na_values={"value": "NA"})
     assert list(results.columns) == ["table", "term", "quantity", "value"]
     assert [row[:3] for row in results.itertuples(index=False)] == [row[:3] for row in expected]
