@@ -82,13 +82,13 @@ LMER = Kind(
 
 LM = Kind(
     name="lm",
-    sources=(*_LINEAR_SOURCES, "lm", "lm_tests"),
+    sources=(*_LINEAR_SOURCES, "lm", "lm_tests", "lm_hypotheses"),
     grammar=Grammar(
         refuses={
             Part.RANDOM: "lm takes no random terms such as (1|g); lmer fits them",
             Part.STRATA: "lm takes no Error() strata; aov fits them",
         },
-        # Its hypotheses come from lmerTest.
+        # Its means and type III hypotheses come from lmerTest.
         read_by_lme4=True,
     ),
     check_options=options.lm,

@@ -1,4 +1,4 @@
-# t and F tests of an lm. The hypotheses are lmerTest's, and the numbers are lm's.
+# t and F tests of an lm. lm_hypotheses.R says what is tested.
 #
 # L has a row for each linear function, and a column for each coefficient that is not aliased.
 
@@ -15,58 +15,22 @@ lm_contest <- function(model, L, joint, rhs, level, ddf) {
 }
 
 lm_anova <- function(model, type, ddf) {
-  if (length(labels(terms(model$fit))) == 0) return(f_tests(character(), NULL))
-  table <- suppressWarnings(anova(stand_in(model), type = type))
-  rows <- lapply(show_tests(table)[rownames(table)], lm_f_test, model$fit)
-  f_tests(restore(rownames(table), model$glossary), do.call(rbind, rows))
+  term <- labels(terms(model$fit))
+  if (length(term) == 0) return(f_tests(character(), NULL))
+  hypotheses <- switch(type, I = type_1_hypotheses, II = type_2_hypotheses, III = type_3_hypotheses)(model)
+  rows <- do.call(rbind, lapply(hypotheses, lm_f_test, model$fit))
+  # As in lmerTest, a wholly aliased term comes last.
+  shown <- order(is.na(rows$NumDF))
+  f_tests(restore(term[shown], model$glossary), rows[shown, ])
 }
 
 lm_ls_means <- function(model, term, pairwise, level, ddf) {
-  term <- term_with_means(model, term)
-  table <- suppressWarnings(ls_means(stand_in(model), which = term, pairwise = pairwise))
-  # These have a column for every coefficient, aliased or not.
-  means <- show_tests(table)[[term]]
+  means <- mean_functions(model, term_with_means(model, term), pairwise)
   estimable <- is_estimable(means, model$fit)
   L <- means[, is_estimated(model$fit), drop = FALSE]
   rows <- lm_t_tests(model$fit, restore(rownames(means), model$glossary), L, 0, level)
   rows[!estimable, names(rows) != "term"] <- NA_real_
   cbind(rows, new_table(estimable = estimable))
-}
-
-# lmerTest forms hypotheses only for a mixed model, though they depend on the
-# fixed terms alone. This one has the lm's fixed terms, and a made-up outcome
-# and random term. Its estimates, and its warnings about them, mean nothing.
-stand_in <- function(model) {
-  if (!is.null(model$stand_in)) return(model$stand_in)
-  data <- model$data
-  data$made_up_outcome <- sin(seq_len(nrow(data))^2)
-  data$made_up_group <- factor(seq_len(nrow(data)) %% 2)
-  formula <- eval(bquote(made_up_outcome ~ .(model$call[[2]][[3]]) + (1 | made_up_group)))
-  # lmerTest finds columns by name, and those that complete a set of contrasts have none.
-  codings <- if (!is.null(model$codings)) lapply(model$codings, unname)
-  control <- lmerControl(optimizer = NULL, check.nobs.vs.nlev = "ignore", check.nobs.vs.nRE = "ignore")
-  fit <- suppressMessages(suppressWarnings(lmer(formula, data, contrasts = codings, control = control)))
-  if (!identical(unname(!is.na(fixef(fit, add.dropped = TRUE))), unname(is_estimated(model$fit)))) {
-    refuse("the fixed terms are so nearly aliased that lm and lme4 drop different columns")
-  }
-  model$stand_in <- fit
-  fit
-}
-
-# An aliased column is a combination of the others. A linear function is
-# estimable if its weight on that column is the same combination of its others.
-is_estimable <- function(functions, fit) {
-  kept <- is_estimated(fit)
-  if (all(kept)) return(rep(TRUE, nrow(functions)))
-  # Columns of one length make the tolerance free of units.
-  X <- model.matrix(fit)
-  size <- sqrt(colSums(X^2))
-  size[size == 0] <- 1
-  X <- sweep(X, 2, size, "/")
-  functions <- sweep(functions, 2, size, "/")
-  combination <- qr.coef(qr(X[, kept, drop = FALSE]), X[, !kept, drop = FALSE])
-  gap <- functions[, !kept, drop = FALSE] - functions[, kept, drop = FALSE] %*% combination
-  rowSums(abs(gap)) <= 1e-7 * rowSums(abs(functions))
 }
 
 # With X = QR, this is A = t(L R^-1). The covariance of L beta is sigma^2 A'A.

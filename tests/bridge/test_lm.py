@@ -103,6 +103,13 @@ def test_the_contrasts_change_no_test(data, contrast):
     pd.testing.assert_frame_equal(fit.ls_means("arm", True), plain.ls_means("arm", True))
 
 
+@pytest.mark.parametrize(("scale", "shift"), [(1e-6, 0), (1e5, 0), (1e9, 0), (1, 1e6)])
+def test_a_covariates_units_change_no_test(data, scale, shift):
+    fit, plain = (bridge.lm("y ~ I(x) + arm * site", data.assign(x=x)) for x in (data["x"] * scale + shift, data["x"]))
+    for kind in (1, 2, 3):
+        pd.testing.assert_frame_equal(fit.anova(kind), plain.anova(kind), rtol=1e-6)
+
+
 def test_no_mean_over_an_empty_cell_is_estimable(data):
     cells = [f"{arm}:{site}" for arm in ("a0", "a1", "a2") for site in ("north", "south")]
     for empty in itertools.combinations(cells, 2):
