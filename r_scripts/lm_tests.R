@@ -1,0 +1,66 @@
+# t and F tests of an lm. lm_hypotheses.R says what is tested.
+#
+# L has a row for each linear function, and a column for each coefficient that is not aliased.
+
+lm_coefficients <- function(model, level, ddf) {
+  estimates <- coef(model$fit)[is_estimated(model$fit)]
+  lm_t_tests(model$fit, restore(names(estimates), model$glossary), diag(length(estimates)), 0, level)
+}
+
+lm_contest <- function(model, L, joint, rhs, level, ddf) {
+  L <- as_rows(L, model$fit$rank, "coefficient")
+  rhs <- one_for_each_row(rhs, nrow(L$weights))
+  if (joint) return(f_tests("joint", lm_f_test(L$weights, model$fit, rhs)))
+  lm_t_tests(model$fit, L$names, L$weights, rhs, level)
+}
+
+lm_anova <- function(model, type, ddf) {
+  term <- labels(terms(model$fit))
+  if (length(term) == 0) return(f_tests(character(), NULL))
+  hypotheses <- switch(type, I = type_1_hypotheses, II = type_2_hypotheses, III = type_3_hypotheses)(model)
+  rows <- do.call(rbind, lapply(hypotheses, lm_f_test, model$fit))
+  # As in lmerTest, a wholly aliased term comes last.
+  shown <- order(is.na(rows$NumDF))
+  f_tests(restore(term[shown], model$glossary), rows[shown, ])
+}
+
+lm_ls_means <- function(model, term, pairwise, level, ddf) {
+  means <- mean_functions(model, term_with_means(model, term), pairwise)
+  estimable <- is_estimable(means, model$fit)
+  L <- means[, is_estimated(model$fit), drop = FALSE]
+  rows <- lm_t_tests(model$fit, restore(rownames(means), model$glossary), L, 0, level)
+  rows[!estimable, names(rows) != "term"] <- NA_real_
+  cbind(rows, new_table(estimable = estimable))
+}
+
+# With X = QR, this is A = t(L R^-1). The covariance of L beta is sigma^2 A'A.
+whitened <- function(L, fit) {
+  kept <- seq_len(fit$rank)
+  backsolve(qr.R(fit$qr)[kept, kept, drop = FALSE], t(L), transpose = TRUE)
+}
+
+lm_t_tests <- function(fit, term, L, rhs, level) {
+  if (nrow(L) == 0) return(t_tests(character(), numeric(), numeric(), numeric(), level))
+  estimate <- L %*% coef(fit)[is_estimated(fit)]
+  std_error <- sigma(fit) * sqrt(colSums(whitened(L, fit)^2))
+  t_tests(term, estimate, std_error, rep(df.residual(fit), nrow(L)), level, rhs)
+}
+
+# A row under lmerTest's names. It is NA if there is nothing to test.
+lm_f_test <- function(L, fit, rhs = 0) {
+  if (all(L == 0)) return(new_table(NumDF = NA, DenDF = NA, `F value` = NA, `Pr(>F)` = NA))
+  decomposition <- qr(whitened(L, fit))
+  rank <- decomposition$rank
+  if (any(rhs != 0) && any(abs(qr.resid(qr(L), rhs)) > 1e-7 * max(abs(rhs)))) {
+    refuse("the rows of L depend on each other, and rhs contradicts that")
+  }
+  # Rows that depend on earlier ones add nothing, and qr() puts them last.
+  independent <- seq_len(rank)
+  departure <- (L %*% coef(fit)[is_estimated(fit)] - rhs)[decomposition$pivot[independent]]
+  effects <- backsolve(qr.R(decomposition)[independent, independent, drop = FALSE], departure, transpose = TRUE)
+  statistic <- mean(effects^2) / sigma(fit)^2
+  new_table(
+    NumDF = rank, DenDF = df.residual(fit), `F value` = statistic,
+    `Pr(>F)` = pf(statistic, rank, df.residual(fit), lower.tail = FALSE)
+  )
+}
