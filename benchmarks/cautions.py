@@ -21,6 +21,9 @@ KINDS = {
     "one therapist": "largely that one therapist's",
     "unequal spread": "spreads are very unequal",
     "blank therapists": "patients have no therapist",
+    "a person read as nobody": "was read as no therapist",
+    "stand-ins read as people": "were analysed as people",
+    "a small arm's variance": "may be far too small by chance",
 }
 
 

@@ -12,7 +12,7 @@ from ixtrial.comparison.paper_call import stopped_short
 from ixtrial.comparison.tolerances import CRITERION_TOLERANCE
 from ixtrial.engines.backends import choose_backend
 from ixtrial.engines.request import Request
-from ixtrial.engines.runner import Runner, pure_runner, r_runner
+from ixtrial.engines.runner import CONTEXTS, Runner, pure_runner, r_runner
 from ixtrial.preparation.plan import Plan, make_plan
 from ixtrial.preparation.suitability import cautions
 from ixtrial.trial.settings import Labels, Settings
@@ -107,12 +107,16 @@ def _carry_out(plan: Plan, wanted_backend: str) -> Analysis:
     )
     fit = runner.fit(regression[0])
     if backend == "pure":
-        # `boundary_notes` says more of a boundary than the engine does.
-        converged, engine_notes = fit.converged, [note for note in runner.notes if "Boundary (singular)" not in note]
+        converged, engine_notes = fit.converged, [note for note in runner.notes if not _is_said_better(note)]
     else:
         converged, engine_notes = _beside_the_papers_call(plan, runner, regression)
     findings = Findings(plan, tables, converged, cautions(plan, runner))
     return Analysis(findings, fit, backend, reason, [*plan.notes, *boundary_notes(findings), *engine_notes])
+
+
+def _is_said_better(note: str) -> bool:
+    """By `boundary_notes`, or by the plan's note on an arm that is absent from a centre."""
+    return "Boundary (singular)" in note or note.startswith(f"{CONTEXTS['interactions']}Aliased")
 
 
 def _beside_the_papers_call(plan: Plan, tight: Runner, requests: list[Request]) -> tuple[bool, list[str]]:

@@ -31,7 +31,9 @@ def _therapists(plan: Plan) -> Iterator[str]:
         yield f"{crossing}, and the analysis follows Walwyn, Bailey, Singh, Corrigan and Gilmour (arXiv:2601.16318)."
         return
     untreated = listed((arm_name(plan, arm) for arm in trial.untreated), most=50)
-    yield f"Patients in {untreated} had no therapist, and the therapists' effects applied only to the others."
+    yield f"Patients in {untreated} had no therapist."
+    if plan.model.therapist_terms:
+        yield "Therapists' effects applied only to the other patients."
     if trial.arms.nunique() - len(trial.untreated) > 1:
         yield "Each therapist delivered one intervention." if nested else "Therapists were crossed with the other arms."
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pandas as pd
 
+from ixtrial.errors import listed
 from ixtrial.model.choice import rows_of
 from ixtrial.model.model import Model, Term
 from ixtrial.model.strata import partition
@@ -15,7 +16,7 @@ MOST_CELLS = 500
 
 
 def interaction_model(patients: pd.DataFrame, model: Model, columns: int) -> tuple[Model | None, list[str]]:
-    """`model`, of `columns` coefficients, with each such interaction that can be tested; and why any cannot."""
+    """`model`, of `columns` coefficients, with each such interaction that can be tested; and notes on them."""
     added: list[Term] = []
     notes = []
     for name in (name for name in model.roles.fixed if (name,) in model.fixed):
@@ -25,6 +26,9 @@ def interaction_model(patients: pd.DataFrame, model: Model, columns: int) -> tup
             notes.append(f"The interaction of the intervention with {name} is not tested: {cause}.")
         else:
             added += [(*effect, name) for effect in model.effects]
+            arms = patients[list(cells)].drop_duplicates()[name].value_counts()
+            if lacking := list(arms.index[arms < partition(patients, cells[:-1]).levels]):
+                notes.append(f"An arm has no patient in {name} {listed(lacking)}, so the interaction has fewer df.")
     return (replace(model, fixed=(*model.fixed, *added)) if added else None), notes
 
 

@@ -9,12 +9,14 @@ import pandas as pd
 from scipy import special
 
 from ixtrial.engines.runner import Runner
-from ixtrial.errors import counted
+from ixtrial.errors import counted, quoted
 from ixtrial.model.strata import partition
 from ixtrial.output import numbers
 from ixtrial.preparation.plan import Plan
 from ixtrial.preparation.wording import arm_name
+from ixtrial.spelling import bare
 from ixtrial.trial.caseloads import caseloads
+from ixtrial.trial.untreated import is_a_code
 
 # Just under 4, so that a design with exactly 4 df is not flagged through rounding.
 FEW_DF = 3.95
@@ -22,6 +24,7 @@ FEW_DF = 3.95
 FEW_LEVELS = 8
 # In a smaller arm, losing a patient or two decides who has the most.
 LEAST_ARM = 8
+LEAST_FOR_A_VARIANCE = 5
 SPREAD_RATIO, SPREAD_CHANCE = 1.7, 0.002
 
 
@@ -34,6 +37,8 @@ def cautions(plan: Plan, runner: Runner) -> list[str]:
         *plan.trial.cautions,
         *few_df(plan, pairwise["df"].min()),
         *dominant_therapists(plan),
+        *doubtful_labels(plan),
+        *small_arms(plan),
         *unequal_spread(plan, residuals),
     ]
 
@@ -73,6 +78,43 @@ def dominant_therapists(plan: Plan) -> Iterator[str]:
                 "the arm's result is largely that one therapist's. If the label means that there was no therapist, "
                 "leave the arm's therapist cells empty. If it is a person, also analyse the trial without them."
             )
+
+
+def doubtful_labels(plan: Plan) -> Iterator[str]:
+    """A person who may have been read as no therapist, and stand-ins that may have been read as people."""
+    trial = plan.trial
+    for arm, labels in trial.untreated.items():
+        if names := [label for label in labels if not is_a_code(label) and bare(label) != bare(arm)]:
+            yield (
+                f"{quoted(names[0])} was read as no therapist, since it fills {arm_name(plan, arm)}. If it is a "
+                "person, their effect cannot be told from the arm's, and the interval is too narrow: give "
+                f"--not-missing {names[0]}."
+            )
+    by_arm = caseloads(trial)
+    centres = len(trial.levels(trial.roles.centre)) if trial.roles.centre else 0
+    for arm, sizes in by_arm.items():
+        others = [other for name, other in by_arm.items() if name != arm]
+        if not others or any(sizes.index.isin(other.index).any() for other in others):
+            continue
+        for_each = None
+        if len(sizes) >= LEAST_ARM and sizes.max() == 1 and max(other.median() for other in others) > 2:
+            for_each = "patient"
+        elif len(sizes) == centres and max(map(len, others)) >= 2 * centres:
+            for_each = "centre"
+        if for_each:
+            yield (
+                f"{arm_name(plan, arm)} has one therapist's label for each {for_each}, and these were analysed as "
+                "people. If they only stand in for no therapist, leave the arm's therapist cells empty."
+            )
+
+
+def small_arms(plan: Plan) -> Iterator[str]:
+    sizes = plan.trial.arms.value_counts()
+    if plan.model.residual.by and sizes.min() < LEAST_FOR_A_VARIANCE:
+        yield (
+            f"The residual variance of {arm_name(plan, str(sizes.idxmin()))} rests on {sizes.min()} patients, and may "
+            "be far too small by chance. Check the result with --equal-variances."
+        )
 
 
 def unequal_spread(plan: Plan, residuals: pd.Series) -> Iterator[str]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from ixtrial.errors import listed, quoted
 from ixtrial.preparation.plan import Plan
-from ixtrial.trial.untreated import means_nobody
 
 
 def untreated_arms(plan: Plan) -> list[str]:
@@ -15,14 +14,14 @@ def untreated_arms(plan: Plan) -> list[str]:
     treated = [arm for arm in trial.arms.cat.categories if arm not in trial.untreated]
     labels = dict.fromkeys(label for held in trial.untreated.values() for label in held)
     cells = f"holds only {listed(map(quoted, labels))}" if labels else "is empty"
+    if labels and not all(trial.untreated.values()):
+        cells = f"is empty or {cells}"
     variances = "each arm has its own residual variance" if plan.model.residual.by else "the arms share one variance"
-    statement = (
-        f"No therapist in {_named(plan, list(trial.untreated))}: column {trial.roles.therapist} {cells} there. "
-        f"Therapists' effects apply to {_named(plan, treated)} alone, and {variances}."
-    )
-    if names := [label for label in labels if not means_nobody(label) and label not in ("0", *trial.untreated)]:
-        statement += f" If {listed(map(quoted, names))} is a person, give --not-missing {names[0]}."
-    return [statement]
+    effects = f"Therapists' effects apply to {_named(plan, treated)} alone"
+    if not plan.model.therapist_terms:
+        effects = f"Therapists' effects in {_named(plan, treated)} cannot be told from their patients'"
+    untreated = _named(plan, list(trial.untreated))
+    return [f"No therapist in {untreated}: column {trial.roles.therapist} {cells} there. {effects}, and {variances}."]
 
 
 def arm_name(plan: Plan, arm: str) -> str:

@@ -11,6 +11,8 @@ from ixtrial.trial.roles import Roles
 
 # More than this share of an arm with no therapist's name is not a few gaps in the record.
 MANY = 0.5
+# Past this share, the few who have one are the likelier mistake, and would stand for the whole arm.
+NEARLY_ALL = 0.8
 
 
 def complete_rows(
@@ -55,17 +57,31 @@ def refuse_lost_arms(table: pd.DataFrame, absent: pd.DataFrame, roles: Roles) ->
             if gaps.any(axis=1).all():
                 lacks = listed(f"{count:,} with no {column}" for column, count in gaps.sum().items() if count)
                 raise InputError(
-                    f"Intervention {quoted(label)} has no complete row: of its {len(gaps):,}, {lacks}. To analyse the "
-                    f"others without it, give --where {name}=LABEL for each of them."
+                    f"Intervention {quoted(label)} has no complete row: of its {len(gaps):,}, {lacks}. "
+                    + _ways_on(name, table[name].nunique(), str(gaps.sum().idxmax()), roles)
                 )
+
+
+def _ways_on(intervention: str, arms: int, lacking: str, roles: Roles) -> str:
+    ways = [f"Fill in {lacking} for that arm"]
+    if lacking in roles.covariates:
+        ways.append("leave that covariate out")
+    elif lacking in (roles.centre, roles.batch):
+        ways.append(f"give --{'centre' if lacking == roles.centre else 'batch'} none")
+    if arms > 2:
+        ways.append(f"analyse the other arms alone with --where {intervention}=LABEL for each")
+    return ", or ".join(ways) + "."
 
 
 def blank_therapist_cautions(absent: pd.DataFrame, arms: pd.Series, roles: Roles) -> Iterator[str]:
     observed = ~absent[roles.outcome]
     for arm, blank in absent.loc[observed, roles.therapist].groupby(arms, observed=True):
-        if blank.mean() > MANY:
-            yield (
-                f"In {arm}, {blank.sum():,} of {len(blank):,} patients have no therapist, and were left out because "
-                f"the others have one (row {listed(blank.index[~blank])}). If this arm has no therapists, empty those "
-                "cells too, and all its patients will be analysed."
-            )
+        if blank.mean() <= MANY or blank.all():
+            continue
+        text = (
+            f"In {arm}, {blank.sum():,} of {len(blank):,} patients have no therapist, but the others have one (row "
+            f"{listed(blank.index[~blank])}). If this arm has no therapists, empty those cells too."
+        )
+        if blank.mean() > NEARLY_ALL:
+            raise InputError(f"{text} If it has, fill in the rest.")
+        yield f"{text} As it is, those without one were left out."

@@ -12,7 +12,7 @@ from ixtrial.errors import InputError, listed, quoted
 from ixtrial.reading.sheet import Sheet
 from ixtrial.reading.source import Source
 from ixtrial.trial.identity import identify_therapists, refuse_repeated_patients
-from ixtrial.trial.labels import read_labels
+from ixtrial.trial.labels import present_labels, read_labels
 from ixtrial.trial.left_out import account_for, blank_therapist_cautions, complete_rows, refuse_lost_arms
 from ixtrial.trial.numbers import looks_numeric, read_numbers
 from ixtrial.trial.roles import Roles, assign_roles, find_column
@@ -21,7 +21,7 @@ from ixtrial.trial.settings import Settings
 from ixtrial.trial.suspicions import overlooked_roles, suspicions
 from ixtrial.trial.tallies import tallies_caution
 from ixtrial.trial.totals_row import refuse_totals
-from ixtrial.trial.untreated import read_therapists, with_placeholders
+from ixtrial.trial.untreated import is_a_code, read_therapists, with_placeholders
 from ixtrial.trial.visits import refuse_visits_without_allocation, visits_caution
 
 
@@ -66,11 +66,11 @@ def arms_of(table: pd.DataFrame, roles: Roles) -> pd.Series:
 def check_trial(source: Source, settings: Settings) -> Trial:
     headers = list(source.sheet.cells.columns)
     roles = assign_roles(headers, settings)
-    selection = select(source.sheet, settings, roles.patient, roles.factors, roles.covariates)
+    selection = select(source.sheet, settings, roles.patient, roles.covariates, roles.factors, roles.interventions)
     _refuse_unselected_arms(source.sheet, selection, roles, settings)
     sheet = selection.sheet
     notes = [*sheet.notes, *selection.notes, *overlooked_roles(headers, roles, settings)]
-    table, untreated = _read_columns(sheet, roles, settings, notes)
+    table, untreated = _read_columns(sheet, roles, _with_known_therapists(source.sheet, roles, settings), notes)
     refuse_visits_without_allocation(sheet, table, roles)
     refuse_totals(sheet, roles.outcome, roles.factors, table[roles.outcome])
 
@@ -121,6 +121,18 @@ def _read_columns(
     return table, untreated
 
 
+def _with_known_therapists(sheet: Sheet, roles: Roles, settings: Settings) -> Settings:
+    """A selection may leave an arm one therapist, whom the rows set aside show to be a person."""
+    if not settings.where or roles.therapist is None:
+        return settings
+    arms = [present_labels(sheet, name, settings) for name in roles.interventions]
+    teams = present_labels(sheet, roles.therapist, settings).groupby(arms).unique()
+    named = [[label for label in team if isinstance(label, str) and not is_a_code(label)] for team in teams]
+    return replace(
+        settings, not_missing=(*settings.not_missing, *(label for team in named if len(team) > 1 for label in team))
+    )
+
+
 def _why_no_rows(absent: pd.DataFrame, roles: Roles, settings: Settings) -> str:
     emptiest = absent.sum().idxmax()
     cause = f"No row can be analysed: column {quoted(emptiest)} has no value in a complete row."
@@ -168,6 +180,8 @@ def _check_levels(patients: pd.DataFrame, roles: Roles) -> None:
     for role, column in roles.pairs():
         if role in limits.LEVELS and isinstance(patients[column].dtype, pd.CategoricalDtype):
             levels, hint = len(patients[column].cat.categories), "Is it a patient identifier?"
+            if role == "therapist":
+                hint += " If an arm has no therapists, leave its cells empty."
             limits.check(f"levels in the {role} column {quoted(column)}", levels, limits.LEVELS[role], hint)
             if 2 * levels > len(patients):
                 raise InputError(

@@ -52,6 +52,11 @@ class Roles:
     def factors(self) -> list[str]:
         return [column for role, column in self.pairs() if role in ("intervention", "centre", "therapist", "batch")]
 
+    @property
+    def names_patients(self) -> bool:
+        """Whether a column is known to identify patients. One called `id` or `record` may only number the rows."""
+        return self.patient is not None and _key(self.patient) not in ("id", "record")
+
     def __str__(self) -> str:
         return ", ".join(
             f"{role} = {column} (fixed)" if column in self.fixed else f"{role} = {column}"

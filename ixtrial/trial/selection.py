@@ -12,6 +12,7 @@ import pandas as pd
 from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.reading.sheet import Sheet
 from ixtrial.spelling import bare
+from ixtrial.trial.identity import restarts
 from ixtrial.trial.labels import means_missing, present_labels, read_labels
 from ixtrial.trial.roles import find_column
 from ixtrial.trial.settings import Settings
@@ -33,32 +34,41 @@ class Selection:
 
 
 def select(
-    sheet: Sheet, settings: Settings, patient: str | None, allocation: Sequence[str], covariates: Sequence[str]
+    sheet: Sheet,
+    settings: Settings,
+    patient: str | None,
+    covariates: Sequence[str],
+    allocation: Sequence[str] = (),
+    interventions: Sequence[str] = (),
 ) -> Selection:
-    """The rows that meet `settings.where`. Nothing but `allocation` and `covariates` is filled in for the analysis."""
+    """The rows that meet `settings.where`, with `covariates` and `allocation` (`interventions` among it) filled in."""
     if not settings.where:
         return Selection(sheet, {}, 0, 0, [])
     patients = _patients(sheet, settings, patient, allocation)
     filled = sheet
     for name in (*allocation, *covariates):
         filled = _filled_in(filled, name, settings, patients, only_if_constant=name in covariates)
-    conditions, kept = _meeting_conditions(filled, settings, patients)
+    conditions = _conditions(filled, settings)
+    kept, flag_notes = _rows_meeting(conditions, filled, settings, patients)
     if not kept.any():
         raise InputError(f"There is no row where {_in_words(conditions)}.")
 
-    rows, absent = int((~kept).sum()), patients.nunique() - patients[kept].nunique()
+    rows = int((~kept).sum())
+    absent = patients.nunique() - patients[kept].nunique() if patients.dropna().duplicated().any() else 0
     note = (
         f"Kept the {counted(int(kept.sum()), 'row')} where {_in_words(conditions)}, and set aside the other {rows:,}."
     )
-    if absent and patients.duplicated().any():
+    if absent:
         note += f" Of the {patients.nunique():,} patients, {absent:,} had no such row."
-    notes = [note]
-    completed = []
+    notes, completed = [note, *flag_notes], []
     for name in (*allocation, *covariates):
         before, after = (present_labels(each, name, settings) for each in (sheet, filled))
         if (before.isna() & after.notna())[kept].any():
             completed.append(name)
-        notes += _unfilled(name, after, patients, kept, is_covariate=name in covariates)
+        if name in covariates:
+            notes += _changing_covariate(name, after, patients, kept)
+        else:
+            notes += _changing_allocation(name, after, patients, kept, is_intervention=name in interventions)
     if completed:
         notes.append(f"Filled in from another row of the same patient: {listed(completed, most=12)}.")
     return Selection(replace(filled, cells=filled.cells[kept]), conditions, rows, absent, notes)
@@ -68,13 +78,14 @@ def _patients(sheet: Sheet, settings: Settings, patient: str | None, allocation:
     """A number for each row's patient, or NaN where that is not known."""
     if patient is None:
         return pd.Series(np.nan, sheet.cells.index)
-    columns = [present_labels(sheet, patient, settings)]
+    identifiers = present_labels(sheet, patient, settings)
+    columns, known = [identifiers], identifiers.notna()
     # Numbering may start again in each centre or arm, and one patient must never be filled in from another.
     for name in allocation:
         labels = present_labels(sheet, name, settings)
-        if labels[columns[0].notna()].notna().all():
+        if labels[known].notna().all() and restarts(identifiers[known], labels[known]):
             columns.append(labels)
-    return columns[0].groupby(columns).ngroup().astype(float)
+    return identifiers.groupby(columns).ngroup().astype(float)
 
 
 def _filled_in(sheet: Sheet, name: str, settings: Settings, patients: pd.Series, only_if_constant: bool) -> Sheet:
@@ -94,45 +105,72 @@ def _filled_in(sheet: Sheet, name: str, settings: Settings, patients: pd.Series,
     return replace(sheet, cells=cells)
 
 
-def _unfilled(name: str, labels: pd.Series, patients: pd.Series, kept: pd.Series, is_covariate: bool) -> list[str]:
-    """What to say of gaps that stay because a patient's other rows disagree."""
-    values = labels.groupby(patients).transform("nunique")
-    gaps = kept & labels.isna() & (values > 0)
-    if not gaps.any():
+def _changing_allocation(
+    name: str, labels: pd.Series, patients: pd.Series, kept: pd.Series, is_intervention: bool
+) -> list[str]:
+    """A patient may change therapist, and the chosen row then speaks for itself. A patient has only one arm."""
+    changing = kept & (labels.groupby(patients).transform("nunique") > 1)
+    refused = changing if is_intervention else changing & labels.isna()
+    if refused.any():
+        raise InputError(f"{_disagreement(name, labels, patients, refused)}. Give each patient one allocation.")
+    if not changing.any():
         return []
-    changing = gaps & (values > 1) if (gaps & (values > 1)).any() else values > 1
-    distinct = labels[patients == patients[changing].iloc[0]].dropna().drop_duplicates()
-    cause = (
-        f"Column {quoted(name)} has {listed(f'{quoted(label)} (row {row})' for row, label in distinct.items())} "
-        "for one patient"
-    )
-    if is_covariate and labels[kept].notna().any():
-        return [f"{cause}, so it is no baseline value, and its gaps were not filled in from other rows."]
-    raise InputError(
-        f"{cause}, so it cannot be filled in for row {gaps.idxmax()}. "
-        "Give each patient's allocation and baseline values in columns that hold nothing else."
-    )
+    count = counted(patients[changing].nunique(), "patient")
+    return [f"{_disagreement(name, labels, patients, changing)}. It changes for {count}; the chosen row's is used."]
 
 
-def _meeting_conditions(
-    sheet: Sheet, settings: Settings, patients: pd.Series
-) -> tuple[dict[str, list[str]], pd.Series]:
+def _changing_covariate(name: str, labels: pd.Series, patients: pd.Series, kept: pd.Series) -> list[str]:
+    """What to say of gaps that stay, although the patient has a value in another row."""
+    values = labels.groupby(patients).transform("nunique")
+    if not (kept & labels.isna() & (values > 0)).any():
+        return []
+    cause = f"{_disagreement(name, labels, patients, values > 1)}, so it is no baseline value"
+    if labels[kept].isna().all():
+        raise InputError(f"{cause}, and the chosen rows have none. Give the baseline value a column of its own.")
+    return [f"{cause}, and its gaps were not filled in from other rows."]
+
+
+def _disagreement(name: str, labels: pd.Series, patients: pd.Series, rows: pd.Series) -> str:
+    distinct = labels[patients == patients[rows].iloc[0]].dropna().drop_duplicates()
+    values = listed(f"{quoted(label)} (row {row})" for row, label in distinct.items())
+    return f"Column {quoted(name)} has {values} for one patient"
+
+
+def _conditions(sheet: Sheet, settings: Settings) -> dict[str, list[str]]:
     conditions: dict[str, list[str]] = {}
     for given, values in settings.where.items():
         name = find_column(list(sheet.cells.columns), given, "selection")
         labels = list(read_labels(sheet, name, settings, []).cat.categories)
         conditions.setdefault(name, []).extend(_label_for(value, name, labels, sheet) for value in values)
+    return conditions
+
+
+def _rows_meeting(
+    conditions: dict[str, list[str]], sheet: Sheet, settings: Settings, patients: pd.Series
+) -> tuple[pd.Series, list[str]]:
+    """A population's flag may stand only on the row of another visit, as the allocation does."""
 
     def meets(source: Sheet, name: str) -> pd.Series:
         return read_labels(source, name, settings, []).astype(object).fillna("").isin(conditions[name])
 
-    met = pd.DataFrame({name: meets(sheet, name) for name in conditions})
-    for name in conditions:
-        # A population's flag may stand only on the row of another visit, as the allocation does.
-        others = met.drop(columns=name).all(axis=1)
-        if "" not in conditions[name] and present_labels(sheet, name, settings)[others].isna().all():
-            met[name] = meets(_filled_in(sheet, name, settings, patients, only_if_constant=True), name)
-    return conditions, met.all(axis=1)
+    labels = {name: present_labels(sheet, name, settings) for name in conditions}
+    met, notes = pd.DataFrame({name: meets(sheet, name) for name in conditions}), []
+    visits = [name for name in conditions if (labels[name].groupby(patients).nunique() > 1).any()]
+    at_visit = met[visits].all(axis=1)
+    # REDCap's own columns describe the row, and never the patient.
+    flags = [name for name in conditions if visits and name not in visits and not name.startswith("redcap_")]
+    for name in flags:
+        as_filled = meets(_filled_in(sheet, name, settings, patients, only_if_constant=True), name)
+        affected = int((at_visit & (as_filled != met[name])).sum())
+        if affected and labels[name][at_visit].isna().all():
+            met[name] = as_filled
+            notes.append(f"Column {name} is empty at that visit, so it was read from each patient's other rows.")
+        elif affected:
+            notes.append(
+                f"Column {name} is empty in {counted(affected, 'row')} of that visit whose patient has it in another "
+                "row. It was taken as missing there: fill it in if it describes the patient."
+            )
+    return met.all(axis=1), notes
 
 
 def _label_for(value: str, name: str, labels: list[str], sheet: Sheet) -> str:
@@ -142,13 +180,18 @@ def _label_for(value: str, name: str, labels: list[str], sheet: Sheet) -> str:
     if means_missing(value):
         return ""
     coded = [label for code, label in sheet.value_labels.get(name, {}).items() if level_label(code) == value]
-    alike = [label for label in labels if label in coded or _same_number(label, value) or bare(label) == bare(value)]
+    alike = [label for label in labels if label in coded or _same_number(label, value) or _key(label) == _key(value)]
     if len(alike) != 1:
         raise InputError(
             f"Column {quoted(name)} has no value {quoted(value)} to select; it has {listed(map(quoted, labels), 20)}. "
             "For several values, repeat --where."
         )
     return alike[0]
+
+
+def _key(label: str) -> str:
+    text = bare(label).removesuffix("00:00:00")
+    return {"true": "1", "false": "0"}.get(text, text)
 
 
 def _same_number(first: str, second: str) -> bool:

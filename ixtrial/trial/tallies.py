@@ -23,9 +23,10 @@ STEEP = -3
 
 def tallies_caution(sheet: Sheet, patients: pd.DataFrame, roles: Roles) -> str | None:
     """For a table with one row a cell, whose outcome is a count within another column, or a ratio of two such."""
-    others = list(sheet.only(patients.index).other_columns([roles.outcome, *roles.factors]))
-    names_patients = roles.patient is not None and roles.patient.casefold() != "id"
-    if names_patients or not _has_one_row_a_cell(patients[roles.factors], others):
+    # In a table with an identifier, a covariate above the outcome is far more often a baseline score than a total.
+    taken = [roles.outcome, *roles.factors, *(roles.covariates if roles.patient else ())]
+    others = list(sheet.only(patients.index).other_columns(taken))
+    if roles.names_patients or not _has_one_row_a_cell(patients[roles.factors], others):
         return None
     outcome, counts = patients[roles.outcome].to_numpy(), dict(_counts(others))
     found = [(roles.outcome, name) for name, totals in counts.items() if _are_events_of(outcome, totals)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,11 @@ from ixtrial.trial.labels import means_missing, read_labels, written_labels
 from ixtrial.trial.roles import Roles
 from ixtrial.trial.settings import Settings
 
-NOBODY = frozenset(["none", "nobody", "nil", "notherapist", "nosurgeon", "notapplicable"])
+NOBODY = re.compile(
+    r"(?:none|nobody|nil|n/a|no[ _-]?(?:therapist|surgeon)|not[ _]applicable)(?:[ ,:;(-].*)?", re.IGNORECASE
+)
+# Other labels that are seldom a person's, when one of them fills an arm.
+CODES = re.compile(r"0+|-[0-9]+|[89]{2,}|tau|uc|wlc?|(?:wait(?:ing)?-?list|usualcare|control|untreated|placebo).*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +95,11 @@ def with_placeholders(patients: pd.DataFrame, roles: Roles) -> tuple[pd.DataFram
 
 
 def means_nobody(label: str) -> bool:
-    return means_missing(label) or bare(label).replace("_", "") in NOBODY
+    return means_missing(label) or bool(NOBODY.fullmatch(label))
+
+
+def is_a_code(label: str) -> bool:
+    return means_nobody(label) or bool(CODES.fullmatch(bare(label)))
 
 
 def _labels_by_arm(labels: pd.Series, arms: pd.Series) -> dict[str, list[str]]:

@@ -125,7 +125,7 @@ def _selection(sheet: Sheet, formula: Parts, settings: Settings) -> Selection:
     headers = list(sheet.cells.columns)
     named = dict.fromkeys(name for name in (*formula.predictors, *formula.groups) if name not in formula.response)
     patient = patient_column(headers, settings) if settings.where else None
-    return select(sheet, settings, patient, [], [find_column(headers, name) for name in named])
+    return select(sheet, settings, patient, [find_column(headers, name) for name in named])
 
 
 def _columns(sheet: Sheet, formula: Parts, settings: Settings, numbers: list[str], notes: list[str]) -> pd.DataFrame:

@@ -56,6 +56,22 @@ def test_visits_numbered_again_in_each_centre_or_held_as_batches():
     assert "column code" in cautions(with_visits(data, data.index).rename(columns={"t0": "wave"}))[0]
 
 
+@pytest.mark.parametrize("within", [["I"], ["I", "T"]])
+def test_visits_numbered_again_in_each_arm_or_for_each_therapist(within):
+    data = trial("a", sizes=(8, 10, 1, 1))
+    assert "--where t0=VALUE" in cautions(with_visits(data, data.groupby(within).cumcount()))[0]
+
+
+def test_visits_with_no_identifier_are_known_only_by_name():
+    rows = with_visits(trial("a"), 0).rename(columns={"t0": "AVISIT"})
+    assert "--where AVISIT=VALUE" in cautions(rows)[0]
+
+
+def test_a_dose_is_no_identifier():
+    data = trial("a", sizes=(10, 10, 1, 1), variances={"T": 0, "I:T": 0}).drop(columns="T")
+    assert not cautions(data.assign(dose=40 * data["I"] + data.index % 30), therapist=False)
+
+
 def test_visits_for_only_a_few_patients():
     data = trial("a").assign(code=lambda d: d.index)
     assert "look like visits" in cautions(pd.concat([data, data[:8].assign(y=lambda d: d["y"] + 0.3)]))[0]

@@ -52,7 +52,7 @@ def test_the_right_answers(file, options, figures, criterion, backend):
     assert not result.cautions
 
 
-@pytest.mark.parametrize("code", ["0", "none", "None", "NA", "N/A", ".", "TAU", "no therapist", "-99"])
+@pytest.mark.parametrize("code", ["0", "none", "None", "NA", "N/A", ".", "TAU", "no therapist", "n/a - waiting", "-99"])
 @pytest.mark.parametrize("design", "ac")
 def test_however_it_is_coded_the_answer_is_the_same(tmp_path, design, code):
     data = partially_nested(design, dropout=0.1)
@@ -60,7 +60,7 @@ def test_however_it_is_coded_the_answer_is_the_same(tmp_path, design, code):
         result = analyse(source)
         assert result.pairwise[ANSWER].to_numpy() == pytest.approx(answer(data))
         assert f"No therapist in I 0: column T holds only {code!r}" in " ".join(str(result).split("\nData ")[0].split())
-        assert not any("as a label" in note or "as missing" in note for note in result.notes)
+        assert not any("--not-missing" in note or "as a label" in note or "as missing" in note for note in result.notes)
 
 
 def test_a_mixture_of_blanks_and_words_is_one_code(tmp_path):
@@ -92,10 +92,31 @@ def test_a_therapist_called_na_is_kept_beside_a_blank_arm(tmp_path):
     assert answer(saved(initials, tmp_path)) == pytest.approx(answer(data))
 
 
-def test_an_arm_that_is_nearly_blank_is_not_thinned_in_silence():
+def test_an_arm_that_is_mostly_blank_is_not_thinned_in_silence():
     data = partially_nested()
-    data.loc[data.index[data["I"] == 0][:2], "T"] = [1, 2]
-    assert "30 of 32 patients have no therapist" in analyse(data).cautions[0]
+    untreated = data.index[data["I"] == 0]
+    data.loc[untreated[:2], "T"] = [1, 2]
+    with pytest.raises(ixtrial.InputError, match="30 of 32 patients have no therapist"):
+        analyse(data)
+    data.loc[untreated[:12], "T"] = np.arange(12) % 8 + 1
+    assert "20 of 32 patients have no therapist" in analyse(data).cautions[0]
+
+
+@pytest.mark.parametrize(("unit", "labels"), [("centre", lambda d: 100 + d["C"]), ("patient", lambda d: 100 + d.index)])
+def test_stand_ins_that_were_analysed_as_therapists_are_pointed_out(unit, labels):
+    data = partially_nested("c", 2, sizes=(3, 5, 1, 6), nested=True).drop(columns="B")
+    data["T"] = np.where(data["I"] == 0, labels(data), data["T"])
+    assert f"I 0 has one therapist's label for each {unit}" in " ".join(analyse(data).cautions)
+
+
+def test_a_selection_that_leaves_an_arm_one_therapist_does_not_make_it_untreated():
+    data = trial("a").eval("T = T + 10 * I").assign(kept=lambda d: (d["I"] == 1) | (d["T"] == 24))
+    assert analyse(data, where={"kept": 1}).to_dict()["untreated"] == []
+
+
+def test_a_variance_from_a_handful_of_patients_is_pointed_out():
+    data = partially_nested()
+    assert "rests on 3 patients" in analyse(data.drop(data.index[data["I"] == 0][3:])).cautions[-1]
 
 
 @pytest.mark.parametrize(
@@ -140,7 +161,7 @@ def test_an_arms_one_label_can_be_a_person():
     renumbered = analyse(data.assign(T=(data["T"] - 1) % 3 + 1))
     assert renumbered.pairwise[ANSWER].to_numpy() == pytest.approx(answer(data))
     alone = with_code(partially_nested(), "Jo")
-    assert "If 'Jo' is a person, give --not-missing Jo" in analyse(alone).notes[0]
+    assert "give --not-missing Jo" in analyse(alone).cautions[0]
     assert "therapist Jo has 32 of the 32 patients" in " ".join(analyse(alone, not_missing="Jo").cautions)
 
 

@@ -75,6 +75,28 @@ def test_a_population_flag_on_the_baseline_row():
     data = numbered(trial("b")).assign(per_protocol=lambda d: (d.index % 9 > 0) * 1)
     result = analyse(as_redcap(data), where=FOLLOW_UP | {"per_protocol": 1, "B": [1, 2, 3]})
     assert_same(result, analyse(data.query("per_protocol == 1 and B < 4")))
+    withdrawn = as_redcap(data.assign(withdrawn=np.where(data["per_protocol"], None, "Y")))
+    assert_same(analyse(withdrawn, where=FOLLOW_UP | {"withdrawn": None}), analyse(data.query("per_protocol == 1")))
+
+
+def test_a_flag_that_belongs_to_the_visit_is_not_filled_in():
+    data = numbered(trial("a"))
+    later = data.assign(event="month_6", usable=np.where(data.index % 9, "Y", None))
+    rows = pd.concat([data.assign(event="baseline", usable="Y"), later], ignore_index=True)
+    result = analyse(rows, where=FOLLOW_UP | {"usable": "Y"})
+    assert_same(result, analyse(data[data.index % 9 > 0]))
+    assert "usable is empty in 8 rows" in result.notes[1]
+
+
+def test_a_patient_may_change_therapist_but_not_arm():
+    data = numbered(trial("a"))
+    rows = pd.concat([data.assign(event="baseline"), data.assign(event="month_6")], ignore_index=True)
+    result = analyse(rows.assign(T=rows["T"].mask(rows.index < 5, 99)), where=FOLLOW_UP)
+    assert_same(result, analyse(data))
+    assert "no such row" not in result.notes[0]
+    assert "It changes for 5 patients" in result.notes[1]
+    with pytest.raises(ixtrial.InputError, match=r"Column 'I' has .*\(row 1\) and .*\(row 65\) for one patient"):
+        analyse(rows.assign(I=rows["I"].mask(rows.index == 0, 3 - rows["I"])), where=FOLLOW_UP)
 
 
 def test_patients_who_share_a_number_are_not_filled_in_from_each_other():
@@ -107,6 +129,8 @@ def test_an_allocation_that_differs_between_rows_is_not_guessed():
         (["7.0", "Post"], "7"),
         (["Week 7", "Week 12"], "week 7"),
         ([True, False], "true"),
+        ([1, 0], True),
+        (pd.to_datetime(["2026-07-01", "2026-12-01"]), pd.Timestamp("2026-07-01")),
         ([None, "withdrawn"], ""),
         ([np.nan, 1], None),
         (pd.to_datetime(["2026-07-01", "2026-12-01"]), "2026-07-01"),
