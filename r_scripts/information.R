@@ -6,7 +6,7 @@
 
 # A list with the `value` of each parameter. That of a random term also has its
 # `group`, and the sparse `pattern` E for which V[i] = Z E Z'. A residual
-# variance has the `rows` where the diagonal of V[i] is 1.
+# variance has the `rows` where the diagonal of V[i] is 1 over the weight.
 variance_parameters <- function(model) {
   blocks <- VarCorr(model$fit)
   groups <- names(getME(model$fit, "cnms"))
@@ -51,7 +51,7 @@ information_traces <- function(model, parameters) {
   is_residual <- vapply(parameters, function(each) !is.null(each$rows), NA)
   variance <- vapply(parameters[is_residual], `[[`, 0, "value")
   in_level <- vapply(parameters[is_residual], `[[`, logical(nrow(model$data)), "rows")
-  equations <- mixed_model_equations(model$fit, sqrt(drop(in_level %*% variance)))
+  equations <- mixed_model_equations(model$fit, sqrt(drop(in_level %*% variance) / prior_weights(model)))
   width <- ncol(equations$C)
   patterns <- lapply(parameters[!is_residual], function(each) padded(each$pattern, width))
   by_level <- lapply(seq_along(variance), function(g) Matrix::crossprod(equations$C[in_level[, g], , drop = FALSE]))

@@ -15,7 +15,11 @@ unequal_fit <- function(model) {
   model$optimum <- find_optimum(model, model$call)
   model$fit <- weighted_fit(model, model$optimum)
   model$tested <- satterthwaite_fit(model, model$optimum)
-  model$converged <- model$optimum$converged
+
+  # lme4 would find this from its own Hessian, and so call the fit not converged.
+  unidentified <- has_random_terms(model) && is.null(parameter_covariance(model, variance_parameters(model)))
+  if (unidentified) note("The data cannot tell the variances apart, so their estimates are not unique.")
+  model$converged <- model$optimum$converged && !unidentified
 }
 
 unequal_residual_variances <- function(model) {

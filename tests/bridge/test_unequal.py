@@ -1,9 +1,10 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import bridge
 from bridge.residual import residual_factors
@@ -250,6 +251,32 @@ def test_a_residual_variance_of_zero_is_not_passed_as_converged(data):
     fit = by_arm("y ~ arm + (0 + treated | therapist)", data.assign(y=data["y"].where(data["arm"] != "a1", flat)))
     assert not fit.converged
     assert any("level 'a1' is estimated as zero" in note for note in fit.notes)
+
+
+@live
+def test_variances_that_cannot_be_told_apart_are_not_passed_as_converged(data):
+    fit = by_arm(FORMULA, data.assign(therapist=np.where(data["treated"], data.index.astype(str), "none")))
+    assert not fit.converged
+    assert any("cannot tell the variances apart" in note for note in fit.notes)
+
+
+@live
+def test_the_tight_optimiser_finds_the_better_of_two_minima():
+    # The precise arm has no therapist effect and the others a large one, but the model gives them one variance.
+    data = therapy_trial((1, 1, 10, 10), therapist_sd=0, patients=2)
+    data["y"] += 60 * (data["arm"] > "a1") * np.cos(pd.factorize(data["therapist"], sort=True)[0])
+    fit = by_arm(FORMULA, data)
+    algebra = algebra_of(fit, data)
+
+    def criterion(logs):
+        at = replace(algebra, variances=np.exp(logs))
+        determinants = np.linalg.slogdet(at.inverse)[1] + np.linalg.slogdet(at.vcov)[1]
+        return at.y @ at.projection @ at.y - determinants + (len(at.y) - len(at.vcov)) * np.log(2 * np.pi)
+
+    starts = [0.1, 1, 1, 2000, 2000], [2000, 1, 2000, 100, 100]
+    minima = [optimize.minimize(criterion, np.log(start)).fun for start in starts]
+    assert abs(minima[0] - minima[1]) > 1
+    assert fit.criterion == pytest.approx(min(minima), abs=1e-4)
 
 
 @live
