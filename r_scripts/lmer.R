@@ -118,6 +118,8 @@ lmer_summary <- function(model) {
   glossary <- model$glossary
   report <- paper_output(model, "summary")
   report$call <- call_in_users_names(report$call, model)
+  # lme4 prints the optimiser's name beside a warning, and fails if it was given as a function.
+  if (is.function(report$optinfo$optimizer)) report$optinfo$optimizer <- "bobyqa"
   rownames(report$coefficients) <- restore(rownames(report$coefficients), glossary)
   names(report$ngrps) <- restore(names(report$ngrps), glossary)
   names(report$varcor) <- restore(names(report$varcor), glossary)

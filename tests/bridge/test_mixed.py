@@ -130,6 +130,11 @@ def test_the_tight_optimiser_leaves_a_false_boundary():
     assert bridge.lmer(formula, data, **options, optimiser="tight").criterion == pytest.approx(635.7083, abs=1e-4)
 
 
+def test_a_tight_fit_with_something_to_report_has_a_summary(trial):
+    trial["y"] -= trial.groupby("T")["y"].transform("mean")
+    assert "boundary (singular) fit" in bridge.lmer("y ~ I + (1|T)", trial, optimiser="tight").summary()
+
+
 def test_ranova_can_drop_whole_terms(slopes):
     row = slopes.ranova(reduce_terms=False).iloc[0]
     assert (row["term"], row["df"], round(row["statistic"], 2)) == ("(Days | Subject)", 3, 150.04)
