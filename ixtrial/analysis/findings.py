@@ -98,7 +98,7 @@ class Findings:
                 what = "Any difference between levels of" if row["term"] in roles.interventions else "Interaction"
                 leads.append(
                     Lead(
-                        f"{what} {row['term']}: F = {row['statistic']:.2f} on {row['num_df']} and "
+                        f"{what} {row['term']}: F = {row['statistic']:.2f} on {row['num_df']:.0f} and "
                         f"{numbers.degrees(row['den_df'])} df, {numbers.p_phrase(row['p_value'])} "
                         f"({'least squares' if self.is_least_squares else f'REML, {self.df_method} df'})."
                     )

@@ -131,7 +131,7 @@ def _contrasts(findings: Findings) -> list[Block]:
     ]
     columns = {
         "In the ANOVA": list(anova["term"]),
-        "df": Numbers(map(str, anova["df"])),
+        "df": Numbers(map(numbers.degrees, anova["df"])),
         "Sum sq": Numbers(numbers.aligned(anova["sum_sq"], 4)),
         "Error df": Numbers(map(numbers.degrees, anova["den_df"])),
         "F": _statistics(anova),

@@ -37,7 +37,7 @@ SQUARES = Tolerance(
 )
 ANOVA = Tolerance("ANOVA F and df", "1e-8 relative, or 1e-14 absolute", lambda c: max(1e-8 * abs(c.value), 1e-14))
 MEANS = Tolerance(
-    "aov coefficients and means; the SD that standardises",
+    "aov coefficients and means",
     "1e-8 of the value or of the outcome's SD",
     lambda c: 1e-8 * max(abs(c.value), c.outcome_sd),
 )
@@ -59,6 +59,7 @@ BOUNDARY = Tolerance(
 PREDICTION = Tolerance(
     "Predicted random effects", "1e-4 of the total standard deviation", lambda c: 1e-4 * math.sqrt(c.total_variance)
 )
+STANDARDISER = Tolerance("The SD that standardises differences", "1e-8 relative", lambda c: 1e-8 * abs(c.value))
 INTRACLASS = Tolerance("Intraclass correlations", "1e-4 absolute", lambda c: 1e-4)
 DF = Tolerance("Satterthwaite and Kenward-Roger df", "2e-3 relative", lambda c: 2e-3 * abs(c.value))
 STATISTIC = Tolerance("Test statistics", "1e-3 of max(1, value)", lambda c: 1e-3 * max(1, abs(c.value)))
@@ -66,7 +67,7 @@ P_VALUE = Tolerance("p-values", "2e-4 absolute, and on the same side of alpha", 
 
 TOLERANCES = (
     *(SQUARES, ANOVA, MEANS, CRITERION, ESTIMATE, ERROR, LIMIT),
-    *(VARIANCE, DEVIATION, BOUNDARY, PREDICTION, INTRACLASS, DF, STATISTIC, P_VALUE, EXACT),
+    *(VARIANCE, DEVIATION, BOUNDARY, PREDICTION, STANDARDISER, INTRACLASS, DF, STATISTIC, P_VALUE, EXACT),
 )
 
 _BY_QUANTITY = {
@@ -98,7 +99,7 @@ def tolerance_for(table: str, quantity: str, row: Mapping[str, float]) -> Tolera
     if table == "random_effects":
         return PREDICTION if quantity == "estimate" else DEVIATION
     if (table, quantity) == ("standardised", "std_dev"):
-        return MEANS
+        return STANDARDISER
     if quantity == "estimate" and math.isnan(row.get("std_error", math.nan)):
         return MEANS
     return EXACT if (table, quantity) == ("ranova", "df") else _BY_QUANTITY.get(quantity, EXACT)
