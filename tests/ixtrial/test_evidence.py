@@ -103,6 +103,7 @@ def test_a_failure_part_way_leaves_nothing_behind(check, folder, monkeypatch):
     assert contents(folder) == before
 
 
-def test_a_folder_of_format_1_still_rechecks(tmp_path):
-    result = ixtrial.recheck(shutil.copytree(STORED / "verification-1", tmp_path / "copy"))
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_folder_of_each_format_still_rechecks(tmp_path, version):
+    result = ixtrial.recheck(shutil.copytree(STORED / f"verification-{version}", tmp_path / "copy"))
     assert (result.problems, result.verdict) == ([], "agree")
