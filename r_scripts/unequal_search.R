@@ -23,9 +23,7 @@ find_optimum <- function(model, call) {
   problem <- search_problem(model, call)
   search <- if (model$specification$optimiser == "tight") tight_search else default_search
   found <- search(problem)
-
-  # A size that the optimiser cannot tell from zero is zero, as with lme4's boundary.tol.
-  par <- replace(found$par, problem$is_size & abs(found$par) < 1e-5, 0)
+  par <- with_exact_zeros(found$par, problem)
   stopped_short <- found$feval >= most_evaluations || can_be_bettered(par, problem$criterion)
   if (stopped_short) note("Model failed to converge: the optimiser stopped short of the least criterion.")
   point <- problem$point(par)
@@ -40,6 +38,17 @@ find_optimum <- function(model, call) {
                                class = "logLik")
   )
   rescaled(optimum, geometric_mean(optimum$variance))
+}
+
+# The criterion is flat at zero, so the optimiser stops near it and not on it. A
+# small size is zero if it is within lme4's boundary.tol, or gains only rounding error.
+with_exact_zeros <- function(par, problem) {
+  least <- problem$criterion(par)
+  for (i in which(problem$is_size & abs(par) < 0.01)) {
+    zeroed <- replace(par, i, 0)
+    if (abs(par[i]) < 1e-5 || problem$criterion(zeroed) < least + 1e-10) par <- zeroed
+  }
+  par
 }
 
 # Whether a small step in some parameter lowers the criterion by more than lme4's
