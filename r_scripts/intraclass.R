@@ -51,7 +51,10 @@ icc_limits <- function(a, r, theta, W, level) {
 
   df1 <- 2 * m^2 / covariance(a + shift * r, a + shift * r)
   df2 <- 2 * v^2 / covariance(r, r)
-  lambda <- pmax(m / v / f_quantiles((1 - level) / 2, df1, df2) - shift, 0)
+  quantiles <- f_quantiles((1 - level) / 2, df1, df2)
+  # On almost no df even the upper quantile is below 1, and would put the lower limit above the estimate.
+  quantiles[1] <- max(quantiles[1], 1)
+  lambda <- pmax(m / v / quantiles - shift, 0)
   ifelse(is.finite(lambda), lambda / (1 + lambda), 1)
 }
 

@@ -98,28 +98,10 @@ stand_in <- function(model, fixed_terms, data) {
   data$made_up_outcome <- sin(seq_len(nrow(data))^2)
   data$made_up_group <- factor(seq_len(nrow(data)) %% 2)
   formula <- eval(bquote(made_up_outcome ~ .(fixed_terms) + (1 | made_up_group)))
-  # lmerTest finds columns by name, and those that complete a set of contrasts have none.
-  codings <- if (!is.null(model$codings)) lapply(model$codings, unname)
   control <- lmerControl(optimizer = NULL, check.nobs.vs.nlev = "ignore", check.nobs.vs.nRE = "ignore")
-  fit <- suppressMessages(suppressWarnings(lmer(formula, data, contrasts = codings, control = control)))
+  fit <- suppressMessages(suppressWarnings(lmer(formula, data, contrasts = model$codings, control = control)))
   if (!identical(unname(!is.na(fixef(fit, add.dropped = TRUE))), unname(is_estimated(model$fit)))) {
     refuse("the fixed terms are so nearly aliased that lm and lme4 drop different columns")
   }
   fit
-}
-
-# An aliased column is a combination of the others. A linear function is
-# estimable if its weight on that column is the same combination of its others.
-is_estimable <- function(functions, fit) {
-  kept <- is_estimated(fit)
-  if (all(kept)) return(rep(TRUE, nrow(functions)))
-  # Columns of one length make the tolerance free of units.
-  X <- model.matrix(fit)
-  size <- sqrt(colSums(X^2))
-  size[size == 0] <- 1
-  X <- sweep(X, 2, size, "/")
-  functions <- sweep(functions, 2, size, "/")
-  combination <- qr.coef(qr(X[, kept, drop = FALSE]), X[, !kept, drop = FALSE])
-  gap <- functions[, !kept, drop = FALSE] - functions[, kept, drop = FALSE] %*% combination
-  rowSums(abs(gap)) <= 1e-7 * rowSums(abs(functions))
 }

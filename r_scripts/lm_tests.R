@@ -26,7 +26,7 @@ lm_anova <- function(model, type, ddf) {
 
 lm_ls_means <- function(model, term, pairwise, level, ddf) {
   means <- mean_functions(model, term_with_means(model, term), pairwise)
-  estimable <- is_estimable(means, model$fit)
+  estimable <- is_estimable(means, model.matrix(model$fit), is_estimated(model$fit))
   L <- means[, is_estimated(model$fit), drop = FALSE]
   rows <- lm_t_tests(model$fit, restore(rownames(means), model$glossary), L, 0, level)
   rows[!estimable, names(rows) != "term"] <- NA_real_

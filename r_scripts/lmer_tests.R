@@ -25,12 +25,31 @@ lmer_ls_means <- function(model, term, pairwise, level, ddf) {
   fit <- fit_for(model, ddf)
   term <- term_with_means(model, term)
   rows <- paper_output(model, "ls_means", fit = fit, term = term, pairwise = pairwise, level = level, ddf = ddf)
+  # lmerTest's own check sums over the null space, where two empty cells can cancel.
+  X <- model.matrix(terms(fit), model.frame(fit), attr(getME(fit, "X"), "contrasts"))
+  estimable <- is_estimable(show_tests(rows)[[term]], X, !is.na(fixef(fit, add.dropped = TRUE)))
+  rows <- as.data.frame(unclass(rows), row.names = rownames(rows), check.names = FALSE)
+  rows[!estimable, ] <- NA
   new_table(
     term = restore(rownames(rows), model$glossary), estimate = rows[["Estimate"]],
     std_error = rows[["Std. Error"]], df = rows[["df"]], statistic = rows[["t value"]],
     p_value = rows[["Pr(>|t|)"]], conf_low = rows[["lower"]], conf_high = rows[["upper"]],
     estimable = !is.na(rows[["Estimate"]])
   )
+}
+
+# An aliased column is a combination of the others. A linear function is
+# estimable if its weight on that column is the same combination of its others.
+is_estimable <- function(functions, X, kept) {
+  if (all(kept)) return(rep(TRUE, nrow(functions)))
+  # Columns of one length make the tolerance free of units.
+  size <- sqrt(colSums(X^2))
+  size[size == 0] <- 1
+  X <- sweep(X, 2, size, "/")
+  functions <- sweep(functions, 2, size, "/")
+  combination <- qr.coef(qr(X[, kept, drop = FALSE]), X[, !kept, drop = FALSE])
+  gap <- functions[, !kept, drop = FALSE] - functions[, kept, drop = FALSE] %*% combination
+  rowSums(abs(gap)) <= 1e-7 * rowSums(abs(functions))
 }
 
 term_with_means <- function(model, term) {

@@ -97,7 +97,11 @@ coding <- function(column, values, model) {
   if (!is.null(contrast$names)) colnames(weights) <- add_labels(model, contrast$names)
   # Assignment completes a partial set, which a model's contrasts argument does not.
   contrasts(values) <- weights
-  contrasts(values)
+  completed <- contrasts(values)
+  # lmerTest finds columns by name, so each added one needs a safe name of its own.
+  unnamed <- colnames(completed) == ""
+  if (any(unnamed)) colnames(completed)[unnamed] <- add_labels(model, rep("", sum(unnamed)))
+  completed
 }
 
 # R would drop the rows where log(x) is NaN, and so analyse other patients than

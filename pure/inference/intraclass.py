@@ -21,6 +21,8 @@ from pure.reml.optimiser import Optimum
 
 # An eigenvalue of the scaled information below which the variances are too nearly confounded for an interval.
 CONFOUNDED = 1e-9
+# Below this share of v, u + cv is rounding error, and has no df.
+NEGLIGIBLE = 1e-8
 
 
 def intraclass(
@@ -61,10 +63,12 @@ def _with_limits(
     c = np.maximum(-(between @ covariance @ within) / (within @ covariance @ within), 0)
     combined = between + c * within
     mean_square = u + c * v
-    if not mean_square > 0:
+    if not mean_square >= NEGLIGIBLE * v:
         return u / (u + v), np.nan, np.nan
     df = 2 * mean_square**2 / (combined @ covariance @ combined), 2 * v**2 / (within @ covariance @ within)
     quantiles = special.fdtri(*df, [(1 + level) / 2, (1 - level) / 2])
+    # On almost no df the upper quantile falls below 1, and the interval would leave out the estimate.
+    quantiles[0] = np.maximum(quantiles[0], 1)
     with np.errstate(divide="ignore", over="ignore"):
         ratios = np.maximum(mean_square / v / quantiles - c, 0)
     low, high = 1 - 1 / (1 + ratios)

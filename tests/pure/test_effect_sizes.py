@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import pure
+from pure.inference.intraclass import _with_limits
 from tests.trials import LMER, SUM, trial
 
 
@@ -47,3 +48,9 @@ def test_standardised_differences_name_their_denominator():
         assert list(table["conf_low"] * std_dev) == pytest.approx(list(fit.ls_means("I", pairwise=True)["conf_low"]))
     with pytest.raises(pure.ModelError, match="'4' is not a level"):
         fit.standardised("I", reference="4")
+
+
+def test_on_almost_no_df_the_interval_still_holds_the_estimate():
+    between, within = np.eye(2)
+    covariance = np.array([[1, -1e-3], [-1e-3, 0.1]])
+    assert _with_limits(between, within, np.array([0, 1.0]), covariance, 0.95) == (0, 0, 1)
