@@ -38,7 +38,7 @@ LETTERS = {"intervention": "I", "therapist": "T", "batch": "B", "centre": "C", "
 
 
 def data_for(design):
-    shares = dict.fromkeys(map(":".join, Shape.of(design).model.random), 0.04)
+    shares = dict.fromkeys(map(":".join, Shape.of(design).model.groups), 0.04)
     return ixtrial.simulate_trial(design, 1, sd=1, shares=shares, seed=1).rename(columns=LETTERS)
 
 
