@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats, Integers
-from pure.contrasts import Contrasts
+from pure.contrasts import Contrasts, checked_contrasts
 from pure.error_model import Projection, project
 from pure.errors import FormulaError, ModelError
 from pure.factors import Factor, infimum
@@ -29,7 +29,8 @@ def aov(formula: str, data: pd.DataFrame, contrasts: Contrasts | None = None) ->
     parsed = read_formula(formula)
     if parsed.random:
         raise FormulaError("Random terms such as (1|T) belong to lmer; in aov, write Error(T).")
-    return AovFit(parsed, model_frame(parsed, data, contrasts or {}), contrasts or {})
+    codings = checked_contrasts(contrasts)
+    return AovFit(parsed, model_frame(parsed, data, codings), codings)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,20 +8,22 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats
-from pure.contrasts import Contrasts, named_rows
+from pure.contrasts import Contrasts, checked_contrasts
 from pure.errors import FormulaError, ModelError
 from pure.formula.terms import Formula, label, read_formula
 from pure.frame import Frame, model_frame
 from pure.inference.ls_means import factor_term, pairs
+from pure.inference.multiplicity import adjusted
 from pure.inference.tables import f_tail, t_table
 from pure.outcome import centred_outcome
 from pure.strata import Strata, derive_balanced_strata
+from pure.weights import named_rows
 
 
 def multistratum(formula: str, data: pd.DataFrame, contrasts: Contrasts | None = None) -> MultistratumFit:
     """The analysis by strata of balanced data, from the `lmer` formula of factors and random intercepts."""
     parsed = read_formula(formula)
-    return MultistratumFit(parsed, model_frame(parsed, data, contrasts or {}))
+    return MultistratumFit(parsed, model_frame(parsed, data, checked_contrasts(contrasts)))
 
 
 def formula_strata(formula: Formula, frame: Frame) -> Strata:
@@ -95,14 +97,15 @@ class MultistratumFit:
         groups = [structure.names[at] for at in structure.components]
         return pd.DataFrame({"group": groups, "variance": structure.variance_components(self._mean_squares)})
 
-    def differences(self, term: str, level: float = 0.95) -> pd.DataFrame:
-        """Each difference between two means of a fixed factor, on that factor's error term."""
-        labels = self._labels(term)
-        return self._t_tests(term, *pairs([f"{term}{name}" for name in labels], np.eye(len(labels))), level)
+    def differences(self, term: str, level: float = 0.95, *, adjust: str | None = None) -> pd.DataFrame:
+        """Each difference between two means of a fixed factor, on that factor's error term; `adjust` may be "holm"."""
+        labels, name = self._labels(term), label(factor_term(self._terms, self._frame, term))
+        names, rows = pairs([f"{name}{each}" for each in labels], np.eye(len(labels)))
+        return adjusted(self._t_tests(term, names, rows, level), adjust)
 
     def contrasts(self, term: str, weights: Mapping[str, Sequence[float]], level: float = 0.95) -> pd.DataFrame:
         """Each contrast between the means of a fixed factor, with its own sum of squares and F test."""
-        names, rows = named_rows(weights, len(self._labels(term)), f"level of {term}")
+        names, rows = named_rows(weights, self._labels(term), f"level of {term}")
         if (np.abs(rows.sum(axis=1)) > 1e-8 * np.abs(rows).sum(axis=1)).any():
             raise ModelError("The weights of a contrast must add up to zero.")
         table = self._t_tests(term, names, rows, level)

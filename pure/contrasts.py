@@ -9,6 +9,7 @@ import numpy as np
 
 from pure.arrays import Floats
 from pure.errors import ModelError
+from pure.weights import weight_vectors
 
 Contrasts = Mapping[str, Any]
 
@@ -16,6 +17,13 @@ Contrasts = Mapping[str, Any]
 class Coding(NamedTuple):
     matrix: Floats  # (levels, columns)
     suffixes: tuple[str, ...]
+
+
+def checked_contrasts(contrasts: object) -> Contrasts:
+    """By the columns' names as text."""
+    if not isinstance(contrasts, Mapping | None):
+        raise ModelError("contrasts must map the names of columns to their contrasts, as in {'arm': 'sum'}.")
+    return {str(name): choice for name, choice in (contrasts or {}).items()}
 
 
 def indicators(labels: tuple[str, ...]) -> Coding:
@@ -27,7 +35,7 @@ def coding(name: str, labels: tuple[str, ...], choice: Any = "treatment") -> Cod
     if levels < 2:
         raise ModelError(f"The factor {name!r} has only one level, so it cannot have an effect.")
     if not isinstance(choice, str):
-        return _completed(name, levels, choice)
+        return _completed(name, labels, choice)
     numbered = tuple(str(column) for column in range(1, levels))
     match choice.removeprefix("contr."):
         case "treatment":
@@ -54,35 +62,14 @@ def _orthogonal_polynomials(levels: int) -> Floats:
     return basis[:, 1:]
 
 
-def _completed(name: str, levels: int, choice: Any) -> Coding:
+def _completed(name: str, labels: tuple[str, ...], choice: Any) -> Coding:
     """The user's columns, followed as in R by an orthonormal basis of whatever they leave out."""
-    try:
-        given = np.array(list(choice.values()), float).T if isinstance(choice, Mapping) else np.array(choice, float)
-    except (TypeError, ValueError):
-        raise ModelError(f"The contrasts for {name!r} must be numbers, one for each level.") from None
-    given = given[:, None] if given.ndim == 1 else given
-    if given.ndim != 2 or len(given) != levels or not given.size or not np.isfinite(given).all():
-        raise ModelError(f"Each contrast for {name!r} needs {levels} numbers, one for each level.")
-    given = given[:, : levels - 1]
+    levels = len(labels)
+    names, vectors = weight_vectors(choice, labels, f"level of {name}", in_columns=True)
+    given = vectors.T[:, : levels - 1]
     spanned = np.column_stack([np.ones(levels), given])
     if np.linalg.matrix_rank(spanned) < spanned.shape[1]:
         raise ModelError(f"The contrasts for {name!r} are not linearly independent of each other and the mean.")
     rest = np.linalg.qr(spanned, mode="complete").Q[:, spanned.shape[1] :]
-    if isinstance(choice, Mapping):
-        suffixes = (*map(str, choice), *[""] * levels)
-    else:
-        suffixes = tuple(str(column) for column in range(1, levels))
+    suffixes = (*names, *[""] * levels) if names else tuple(str(column) for column in range(1, levels))
     return Coding(np.column_stack([given, rest]), suffixes[: levels - 1])
-
-
-def named_rows(rows: Any, width: int, what: str) -> tuple[list[str], Floats]:
-    """A vector, a matrix or a mapping from names to vectors, as names and a matrix of `width` columns."""
-    try:
-        matrix = np.atleast_2d(np.array(list(rows.values()) if isinstance(rows, Mapping) else rows, float))
-    except (TypeError, ValueError):
-        matrix = np.empty((0, 0))
-    if matrix.shape[1:] != (width,) or not matrix.size or not np.isfinite(matrix).all():
-        raise ModelError(f"Each contrast needs {width} numbers, one for each {what}.")
-    if not matrix.any(axis=1).all():
-        raise ModelError("A contrast cannot be all zeros.")
-    return [str(name) for name in (rows if isinstance(rows, Mapping) else range(1, len(matrix) + 1))], matrix

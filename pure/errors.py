@@ -11,3 +11,10 @@ class FormulaError(ModelError):
 
 class NotOrthogonalError(ModelError):
     """The layout lacks the balance that an analysis by strata needs."""
+
+
+def flag(name: str, value: object) -> bool:
+    """Text such as "no" would otherwise count as true."""
+    if getattr(value, "ndim", 0) or value not in (True, False):
+        raise ModelError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats, Integers
-from pure.columns import Column, Labelled, as_labelled, as_numbers, holds_numbers, relabelled
+from pure.columns import Column, Labelled, as_labelled, read_column, relabelled
 from pure.errors import FormulaError, ModelError
 from pure.factors import Factor, infimum
 from pure.formula.syntax import Node
 from pure.formula.terms import Formula, Term
+from pure.table import Table
 
 ARITHMETIC: dict[tuple[str, int], Callable[..., Floats]] = {
     ("+", 1): np.positive,
@@ -31,24 +33,28 @@ ARITHMETIC: dict[tuple[str, int], Callable[..., Floats]] = {
     ("sqrt", 1): np.sqrt,
     ("abs", 1): np.abs,
 }
+# For a row with no group, in a prediction. No label of the data's can hold a NUL in R.
+UNKNOWN_GROUP = "\0"
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
+    columns: Mapping[str, Column]
     values: Mapping[Node, Column]
     groupings: Mapping[Node, Labelled]
     rows: Integers  # positions in the table
     index: pd.Index  # the whole table's
+    remarks: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.rows)
 
     @property
     def notes(self) -> list[str]:
-        left_out = len(self.index) - len(self)
-        if not left_out:
-            return []
-        return [f"{left_out} of {len(self.index)} rows have a missing value and were left out."]
+        notes = list(self.remarks)
+        if left_out := len(self.index) - len(self):
+            notes.append(f"{left_out} of {len(self.index)} rows have a missing value and were left out.")
+        return notes
 
     @property
     def factor_names(self) -> set[str]:
@@ -59,6 +65,15 @@ class Frame:
         if isinstance(values, Labelled):
             raise ModelError(f"'{variable}' must hold numbers, but is a factor or text.")
         return values
+
+    def at_means(self, variable: Node) -> float:
+        """A covariate's value where its columns are at their means: I(x^2) is the square of the mean of x."""
+        means = {name: _as_numbers(self.columns[name], variable).mean(keepdims=True) for name in variable.columns()}
+        with np.errstate(all="ignore"):
+            (value,) = _as_numbers(_value(variable, means, 1), variable)
+        if not np.isfinite(value):
+            raise ModelError(f"'{variable}' is not a finite number where its columns are at their means.")
+        return float(value)
 
     def total(self, variables: Iterable[Node]) -> Floats:
         return sum((self.numbers(variable) for variable in variables), np.zeros(len(self)))
@@ -85,39 +100,43 @@ class Frame:
 
 
 def model_frame(
-    formula: Formula, data: pd.DataFrame, contrasts: Collection[str], extra: Iterable[Node] = (), residual: Term = ()
+    formula: Formula, data: Any, contrasts: Collection[str], extra: Iterable[Node] = (), residual: Term = ()
 ) -> Frame:
     """The frame to fit: the outcome, the predictors, any `extra` variables, and the grouping factors."""
-    names = {str(variable) for variable in [*formula.predictors, *formula.groups]}
-    for name in contrasts:
-        if name not in names:
-            raise ModelError(f"Contrasts are given for {name!r}, which is not in the formula.")
-    factors = {*contrasts, *(map(str, formula.error.variables) if formula.error else ())}
-    frame = evaluate(data, [formula.response, *formula.predictors, *extra], [*formula.groups, *residual], factors)
+    table, names = Table(data), {str(variable) for variable in [*formula.predictors, *formula.groups]}
+    ignored = [name for name in contrasts if name not in names]
+    if unknown := [name for name in ignored if name not in table.names]:
+        raise ModelError(f"Contrasts are given for {unknown[0]!r}, which is not in the formula or the data.")
+    factors = {*names.intersection(contrasts), *(map(str, formula.error.variables) if formula.error else ())}
+    frame = evaluate(table, [formula.response, *formula.predictors, *extra], [*formula.groups, *residual], factors)
     if len(frame) < 2:
-        raise ModelError(f"Only {len(frame)} of {len(data)} rows have every value that the formula needs.")
-    return frame
+        raise ModelError(f"Only {len(frame)} of {len(table)} rows have every value that the formula needs.")
+    remarks = (f"The contrasts for {name!r} were ignored: it is not in the model." for name in ignored)
+    return replace(frame, remarks=(*frame.remarks, *remarks))
 
 
-def evaluate(data: pd.DataFrame, variables: list[Node], groups: list[Node], factors: Collection[str]) -> Frame:
-    if not isinstance(data, pd.DataFrame):
-        raise ModelError(f"The data must be a pandas DataFrame, not {type(data).__name__}.")
+def evaluate(
+    table: Table, variables: list[Node], groups: list[Node], factors: Collection[str], groups_may_lack: bool = False
+) -> Frame:
+    """If `groups_may_lack`, a row with no group is kept, in a level of its own."""
     variables, groups = list(dict.fromkeys(variables)), list(dict.fromkeys(groups))
+    predictors = {name for variable in variables for name in variable.columns()}
+    valued = {name for variable in variables for name in valued_columns(variable)}
+    valued |= {name for group in groups if group.kind != "column" for name in valued_columns(group)}
     columns: dict[str, Column] = {}
-    valued = {name for variable in variables for name in variable.columns()}
-    complete = np.ones(len(data), bool)
+    remarks: list[str] = []
+    complete = np.ones(len(table), bool)
     for name in dict.fromkeys(name for variable in variables + groups for name in variable.columns()):
-        series = _column(data, name)
-        if name in valued and name not in factors and series.dtype.kind in "Mm":
-            raise ModelError(f"Column {name!r} holds dates or times: convert it to numbers, or to text for a factor.")
-        numeric = name in valued and name not in factors and holds_numbers(series)
-        columns[name] = column = as_numbers(series) if numeric else as_labelled(series)
+        column = read_column(name, table.column(name), name in factors or name not in valued, remarks)
+        if groups_may_lack and name not in predictors and isinstance(column, Labelled):
+            column = Labelled(column.codes + 1, (UNKNOWN_GROUP, *column.labels))
+        columns[name] = column
         complete &= column.codes >= 0 if isinstance(column, Labelled) else ~np.isnan(column)
 
     rows = np.flatnonzero(complete)
     for name, column in columns.items():
         if isinstance(column, Labelled):
-            columns[name] = Labelled(column.codes[rows], column.labels).without_unused_levels()
+            columns[name] = replace(column, codes=column.codes[rows]).without_unused_levels()
         else:
             columns[name] = column[rows]
     with np.errstate(all="ignore"):
@@ -127,7 +146,14 @@ def evaluate(data: pd.DataFrame, variables: list[Node], groups: list[Node], fact
         if not isinstance(value, Labelled) and not np.isfinite(value).all():
             row = rows[np.argmin(np.isfinite(value))]
             raise ModelError(f"'{variable}' is not a finite number in row {row + 1}.")
-    return Frame(values, groupings, rows, data.index)
+    return Frame(columns, values, groupings, rows, table.index, tuple(remarks))
+
+
+def valued_columns(node: Node) -> list[str]:
+    """Those whose values it uses: all but a column that stands alone in factor()."""
+    if node.kind == "factor" and node.operands[0].kind == "column":
+        return []
+    return [node.text] if node.kind == "column" else [name for part in node.operands for name in valued_columns(part)]
 
 
 def with_levels_of(fitted: Frame, frame: Frame) -> Frame:
@@ -135,6 +161,8 @@ def with_levels_of(fitted: Frame, frame: Frame) -> Frame:
     values = dict(frame.values)
     for variable, column in values.items():
         if isinstance(column, Labelled):
+            if not fitted.are_factors([variable]):
+                raise ModelError(f"'{variable}' held numbers when the model was fitted, but now holds labels or text.")
             known = fitted.labelled(variable).labels
             if new := [label for label in column.labels if label not in known]:
                 raise ModelError(f"'{variable}' has the level {new[0]!r}, which the model was not fitted to.")
@@ -142,17 +170,16 @@ def with_levels_of(fitted: Frame, frame: Frame) -> Frame:
     return replace(frame, values=values)
 
 
-def _column(data: pd.DataFrame, name: str) -> pd.Series:
-    if name not in data.columns:
-        raise ModelError(f"The data have no column {name!r}.")
-    series = data[name]
-    if isinstance(series, pd.DataFrame):
-        raise ModelError(f"The data have more than one column called {name!r}.")
-    return series
-
-
 def _as_factor(column: Column) -> Labelled:
-    return column if isinstance(column, Labelled) else as_labelled(column)
+    return replace(column, is_boolean=False) if isinstance(column, Labelled) else as_labelled(column)
+
+
+def _as_numbers(column: Column, within: Node) -> Floats:
+    if not isinstance(column, Labelled):
+        return column
+    if not column.is_boolean:
+        raise ModelError(f"'{within}' does arithmetic on a factor or text.")
+    return np.array([label == "TRUE" for label in column.labels], float)[column.codes]
 
 
 def _value(node: Node, columns: Mapping[str, Column], rows: int) -> Column:
@@ -168,6 +195,4 @@ def _value(node: Node, columns: Mapping[str, Column], rows: int) -> Column:
     operation = ARITHMETIC.get((node.kind, len(operands)))
     if operation is None:
         raise FormulaError(f"'{node.kind}' cannot be used in the arithmetic of '{node}'.")
-    if any(isinstance(operand, Labelled) for operand in operands):
-        raise ModelError(f"'{node}' does arithmetic on a factor or text.")
-    return operation(*operands)
+    return operation(*(_as_numbers(operand, node) for operand in operands))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pure.contrasts import Contrasts
+from pure.contrasts import Contrasts, checked_contrasts
 from pure.errors import FormulaError
 from pure.formula.terms import read_formula
 from pure.model import mixed_model
@@ -23,7 +23,7 @@ def lm(
     """Fit a linear model by least squares; `weights` and `offset` name columns."""
     if read_formula(formula).random:
         raise FormulaError("Random terms such as (1|T) belong to lmer.")
-    return LmFit(mixed_model(formula, data, contrasts or {}, weights, offset), reml=True)
+    return LmFit(mixed_model(formula, data, checked_contrasts(contrasts), weights, offset), reml=True)
 
 
 class LmFit(RegressionFit):

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from pure.contrasts import Contrasts
-from pure.errors import FormulaError, ModelError
+from pure.contrasts import Contrasts, checked_contrasts
+from pure.errors import FormulaError, ModelError, flag
 from pure.inference.intraclass import intraclass
 from pure.model import mixed_model
 from pure.regression import RegressionFit
@@ -30,10 +30,10 @@ def lmer(
     """
     if family != "gaussian":
         raise ModelError(f"Generalised linear mixed models (family {family!r}) are not supported: only Gaussian.")
-    model = mixed_model(formula, data, contrasts or {}, weights, offset, residual)
+    model = mixed_model(formula, data, checked_contrasts(contrasts), weights, offset, residual)
     if not model.random and residual is None:
         raise FormulaError("The formula has no random term, such as (1|T). Without one, use lm.")
-    return LmerFit(model, bool(reml))
+    return LmerFit(model, flag("reml", reml))
 
 
 class LmerFit(RegressionFit):
@@ -45,4 +45,6 @@ class LmerFit(RegressionFit):
         Other random terms are conditioned on. There is a row for each level of the fixed term `by` in which the
         groups have any effect, or one row for all: term, icc, conf_low and conf_high.
         """
-        return intraclass(self._model, self._optimum, [groups] if isinstance(groups, str) else groups, by, level)
+        if not isinstance(groups, Iterable):
+            raise ModelError(f"groups must name one or more grouping factors, not {groups!r}.")
+        return intraclass(self._model, self._optimum, [groups] if isinstance(groups, str) else list(groups), by, level)

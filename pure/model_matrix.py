@@ -55,7 +55,7 @@ class Encoding:
         """One row for each row of the frame.
 
         Given `at`, one row for each of its combinations of levels instead, with the other factors averaged
-        evenly over their levels and covariates at their means.
+        evenly over their levels and the covariates' columns at their means.
         """
         rows = len(next(iter(at.values()))) if at else len(frame)
         blocks = [np.ones((rows, int(self.terms.intercept)))]
@@ -63,8 +63,7 @@ class Encoding:
             block = np.ones((rows, 1))
             for variable in term:
                 if variable not in codings:
-                    numbers = frame.numbers(variable)[:, None]
-                    columns = numbers.mean(keepdims=True) if at else numbers
+                    columns = np.full((1, 1), frame.at_means(variable)) if at else frame.numbers(variable)[:, None]
                 elif at and variable not in at:
                     columns = codings[variable].matrix.mean(axis=0, keepdims=True)
                 else:

@@ -58,13 +58,21 @@ class RandomEffects:
 
     def holding(self, smaller: RandomEffects) -> tuple[pd.DataFrame, pd.DataFrame] | None:
         """A smaller model's components and covariances in this one's rows, or None if they cannot be matched."""
-        groups = [part.term.group_label for part in self.model.random]
-        components = self.components()[["group", "term"]].merge(smaller.components(), how="left")
-        covariances = self.correlations()[["group", "term", "other"]].merge(smaller.correlations(), how="left")
-        # Neither a group that is named twice nor a slope exchanged for an intercept can be matched up by name.
-        if len(set(groups)) < len(groups) or components["variance"].count() < len(smaller.components()):
+        # A group that has several terms is numbered, and its number may differ between the models.
+        names = {(part.term.group, effect): group for group, part, _ in self._roots() for effect in part.encoding.names}
+        homes = {
+            group: {names.get((part.term.group, effect)) for effect in part.encoding.names}
+            for group, part, _ in smaller._roots()
+        }
+        effects = sum(len(part.to_effects) for part in self.model.random)
+        if len(names) < effects or any(None in home or len(home) > 1 for home in homes.values()):
             return None
-        return components.fillna({"variance": 0}), covariances.fillna({"covariance": 0})
+        renamed = {"group": {group: home.pop() for group, home in homes.items()}}
+        components = self.components()[["group", "term"]].merge(smaller.components().replace(renamed), how="left")
+        pairs = self.correlations()[["group", "term", "other"]].merge(
+            smaller.correlations().replace(renamed), how="left"
+        )
+        return components.fillna({"variance": 0}), pairs.fillna({"covariance": 0})
 
     def predictions(self) -> pd.DataFrame:
         if not self.model.random:

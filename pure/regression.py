@@ -11,17 +11,20 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats
-from pure.contrasts import named_rows
-from pure.errors import ModelError
+from pure.errors import ModelError, flag
 from pure.frame import Frame, evaluate, with_levels_of
 from pure.inference import likelihood_ratio
 from pure.inference.hypotheses import caveats, hypotheses
 from pure.inference.ls_means import levels_of, mean_rows
+from pure.inference.multiplicity import adjusted
+from pure.inference.satterthwaite import independent_count
 from pure.inference.solution import DF_METHODS, Solution
-from pure.inference.tables import JointTest, chi_square_tail, f_table, t_table
+from pure.inference.tables import JointTest, check_level, chi_square_tail, f_table, t_table
 from pure.model import MixedModel
 from pure.random_effects import RandomEffects
 from pure.summary import as_text
+from pure.table import Table
+from pure.weights import named_rows, right_hand_side
 
 
 class RegressionFit:
@@ -89,12 +92,21 @@ class RegressionFit:
         return self._solution.covariance[0]
 
     def ls_means(
-        self, term: str, pairwise: bool = False, *, level: float = 0.95, ddf: str = "satterthwaite"
+        self,
+        term: str,
+        pairwise: bool = False,
+        *,
+        level: float = 0.95,
+        ddf: str = "satterthwaite",
+        adjust: str | None = None,
     ) -> pd.DataFrame:
-        """Means over equally weighted levels with covariates at their means, or every difference between them."""
-        names, rows, estimable = mean_rows(self._model, term, pairwise)
+        """Means over equally weighted levels with covariates at their means, or every difference between them.
+
+        `adjust="holm"` adjusts the p-values for the number of rows, and leaves the limits as they are.
+        """
+        names, rows, estimable = mean_rows(self._model, term, flag("pairwise", pairwise))
         rows[~estimable] = np.nan
-        return self._t_tests(names, rows, level, ddf).assign(estimable=estimable)
+        return adjusted(self._t_tests(names, rows, level, ddf), adjust).assign(estimable=estimable)
 
     def anova(self, type: int | str = 3, *, ddf: str = "satterthwaite") -> pd.DataFrame:
         """An F test of each fixed term, of Type 1, 2 or 3: term, num_df, den_df, statistic and p_value."""
@@ -105,11 +117,16 @@ class RegressionFit:
     def contest(
         self, L: Any, joint: bool = True, *, rhs: Any = 0, level: float = 0.95, ddf: str = "satterthwaite"
     ) -> pd.DataFrame:
-        """Test L beta = rhs, in one F test or row by row. `L` is a vector, a matrix or {name: row}."""
-        names, rows = named_rows(L, len(self._estimates), "coefficient")
-        if np.shape(rhs) not in ((), (1,), (len(rows),)):
-            raise ModelError(f"rhs needs one number, or one for each of the {len(rows)} rows of L.")
-        if joint:
+        """Test L beta = rhs, in one F test or row by row.
+
+        `L` is a row, a matrix or {name: row}. A row with labels, such as a dict or a Series, goes by coefficient name.
+        """
+        check_level(level)
+        names, rows = named_rows(L, self._model.fixed.names, "coefficient")
+        rhs = right_hand_side(rhs, names)
+        if flag("joint", joint):
+            if independent_count(np.column_stack([rows, rhs])) > independent_count(rows):
+                raise ModelError("The rows of L depend on each other, and rhs contradicts that.")
             return f_table(["joint"], [self._f_test(rows, rhs, ddf)])
         return self._t_tests(names, rows, level, ddf, rhs)
 
@@ -143,7 +160,9 @@ class RegressionFit:
 
         As in lmerTest, p is not halved for the boundary.
         """
-        return likelihood_ratio.ranova(self._model, self._optimum.point.value[0], self._refits(bool(reduce_terms)))
+        return likelihood_ratio.ranova(
+            self._model, self._optimum.point.value[0], self._refits(flag("reduce_terms", reduce_terms))
+        )
 
     def ranova_variances(self, term: str, *, reduce_terms: bool = True) -> tuple[pd.DataFrame, pd.DataFrame] | None:
         """The refit behind one row of `ranova`, as this model's `variance_components` and `correlations`.
@@ -151,15 +170,23 @@ class RegressionFit:
         What the refit leaves out is zero, so another program can evaluate its own criterion there. None if the refit
         did not converge, or cannot be written so.
         """
-        refit = next((refit for refit in self._refits(bool(reduce_terms)) if refit.name == term), None)
+        refit = next((refit for refit in self._refits(flag("reduce_terms", reduce_terms)) if refit.name == term), None)
         if refit is None or not refit.converged or refit.model.n_parameters == self._model.n_parameters:
             return None
         return self._random.holding(RandomEffects(refit.model, refit.variances, self.reml))
 
     def compare(self, other: RegressionFit) -> pd.DataFrame:
         """The likelihood-ratio test between two models of the same data, both fitted by ML."""
-        if not isinstance(other, RegressionFit) or not np.array_equal(self._outcome, other._outcome):
-            raise ModelError("Two fits can be compared only if pure made both, from the same outcomes.")
+        if not isinstance(other, RegressionFit):
+            raise ModelError("compare needs another fit from pure.lm or pure.lmer.")
+        mine, theirs = self._model.frame, other._model.frame
+        if len(mine.index) == len(theirs.index) and not np.array_equal(mine.rows, theirs.rows):
+            raise ModelError(
+                f"Missing values left the two fits with different rows ({len(mine):,} and {len(theirs):,} of "
+                f"{len(mine.index):,}). Fit both to the rows that are complete for both."
+            )
+        if not np.array_equal(self._outcome, other._outcome):
+            raise ModelError("The two models were fitted to different data: their outcomes differ.")
         fits = [RegressionFit(fit._model, reml=False) if fit.reml else fit for fit in (self, other)]
         if not all(fit.converged for fit in fits):
             raise ModelError("One of the two models did not converge by ML, so they cannot be compared.")
@@ -194,18 +221,25 @@ class RegressionFit:
     def predict(
         self, data: pd.DataFrame | None = None, *, random: bool = True, allow_new_levels: bool = False
     ) -> pd.Series:
-        """Predictions for the rows used, or for `data` (NaN where a value is missing); `random=False` omits Zb."""
-        model = self._model
-        frame = model.frame if data is None else self._new_frame(data, random)
+        """Predictions for the rows used, or for `data` (NaN where a value is missing); `random=False` omits Zb.
+
+        With `allow_new_levels`, a group that is new or missing gets no random effect.
+        """
+        model, random, allow_new_levels = (
+            self._model,
+            flag("random", random),
+            flag("allow_new_levels", allow_new_levels),
+        )
+        frame = model.frame if data is None else self._new_frame(Table(data), random, allow_new_levels)
         values = model.fixed.encoding.matrix(frame)[:, model.fixed.kept] @ self._estimates
         values += frame.total(model.offsets)
         if random and len(frame):
             values += self._random.contribution(frame, allow_new_levels)
         if data is None:
             return pd.Series(values, frame.index[frame.rows], name="predicted")
-        predicted = np.full(len(data), np.nan)
+        predicted = np.full(len(frame.index), np.nan)
         predicted[frame.rows] = values
-        return pd.Series(predicted, data.index, name="predicted")
+        return pd.Series(predicted, frame.index, name="predicted")
 
     def summary(self) -> str:
         """The criterion, the variances, the coefficients and the notes, as text."""
@@ -240,10 +274,11 @@ class RegressionFit:
     def _outcome(self) -> Floats:
         return self._model.frame.numbers(self._model.formula.response)
 
-    def _new_frame(self, data: pd.DataFrame, random: bool) -> Frame:
+    def _new_frame(self, table: Table, random: bool, allow_new_levels: bool) -> Frame:
         model = self._model
         formula = model.formula if random else replace(model.formula, random=())
-        frame = evaluate(data, [*formula.predictors, *model.offsets], formula.groups, model.frame.factor_names)
+        variables = [*formula.predictors, *model.offsets]
+        frame = evaluate(table, variables, formula.groups, model.frame.factor_names, allow_new_levels)
         return with_levels_of(model.frame, frame)
 
     def _checked(self, ddf: str) -> str:

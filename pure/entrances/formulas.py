@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats
-from pure.columns import level_label, level_order
 from pure.contrasts import Contrasts
 from pure.factors import Factor
 from pure.formula.syntax import Node
 from pure.formula.terms import label, read_formula, read_residual
-from pure.frame import model_frame
-from pure.inference.ls_means import mean_rows
+from pure.frame import model_frame, valued_columns
+from pure.inference.ls_means import columns_with_two_parts, mean_rows
 from pure.model import mixed_model
 
-__all__ = ["Matrices", "Parts", "Variables", "formula_parts", "formula_variables", "level_label", "level_order"]
+__all__ = ["Matrices", "Parts", "Variables", "formula_parts", "formula_variables"]
 
 
 @dataclass(frozen=True)
@@ -27,26 +26,33 @@ class Parts:
 
     response: list[str]
     predictors: list[str]
+    valued: list[str]  # the predictors, but for those that stand only in factor()
     groups: list[str]  # of the random terms and of the residual variances
     strata: list[str]  # in Error()
-    only_in_functions: list[str]  # among the fixed terms and offsets
+    only_computed: list[str]  # those that stand nowhere but in arithmetic
     has_intercept: bool
     plain_response: str | None  # the response, if it is a column as it stands and there is no offset
 
 
 def formula_parts(text: str, residual: str | None = None) -> Parts:
     formula = read_formula(text)
-    bare = {variable.text for variable in formula.fixed.variables}
+    variables = [*formula.predictors, *formula.groups]
+    uncomputed = _columns(variable for variable in variables if not _computes(variable))
     is_plain = formula.response.kind == "column" and not formula.offsets
     return Parts(
         response=_columns([formula.response]),
         predictors=_columns(formula.predictors),
+        valued=[name for variable in formula.predictors for name in valued_columns(variable)],
         groups=_columns([*formula.groups, *read_residual(residual)]),
         strata=[str(variable) for variable in formula.error.variables] if formula.error else [],
-        only_in_functions=[name for name in _columns([*formula.fixed.variables, *formula.offsets]) if name not in bare],
+        only_computed=[name for name in _columns(variables) if name not in uncomputed],
         has_intercept=formula.fixed.intercept,
         plain_response=formula.response.text if is_plain else None,
     )
+
+
+def _computes(node: Node) -> bool:
+    return node.kind not in ("column", "(", "I", "factor") or any(map(_computes, node.operands))
 
 
 def _columns(variables: Iterable[Node]) -> list[str]:
@@ -60,13 +66,16 @@ class Variables:
     response: Floats
     factor_terms: list[str]  # the fixed terms made of factors alone
     main_effects: list[str]  # those of one factor
+    has_means: bool  # not if a column is both a factor and a number among the fixed terms
 
 
 def formula_variables(text: str, data: pd.DataFrame, contrasts: Contrasts) -> Variables:
     formula = read_formula(text)
     frame = model_frame(formula, data, contrasts)
     terms = [label(term) for term in formula.fixed.terms if frame.are_factors(term)]
-    return Variables(frame.numbers(formula.response), terms, [name for name in terms if name in frame.factor_names])
+    main_effects = [name for name in terms if name in frame.factor_names]
+    has_means = not columns_with_two_parts(formula.fixed, frame)
+    return Variables(frame.numbers(formula.response), terms, main_effects, has_means)
 
 
 class Matrices:
@@ -83,6 +92,16 @@ class Matrices:
         self.aliased_terms: list[str] = [labels[at] for at in np.unique(np.delete(fixed.encoding.assign, fixed.kept))]
         self.groups: list[tuple[str, Factor]] = [(part.term.group_label, part.design.group) for part in model.random]
         self.has_slopes: bool = not all(part.term.is_intercept for part in model.random)
+
+    def loadings(self) -> dict[str, float]:
+        """For each random slope, the root mean square of its column where that is not zero."""
+        slopes = [part.encoding for part in self._model.random if not part.term.is_intercept]
+        return {
+            name: float(np.sqrt(column @ column / np.count_nonzero(column)))
+            for encoding in slopes
+            for name, column in zip(encoding.names, encoding.matrix(self._model.frame).T, strict=True)
+            if column.any()
+        }
 
     def fixed_factors(self) -> list[tuple[str, Factor]]:
         """Each fixed term as a partition of the rows, in a model with no covariate."""

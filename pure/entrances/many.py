@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
@@ -19,6 +21,7 @@ from pure.reml.cross_products import cross_products
 from pure.reml.general import GeneralCriterion
 from pure.reml.layout import arrange
 from pure.reml.orthogonal import OrthogonalCriterion
+from pure.strata import Strata
 from pure.structure import Structure
 
 __all__ = ["Replications", "Solution", "from_mean_squares", "from_outcomes"]
@@ -30,7 +33,7 @@ TOLERANCE = 1e-8
 
 
 class Replications:
-    """Trials of a balanced design, by REML.
+    """Trials of one design, by REML. Only `from_cells` can do without balance in the plan.
 
     `planned` has a row for each patient, and any outcome that varies. `cells` numbers the classes within which all
     the terms are constant.
@@ -38,9 +41,8 @@ class Replications:
 
     def __init__(self, formula: str, planned: pd.DataFrame, contrasts: Contrasts, cells: Integers) -> None:
         self._model = model = mixed_model(formula, planned, contrasts)
-        self._strata, self._basis = formula_strata(model.formula, model.frame), model.fixed.basis
+        self._basis = model.fixed.basis
         self._to_coefficients = model.fixed.to_coefficients / model.fixed.scale
-        self.structure: Structure = self._strata.structure
 
         rows = Factor(cells, int(cells.max()) + 1).representatives
         designs = [part.design for part in model.random]
@@ -51,6 +53,14 @@ class Replications:
         self._layout = arrange(by_cell, self._basis.shape[1], runs=USUAL_STACK)
         groups = [design.group for design in designs]
         self._rivals = rival_terms(groups, contests(groups, self._basis, model.weights))
+
+    @cached_property
+    def _strata(self) -> Strata:
+        return formula_strata(self._model.formula, self._model.frame)
+
+    @property
+    def structure(self) -> Structure:
+        return self._strata.structure
 
     @property
     def runs_at_once(self) -> int:

@@ -118,13 +118,13 @@ class _Parser:
             return Node("number", text=_number_as_r_prints_it(float(token.text)))
         if token.kind in ("+", "-"):
             return Node(token.kind, (self.expression(UNARY_BINDING, nesting + 1),))
-        if token.kind == "quoted":
+        if token.kind == "quoted" and self.tokens[-1].kind != "(":
             return Node("column", text=re.sub(r"\\(.)", r"\1", token.text, flags=re.DOTALL))
         if token.kind == "name" and self.tokens[-1].kind != "(":
             if token.text == ".":
                 raise FormulaError("'.' is not supported in a formula: name the columns.")
             return Node("column", text=token.text)
-        if token.kind == "name":
+        if token.kind in ("name", "quoted"):
             if token.text not in FUNCTIONS:
                 raise FormulaError(
                     f"The function {token.text}() is not supported; a formula may use {', '.join(FUNCTIONS)}."

@@ -186,9 +186,11 @@ class _Expansion:
             right = self.expand(operands[-1], sign if kind == "+" else -sign, additive)
             return _distinct(left + right) if kind == "+" else [term for term in left if term not in right]
         left = self.expand(operands[0], sign, additive=False)
+        right = left if kind == "^" else self.expand(operands[1], sign, additive=False)
+        if not left or not right:
+            raise FormulaError(f"One side of '{node}' has no term. 0 and 1 can only be added to the others, with '+'.")
         if kind == "^":
             return _power(left, operands[1])
-        right = self.expand(operands[1], sign, additive=False)
         if kind == ":":
             return _crossed(left, right)
         if kind == "*":
@@ -200,7 +202,7 @@ class _Expansion:
     def set_aside(self, node: Node, sign: int, additive: bool) -> None:
         if node.kind == "number" and node.text not in ("0", "1"):
             raise FormulaError(f"The number {node} is not a term: put arithmetic inside I().")
-        if not additive or (sign < 0 and node.kind != "number"):
+        if node.kind != "number" and (sign < 0 or not additive):
             raise FormulaError(f"'{node}' can only be added to the other terms, with '+'.")
         if node.kind == "number":
             self.intercept = (node.text == "1") == (sign > 0)

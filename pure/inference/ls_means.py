@@ -22,9 +22,11 @@ class MeanRows(NamedTuple):
 def factor_term(terms: Terms, frame: Frame, name: str) -> Term:
     """The term of factors that `name` means, in whichever order it joins them."""
     candidates = [term for term in terms.terms if frame.are_factors(term)]
-    for term in candidates:
-        if sorted(label(term).split(":")) == sorted(str(name).split(":")):
-            return term
+    # It may have the backticks that it had in the formula.
+    for spelling in (str(name), str(name).replace("`", "")):
+        for term in candidates:
+            if sorted(label(term).split(":")) == sorted(spelling.split(":")):
+                return term
     known = ", ".join(map(label, candidates)) or "none"
     raise ModelError(f"{name!r} is not a fixed term made of factors; this model has {known}.")
 
@@ -44,9 +46,21 @@ def pairs(names: list[str], rows: Floats) -> tuple[list[str], Floats]:
     return [f"{names[a]} - {names[b]}" for a, b in zip(first, second, strict=True)], rows[first] - rows[second]
 
 
+def columns_with_two_parts(terms: Terms, frame: Frame) -> list[str]:
+    """Those that stand both in a factor and in a covariate."""
+    in_factors = {name for variable in terms.variables if frame.are_factors([variable]) for name in variable.columns()}
+    covariates = (variable for variable in terms.variables if not frame.are_factors([variable]))
+    return [name for variable in covariates for name in variable.columns() if name in in_factors]
+
+
 def mean_rows(model: MixedModel, name: str, pairwise: bool) -> MeanRows:
     fixed, frame = model.fixed, model.frame
     term = factor_term(model.formula.fixed, frame, name)
+    if both := columns_with_two_parts(model.formula.fixed, frame):
+        raise ModelError(
+            f"There are no least-squares means while {both[0]!r} is both a factor and a number in the fixed terms: it "
+            "cannot be at each of its levels and at its mean."
+        )
     labels = [frame.labelled(variable).labels for variable in term]
     grid = np.indices([len(levels) for levels in reversed(labels)]).reshape(len(term), -1)[::-1]
     names = [

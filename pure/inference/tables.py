@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,8 @@ class JointTest(NamedTuple):
 
 
 def check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise ModelError(f"The confidence level must lie between 0 and 1, as 0.95 does; {level} does not.")
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise ModelError(f"The confidence level must lie between 0 and 1, as 0.95 does; {level!r} does not.")
 
 
 def t_table(

@@ -1,0 +1,24 @@
+"""p-values adjusted for the number of tests."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pure.arrays import Floats
+from pure.errors import ModelError
+
+
+def adjusted(table: pd.DataFrame, adjust: str | None) -> pd.DataFrame:
+    method = str(adjust).lower()
+    if method not in ("none", "holm"):
+        raise ModelError(f"adjust must be None or 'holm', not {adjust!r}.")
+    return table if method == "none" else table.assign(p_value=holm(table["p_value"].to_numpy()))
+
+
+def holm(p_values: Floats) -> Floats:
+    """A row that has no test does not count as one."""
+    order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
+    result = np.full(len(p_values), np.nan)
+    result[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return np.minimum(result, 1)
