@@ -3,53 +3,30 @@
 The fits and the stand-alone script both come through here, so R is asked the same in both.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from numbers import Real
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from bridge.columns import checked_text, doubles
+from bridge.columns import checked_text
 from bridge.errors import ModelError
+from bridge.weights import vector, vectors
 
 Arguments = dict[str, Any]
 
 
-def finite(values: Any, what: str) -> np.ndarray:
-    """Returns `values` as an array of one or more finite doubles."""
-    try:
-        result = np.asarray(values, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise ModelError(f"{what} must be numbers, in rows of equal length") from None
-    if result.size == 0 or not np.isfinite(result).all():
-        raise ModelError(f"{what} must be one or more finite numbers")
-    return result
-
-
-def vectors(given: Any, what: str, *, by_column: bool = False) -> Arguments:
-    """Returns the vectors, and any names, of one vector, a matrix's rows (or columns) or a mapping."""
-    named = isinstance(given, Mapping)
-    matrix = finite(list(given.values()) if named else given, what)
-    if matrix.ndim not in ((2,) if named else (1, 2)):
-        raise ModelError(f"{what} must be a vector, a matrix or a mapping from names to vectors")
-    rows = np.atleast_2d(matrix.T if by_column and not named else matrix)
-    plain: Arguments = {"vectors": tuple(doubles(row) for row in rows)}
-    if named:
-        plain["names"] = [checked_text(str(name)) for name in given]
-    return plain
-
-
 def flag(value: Any, what: str) -> bool:
     """Returns `value`, which must be True or False, as a bool."""
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, Real | np.bool_) or value not in (0, 1):
         raise ModelError(f"{what} must be True or False, not {value!r}")
     return bool(value)
 
 
 def _term(term: Any) -> str:
-    if not isinstance(term, str):
+    if not isinstance(term, str | Integral):
         raise ModelError(f"a term is named by text, not by {term!r}")
-    return checked_text(term)
+    return checked_text(str(term))
 
 
 def _level(level: Any) -> float:
@@ -64,6 +41,12 @@ def _ddf(ddf: Any) -> str:
     return str(ddf).title()
 
 
+def _adjust(adjust: Any) -> str:
+    if str(adjust).lower() not in ("none", "holm"):
+        raise ModelError(f"adjust must be None or 'holm', not {adjust!r}")
+    return str(adjust).lower()
+
+
 def none() -> Arguments:
     """Returns no arguments, for a method that takes none."""
     return {}
@@ -74,9 +57,9 @@ def means(term: str) -> Arguments:
     return {"term": _term(term)}
 
 
-def differences(term: str, level: float = 0.95) -> Arguments:
+def differences(term: str, level: float = 0.95, adjust: str | None = None) -> Arguments:
     """Returns the arguments of multistratum's differences."""
-    return {"term": _term(term), "level": _level(level)}
+    return {"term": _term(term), "level": _level(level), "adjust": _adjust(adjust)}
 
 
 def contrasts(term: str, weights: Any, level: float = 0.95) -> Arguments:
@@ -89,9 +72,12 @@ def coefficients(level: float = 0.95, ddf: str = "satterthwaite") -> Arguments:
     return {"level": _level(level), "ddf": _ddf(ddf)}
 
 
-def ls_means(term: str, pairwise: bool = False, level: float = 0.95, ddf: str = "satterthwaite") -> Arguments:
+def ls_means(
+    term: str, pairwise: bool = False, level: float = 0.95, ddf: str = "satterthwaite", adjust: str | None = None
+) -> Arguments:
     """Returns the arguments of ls_means."""
-    return {"term": _term(term), "pairwise": flag(pairwise, "pairwise"), **coefficients(level, ddf)}
+    plain = {"term": _term(term), "pairwise": flag(pairwise, "pairwise"), "adjust": _adjust(adjust)}
+    return plain | coefficients(level, ddf)
 
 
 def anova(type: int | str = 3, ddf: str = "satterthwaite") -> Arguments:
@@ -109,9 +95,9 @@ def ranova(reduce_terms: bool = True) -> Arguments:
 
 def intraclass(groups: Sequence[str], by: str | None = None, level: float = 0.95) -> Arguments:
     """Returns the arguments of intraclass, with the groups as a list."""
-    if isinstance(groups, str):
-        groups = [groups]
-    if not isinstance(groups, Collection) or len(groups) == 0:
+    if isinstance(groups, Iterable):
+        groups = [groups] if isinstance(groups, str) else list(groups)
+    if not isinstance(groups, list) or not groups:
         raise ModelError(f"groups must name one or more grouping factors, not {groups!r}")
     plain: Arguments = {"groups": [_term(group) for group in groups], "level": _level(level)}
     if by is not None:
@@ -124,7 +110,7 @@ def standardised(
 ) -> Arguments:
     """Returns the arguments of standardised, without those that are None."""
     plain: Arguments = {"term": _term(term), **coefficients(level, ddf)}
-    if within is not None:
+    if within:
         plain["within"] = _term(within)
     if reference is not None:
         if not isinstance(reference, str):
@@ -138,6 +124,6 @@ def contest(L: Any, joint: bool = True, rhs: Any = 0, level: float = 0.95, ddf: 
     return {
         "L": vectors(L, "L"),
         "joint": flag(joint, "joint"),
-        "rhs": doubles(finite(rhs, "rhs").ravel()),
+        "rhs": vector(rhs, "rhs"),
         **coefficients(level, ddf),
     }

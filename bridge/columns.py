@@ -1,11 +1,16 @@
-"""Turn pandas columns into doubles, or into level positions and labels.
+"""Turn a column into doubles, or into level positions and labels, by the rule in docs/data.md.
 
 rpy2's own converters are not used: they lose level order, nullable integers and missing values.
 """
 
+import enum
 import math
+import uuid
 from array import array
 from collections.abc import Iterable
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,8 +19,9 @@ from numpy.typing import ArrayLike
 
 from bridge.errors import ModelError
 
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
-_TEXT = {"string", "boolean", "categorical", "mixed", "mixed-integer"}
+NUMBERS, BOOLEANS, TEXT = "numbers", "true and false", "text"
+TEXT_AND_CODES = "text and whole numbers"
+LABELS = (BOOLEANS, TEXT, TEXT_AND_CODES)
 
 
 def doubles(values: ArrayLike) -> array:
@@ -23,39 +29,59 @@ def doubles(values: ArrayLike) -> array:
     return array("d", np.asarray(values, dtype=np.float64).tobytes())
 
 
-def select(data: pd.DataFrame, names: Iterable[str]) -> dict[str, pd.Series]:
-    """Returns the named columns, each of which must occur exactly once."""
-    if not isinstance(data, pd.DataFrame):
-        raise ModelError(f"data must be a pandas DataFrame, not {type(data).__name__}")
-    headers = [str(header) for header in data.columns]
-    selected = {}
-    for name in names:
-        if name not in headers:
-            raise ModelError(f"the data have no column {name!r}; they have {', '.join(headers[:30])}")
-        if headers.count(name) > 1:
-            raise ModelError(f"the data have more than one column called {name!r}")
-        selected[name] = data.iloc[:, headers.index(name)]
-    return selected
+def present(column: pd.Series) -> np.ndarray:
+    """Returns a mask of the rows that have a value."""
+    return column.notna().to_numpy()
 
 
 def complete_rows(columns: Iterable[pd.Series], rows: int) -> np.ndarray:
     """Returns a mask of the rows that have a value in every column."""
     complete = np.ones(rows, dtype=bool)
     for column in columns:
-        complete &= column.notna().to_numpy()
+        complete &= present(column)
     return complete
 
 
-def holds_labels(column: pd.Series) -> bool:
-    """Returns whether the column is text, boolean or categorical."""
-    return pd.api.types.infer_dtype(column) in _TEXT
+def kind_of(column: pd.Series) -> str:
+    """Returns NUMBERS, one of LABELS, or words for something else. The column is one of `Frame.select`'s."""
+    if column.dtype != object:
+        return TEXT if isinstance(column.dtype, pd.CategoricalDtype) else NUMBERS
+    cells = column[present(column)]
+    kinds = {_kind_of_cell(cell) for cell in {type(cell): cell for cell in cells}.values()}
+    if TEXT in kinds:
+        kinds.discard(BOOLEANS)
+    if kinds == {TEXT, NUMBERS} and all(float(cell).is_integer() for cell in cells if _kind_of_cell(cell) == NUMBERS):
+        return TEXT_AND_CODES
+    if len(kinds) > 1:
+        return f"a mixture of {' and '.join(sorted(kinds))}"
+    return next(iter(kinds), NUMBERS)
+
+
+def _kind_of_cell(cell: Any) -> str:
+    match cell:
+        case bool() | np.bool_():
+            return BOOLEANS
+        case str() | bytes() | enum.Enum() | uuid.UUID():
+            return TEXT
+        case timedelta() | np.timedelta64():
+            return "durations"
+        case date() | time() | np.datetime64() | pd.Period():
+            return "dates or times"
+        case Real() | Decimal():
+            return NUMBERS
+    return f"values of type {type(cell).__name__}"
+
+
+def require_numbers(name: str, column: pd.Series, booleans_count: bool) -> None:
+    """Returns nothing, and refuses a column that is not numeric. In arithmetic, `booleans_count` as 0 and 1."""
+    kind = kind_of(column)
+    if kind != NUMBERS and not (kind == BOOLEANS and booleans_count):
+        advice = "" if kind in LABELS else f": convert it to numbers, or write factor({name})"
+        raise ModelError(f"column {name!r} must be numeric, but holds {kind}{advice}")
 
 
 def numbers(name: str, column: pd.Series) -> array:
     """Returns the column as doubles, which must be finite."""
-    kind = pd.api.types.infer_dtype(column)
-    if kind not in _NUMBERS:
-        raise ModelError(f"column {name!r} must be numeric, but holds {kind} values")
     values = column.to_numpy(dtype=np.float64)
     if not np.isfinite(values).all():
         raise ModelError(f"column {name!r} has an infinite value")
@@ -70,11 +96,20 @@ def checked_text(text: str) -> str:
 
 
 def label(value: Any) -> str:
-    """Returns a cell as R would label it: TRUE for True, and 1 for 1.0."""
-    if isinstance(value, bool | np.bool_):
-        return "TRUE" if value else "FALSE"
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
+    """Returns a cell as R would label it: TRUE for True, 1 for 1.0, and a date alone for midnight."""
+    match value:
+        case bool() | np.bool_():
+            return "TRUE" if value else "FALSE"
+        case float() | np.floating() | Decimal():
+            return str(int(value)) if float(value).is_integer() else repr(float(value))
+        case bytes():
+            return checked_text(value.decode("utf-8", "backslashreplace"))
+        case np.datetime64():
+            return label(pd.Timestamp(value))
+        case datetime() if value.time() == time.min:
+            return str(value.date())
+        case timedelta() | np.timedelta64():
+            return str(pd.Timedelta(value))
     return checked_text(str(value))
 
 
@@ -86,12 +121,14 @@ def _numbers_first(text: str) -> tuple[bool, float, str]:
     return (False, number, text) if math.isfinite(number) else (True, 0.0, text)
 
 
-def factor(column: pd.Series, known: Iterable[str] = ()) -> tuple[array, list[str]]:
+def factor(name: str, column: pd.Series, known: Iterable[str] = ()) -> tuple[array, list[str]]:
     """Returns each row's position, counted from 1, among the levels; and the levels: `known`, then the others used."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         used = column.cat.remove_unused_categories()
         codes, labels = used.cat.codes.to_numpy(), [label(value) for value in used.cat.categories]
         order = labels
+    elif column.dtype == object and not all(map(pd.api.types.is_hashable, column)):
+        raise ModelError(f"column {name!r} holds {kind_of(column)}, which cannot be labels")
     else:
         # Labelling comes first in a mixed column, where True and 1 would otherwise be one level.
         codes, distinct = pd.factorize(column.map(label) if column.dtype == object else column)

@@ -40,7 +40,7 @@ def health() -> Health:
     except Exception as error:
         reason = " ".join(str(error).split())
         if "IXTRIAL_R_TIMEOUT" in reason:
-            return Health(False, reason, "unset IXTRIAL_R_TIMEOUT", versions)
+            return Health(False, reason, installation.unset("IXTRIAL_R_TIMEOUT"), versions)
         if "lme4" not in versions:
             return Health(False, f"R does not start ({reason})", installation.install_r(), versions)
         remedy = installation.install_packages("Matrix", "lme4", "lmerTest")

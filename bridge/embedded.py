@@ -12,6 +12,7 @@ import shutil
 import sys
 import threading
 from array import array
+from pathlib import Path
 from typing import Any, BinaryIO
 
 
@@ -22,6 +23,9 @@ class EmbeddedR:
 
         options: Any = ("rpy2", "--quiet", "--vanilla")
         embedded.set_initoptions(options)
+        # rpy2 3.5 asks R for its environment as it starts, and splits the answer at os.linesep although Python has
+        # already turned each line end into a newline. On Windows it then finds no lines, and fails.
+        os.linesep = "\n"
         # Zero leaves R's own stack check on. Without it, a very long formula is a crash and not an error.
         # On Windows rpy2 would take the zero literally.
         rinterface.initr(_c_stack_limit=0 if os.name == "posix" else None)
@@ -29,7 +33,9 @@ class EmbeddedR:
         self.base = rinterface.baseenv
         self.engine = self.base["new.env"](parent=rinterface.globalenv)
         for source in sources:
-            self.base["sys.source"](source, envir=self.engine)
+            # Python reads it, because R cannot open a path that its locale has no letters for.
+            code = Path(source).read_text(encoding="utf-8")
+            self.base["eval"](self.base["parse"](text=code, **{"keep.source": False}), envir=self.engine)
         self.models: dict[str, Any] = {}
 
     def answer(self, request: dict[str, Any]) -> dict[str, Any]:
@@ -94,8 +100,8 @@ def listen(channel: BinaryIO, requests: queue.SimpleQueue, folder: str) -> None:
 
 
 def serve(folder: str, sources: list[str]) -> None:
-    # R and its packages may read and write the standard streams, so the messages move off them.
     """Answer each request in turn. Never returns: `listen` ends the process."""
+    # R and its packages may read and write the standard streams, so the messages move off them.
     incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)

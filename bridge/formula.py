@@ -3,10 +3,10 @@
 R does the real expansion into terms. The one here only bounds its size, before R is asked.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import NoReturn
 
@@ -25,6 +25,7 @@ class Part(Enum):
 
     RANDOM = auto()
     STRATA = auto()
+    OFFSET = auto()
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,46 @@ class Grammar:
     read_by_lme4: bool = False
 
 
+class Need(Enum):
+    """What a column must hold, where it stands."""
+
+    ANYTHING = auto()
+    LABELS = auto()
+    NUMBERS = auto()
+    OPERANDS = auto()
+    """Numbers, or true and false."""
+
+
+@dataclass(frozen=True)
+class Use:
+    """One appearance of a column."""
+
+    column: str
+    role: str
+    """One of response, fixed, slope, group, stratum, weights, offset and residual."""
+    need: Need
+    in_factor: bool = False
+    """As in factor(column), which R receives as a column of its own."""
+
+    @property
+    def title(self) -> str:
+        """Returns what the tables call it."""
+        return f"factor({self.column})" if self.in_factor else self.column
+
+
 @dataclass(frozen=True)
 class Formula:
-    safe: str
-    """R code made only of operators, numbers, allowed functions and safe names."""
-    roles: dict[str, set[str]]
-    """Each column, in order of appearance, and where it stands: response, fixed, slope, group or stratum."""
+    pieces: tuple[str | Use, ...]
+    """The text is R code made only of operators, numbers and allowed functions."""
+
+    @property
+    def uses(self) -> list[Use]:
+        """Returns them in order of appearance."""
+        return [piece for piece in self.pieces if isinstance(piece, Use)]
+
+    def safe(self, names: Mapping[Use, str]) -> str:
+        """Returns the R code, with these safe names for the columns."""
+        return "".join(piece if isinstance(piece, str) else names[piece] for piece in self.pieces)
 
 
 def safe_name(position: int) -> str:
@@ -50,8 +85,8 @@ def safe_name(position: int) -> str:
 
 
 def check_formula(formula: str, grammar: Grammar, waived: Collection[Part] = ()) -> Formula:
-    """Returns the formula in safe names, with its columns' roles, if `grammar` allows it. It may lack `waived`."""
-    tokens = tokenize(formula)
+    """Returns the formula, with what it needs of its columns, if `grammar` allows it. It may lack `waived`."""
+    tokens = _with_whole_factors(_bracketed(tokenize(formula)))
     reader = _Reader(tokens)
     reader.formula()
     for part, refusal in grammar.refuses.items():
@@ -62,10 +97,38 @@ def check_formula(formula: str, grammar: Grammar, waived: Collection[Part] = ())
             raise ModelError(refusal)
     if reader.parts[Part.STRATA] > 1:
         raise ModelError("a formula can have only one Error() term")
+    if reader.parts[Part.STRATA] and reader.parts[Part.OFFSET]:
+        raise ModelError("R's aov ignores an offset when there is an Error() term; subtract it from the response")
     if grammar.read_by_lme4 and _enclosure(tokens) > MAX_LME4_DEPTH:
         raise ModelError(f"lme4 cannot read a formula nested more than {MAX_LME4_DEPTH} deep in useful time")
-    names = {column: safe_name(position) for position, column in enumerate(reader.roles)}
-    return Formula("".join(_written(token, names) for token in tokens), dict(reader.roles))
+    written = {place: _written(token) for place, token in enumerate(tokens)}
+    return Formula(tuple((written | reader.rewritten | reader.uses).values()))
+
+
+def _bracketed(tokens: list[Token]) -> list[Token]:
+    """R reads `y ~ x | g` as `y ~ (x | g)`."""
+    depth, outermost = 0, {}
+    for place, token in enumerate(tokens):
+        if token.kind == "operator":
+            depth += DEPTH_CHANGE.get(token.text, 0)
+            if depth == 0:
+                outermost[token.text] = place
+    if "~" not in outermost or not outermost.keys() & {"|", "||"}:
+        return tokens
+    start, end = outermost["~"] + 1, tokens[-1]
+    opening, closing = Token("operator", "(", tokens[start].position), Token("operator", ")", end.position)
+    return [*tokens[:start], opening, *tokens[start:-1], closing, end]
+
+
+def _with_whole_factors(tokens: list[Token]) -> list[Token]:
+    """Makes one token of `factor(column)`, whose levels are the column's own labels, whatever it holds."""
+    joined: list[Token] = []
+    for token in tokens:
+        joined.append(token)
+        shape = [each.kind if each.kind == "column" else (each.kind, each.text) for each in joined[-4:]]
+        if shape == [("function", "factor"), ("operator", "("), "column", ("operator", ")")]:
+            joined[-4:] = [Token("factor", joined[-2].text, joined[-4].position)]
+    return joined
 
 
 def _enclosure(tokens: list[Token]) -> int:
@@ -85,9 +148,7 @@ def _enclosure(tokens: list[Token]) -> int:
     return deepest
 
 
-def _written(token: Token, names: dict[str, str]) -> str:
-    if token.kind == "column":
-        return names[token.text]
+def _written(token: Token) -> str:
     if token.kind == "number":
         return repr(float(token.text)).removesuffix(".0")
     # Spaces also keep two operators from fusing into a third.
@@ -101,6 +162,9 @@ def _bounded(terms: Terms, others: int = 0) -> Terms:
 
 
 def _crossed(left: Terms, right: Terms) -> Terms:
+    # R would drop the x of `1*x` and of `x:offset(w)`, without a word.
+    if not left or not right or not all(left | right):
+        raise ModelError("0, 1, offset() and random terms can only be added to a formula, with '+'")
     terms: Terms = set()
     for term in left:
         terms.update(term | other for other in right)
@@ -119,7 +183,9 @@ class _Reader:
         self.tokens = tokens
         self.place = 0
         self.role = "response"
-        self.roles: defaultdict[str, set[str]] = defaultdict(set)
+        self.uses: dict[int, Use] = {}
+        # For tokens that R or lme4 would refuse or misread as they stand.
+        self.rewritten: dict[int, str] = {}
         self.parts: Counter[Part] = Counter()
         self.terms_elsewhere = 0
 
@@ -127,21 +193,35 @@ class _Reader:
         if self.accept("~"):
             raise ModelError("the formula needs a response before '~'")
         self.arithmetic()
-        if not self.roles:
+        self.settle_needs(0, Need.NUMBERS)
+        if not self.uses:
             raise ModelError("the response must name a column")
         self.expect("~")
         with self.standing_as("fixed"):
             terms = self.sum()
         _bounded(terms, self.terms_elsewhere)
+        if self.tokens[0].kind == "column" and self.tokens[1].text == "~" and {f"column{self.tokens[0].text}"} in terms:
+            raise ModelError("the response cannot also be a fixed term")
         if self.tokens[self.place].kind != "end":
             self.fail("an operator or the end")
 
     def sum(self) -> Terms:
+        start = self.place
         terms = self.product()
         while operator := self.accept("+", "-"):
+            if operator == "-" and not terms:
+                self.keep_subtraction(start)
             right = self.product()
             terms = _bounded(terms | right) if operator == "+" else terms - right
         return terms
+
+    def keep_subtraction(self, start: int) -> None:
+        """lme4 would fit `(1|g) - x` as `x + (1|g)`, and `(1|g) - 1` with an intercept."""
+        if not any(token.text in ("|", "||") for token in self.tokens[start : self.place]):
+            return
+        if self.tokens[start - 1].text != "~":
+            raise ModelError("within brackets, nothing can be subtracted from a random term")
+        self.rewritten[start - 1] = " ~ 1 + "
 
     def product(self) -> Terms:
         terms = self.nesting()
@@ -164,8 +244,9 @@ class _Reader:
         return terms
 
     def power(self) -> Terms:
-        while self.accept("+", "-"):
-            pass
+        signs = []
+        while sign := self.accept("+", "-"):
+            signs.append(sign)
         base = terms = self.atom()
         if self.accept("^"):
             token = self.tokens[self.place]
@@ -173,12 +254,16 @@ class _Reader:
                 self.fail("a positive whole power")
             if float(token.text) > MAX_TERMS:
                 raise ModelError(f"the power {token.text} in the formula is above {MAX_TERMS:,}")
+            if float(token.text) == 1:
+                self.rewritten |= {self.place - 1: "", self.place: ""}
             self.place += 1
             newest = base
             for _ in range(int(float(token.text)) - 1):
                 newest = _crossed(newest, base) - terms
                 terms = _bounded(terms | newest)
-        return terms
+                if not newest:
+                    break
+        return set() if "-" in signs else terms
 
     def atom(self) -> Terms:
         start = self.place
@@ -197,6 +282,15 @@ class _Reader:
             self.require_added(start)
             self.parts[Part.STRATA] += 1
             return set()
+        if token.kind == "function" and token.text == "offset" and self.role == "fixed":
+            self.place += 1
+            self.expect("(")
+            self.arithmetic()
+            self.expect(")")
+            self.settle_needs(start, Need.NUMBERS)
+            self.require_added(start)
+            self.parts[Part.OFFSET] += 1
+            return set()
         if self.accept("("):
             is_random = self.role == "fixed" and self.bar_ahead()
             terms = self.random_term() if is_random else self.sum()
@@ -210,7 +304,7 @@ class _Reader:
         """lme4 would fit `x*(1|g)` and `x - (1|g)` as `x + (1|g)`, without a word."""
         before, after = self.tokens[start - 1], self.tokens[self.place]
         if before.text not in ("~", "+", "(") or after.text in ("*", "/", ":", "^", "%in%"):
-            raise ModelError("a random term or Error() can only be added to a formula, with '+'")
+            raise ModelError("a random term, offset() or Error() can only be added to a formula, with '+'")
 
     def bar_ahead(self) -> bool:
         depth = 0
@@ -227,9 +321,17 @@ class _Reader:
     def random_term(self) -> Terms:
         with self.standing_as("slope"):
             slopes = self.sum()
+        if not slopes:
+            self.rewritten[self.place] = " | "
         self.expect("|", "||")
+        start = self.place
         with self.standing_as("group"):
             groups = self.grouping()
+        inside = self.tokens[start + 1 : self.place - 1]
+        if (self.tokens[start].kind, self.tokens[start].text) == ("operator", "(") and all(
+            token.text not in DEPTH_CHANGE for token in inside
+        ):
+            self.rewritten |= {start: "", self.place - 1: ""}
         self.terms_elsewhere += max(len(slopes), 1) * groups
         self.parts[Part.RANDOM] += 1
         return set()
@@ -244,6 +346,8 @@ class _Reader:
             if self.accept("("):
                 groups += self.grouping() - 1
                 self.expect(")")
+            elif self.tokens[self.place].kind == "function":
+                self.fail("a column, or factor() of one")
             else:
                 self.variable()
             operator = self.accept(":", "/")
@@ -252,19 +356,30 @@ class _Reader:
     def variable(self) -> Terms:
         start = self.place
         token = self.tokens[start]
-        if token.kind == "column":
-            self.roles[token.text].add(self.role)
+        if token.kind in ("column", "factor"):
+            is_label = token.kind == "factor" or self.role in ("group", "stratum")
+            need = Need.LABELS if is_label else Need.ANYTHING
+            self.uses[start] = Use(token.text, self.role, need, in_factor=token.kind == "factor")
             self.place += 1
-        elif token.kind == "function" and token.text != "Error":
+        elif token.kind == "function" and token.text not in ("Error", "offset"):
             self.place += 1
             self.expect("(")
-            # A function needs the column's numbers, even where its result is a grouping factor.
-            with self.standing_as({"group": "slope", "stratum": "fixed"}.get(self.role, self.role)):
+            # A function needs the column's numbers, even where its result is a stratum.
+            with self.standing_as("fixed" if self.role == "stratum" else self.role):
                 self.arithmetic()
             self.expect(")")
+            self.settle_needs(start, None)
         else:
             self.fail("a column")
-        return {frozenset({" ".join(token.text for token in self.tokens[start : self.place])})}
+        return {frozenset({" ".join(token.kind + token.text for token in self.tokens[start : self.place])})}
+
+    def settle_needs(self, start: int, on_its_own: Need | None) -> None:
+        """For the columns of the expression just read: operands if it computes anything, and else `on_its_own`."""
+        inert = ("(", ")", "I", "factor", "offset")
+        span = self.tokens[start : self.place]
+        computes = any(token.kind in ("operator", "function") and token.text not in inert for token in span)
+        if need := Need.OPERANDS if computes else on_its_own:
+            self.uses |= {place: replace(use, need=need) for place, use in self.uses.items() if place >= start}
 
     def arithmetic(self) -> None:
         while True:

@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import r_scripts
 from bridge.errors import SetupError
 
 _PROBE_SECONDS = 30
+MAC_HOME = "/Library/Frameworks/R.framework/Resources"
 
 
 @dataclass(frozen=True)
@@ -78,12 +80,41 @@ def require_packages(r: Installation) -> None:
         raise SetupError("the R package lmerTest is not installed", install_packages("lmerTest", "pbkrtest"))
 
 
+def unset(variable: str) -> str:
+    """Returns this system's command to clear an environment variable."""
+    if sys.platform == "win32":
+        return f"set {variable}= (in PowerShell: Remove-Item Env:{variable})"
+    return f"unset {variable}"
+
+
+def _rscript_in(home: str) -> str | None:
+    return shutil.which("Rscript", path=os.pathsep.join(_program_folders(home)))
+
+
+def _program_folders(home: str) -> list[str]:
+    return [str(Path(home, "bin")), str(Path(home, "bin", "x64"))]
+
+
+def _installed_homes() -> list[str]:
+    """Where R's own installers put it. Windows' does not add it to PATH, and nor does a Mac's for every program."""
+    homes = [MAC_HOME] if sys.platform == "darwin" else []
+    if sys.platform == "win32":
+        import winreg
+
+        for hive in (winreg.HKEY_CURRENT_USER, winreg.HKEY_LOCAL_MACHINE):
+            for name in (r"Software\R-core\R", r"Software\R-core\R64"):
+                with suppress(OSError), winreg.OpenKey(hive, name) as key:
+                    homes.append(winreg.QueryValueEx(key, "InstallPath")[0])
+    return homes
+
+
 def find_r() -> Installation:
-    """Returns the R in R_HOME, or else the one on PATH."""
+    """Returns the R in R_HOME, or else the one on PATH, or else the one that R's installer recorded."""
     home = os.environ.get("R_HOME")
-    rscript = shutil.which("Rscript", path=str(Path(home, "bin")) if home else None)
+    rscript = _rscript_in(home) if home else shutil.which("Rscript")
     if rscript is None and home:
-        raise SetupError(f"R was not found in R_HOME, which is {home}", "unset R_HOME")
+        raise SetupError(f"R was not found in R_HOME, which is {home}", unset("R_HOME"))
+    rscript = rscript or next(filter(None, map(_rscript_in, _installed_homes())), None)
     if rscript is None:
         raise SetupError("R was not found on PATH", install_r())
     r = _probe(rscript, "--no-init-file") or _probe(rscript, "--vanilla")
@@ -98,8 +129,9 @@ def find_r() -> Installation:
 def _probe(rscript: str, *options: str) -> Installation | None:
     try:
         output = subprocess.run(
-            [rscript, *options, "--default-packages=base", str(r_scripts.path("locate"))],
-            stdin=subprocess.DEVNULL,
+            # The script arrives on standard input, because R cannot open a path that its locale has no letters for.
+            [rscript, *options, "--default-packages=base", "-"],
+            input=r_scripts.path("locate").read_bytes(),
             capture_output=True,
             timeout=_PROBE_SECONDS,
         ).stdout
@@ -121,15 +153,18 @@ def worker_environment(r: Installation, folder: str) -> dict[str, str]:
         environment["PYTHONPATH"] = os.pathsep.join(map(str, paths))
     if r.loader:
         environment["LD_LIBRARY_PATH"] = r.loader
-    locale = "en_US.UTF-8" if sys.platform == "darwin" else "C.UTF-8"
+    if sys.platform == "win32":
+        # Windows' R has no C.UTF-8, and would fall back to C. Its libraries are found only through PATH.
+        environment.pop("LANG", None)
+        environment["PATH"] = os.pathsep.join([*reversed(_program_folders(r.home)), environment.get("PATH", "")])
+    else:
+        environment |= dict.fromkeys(("LANG", "LC_ALL"), "en_US.UTF-8" if sys.platform == "darwin" else "C.UTF-8")
     return environment | {
         "R_HOME": r.home,
         "R_LIBS": r.libraries,
         # rpy2 runs Rscript while it starts, without --vanilla.
         "R_PROFILE_USER": os.devnull,
         "R_ENVIRON_USER": os.devnull,
-        "LANG": locale,
-        "LC_ALL": locale,
         "LANGUAGE": "en",
         "PYTHONUTF8": "1",
         # rpy2's warnings as it starts would crowd R's last words out of a crash report.

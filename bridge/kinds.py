@@ -9,7 +9,7 @@ from bridge.arguments import Arguments
 from bridge.formula import Grammar, Part
 from bridge.options import Options
 
-_SHARED_SOURCES = ("paper", "session", "names", "model", "tables")
+_SHARED_SOURCES = ("paper", "session", "names", "model", "weights", "tables")
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ MULTISTRATUM = Kind(
     },
 )
 
-_LINEAR_SOURCES = ("lmer", "lmer_tests", "factors", "criterion_at", "standardised")
+_LINEAR_SOURCES = ("lmer", "lmer_tests", "ranova", "factors", "grid", "given", "standardised")
 _LINEAR_TABLES: dict[str, Callable[..., Arguments]] = {
     "criterion": arguments.none,
     "coefficients": arguments.coefficients,
@@ -70,7 +70,7 @@ _LINEAR_TABLES: dict[str, Callable[..., Arguments]] = {
 
 LMER = Kind(
     name="lmer",
-    sources=(*_LINEAR_SOURCES, "unequal", "unequal_search", "row_effects", "intraclass", "information"),
+    sources=(*_LINEAR_SOURCES, "search", "unequal", "unequal_search", "row_effects", "intraclass", "information"),
     grammar=Grammar(
         refuses={Part.STRATA: "lmer takes random terms such as (1|g), not Error()"},
         needs={Part.RANDOM: "lmer needs at least one random term, such as (1|g); lm fits a model that has none"},

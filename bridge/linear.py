@@ -8,7 +8,9 @@ import pandas as pd
 from bridge import arguments, columns
 from bridge.errors import ModelError
 from bridge.fit import Fit, as_table, from_r
-from bridge.specification import Specification
+from bridge.frames import Frame
+from bridge.given import given_variances
+from bridge.specification import Specification, Variable, as_numbers
 
 
 class LinearFit(Fit):
@@ -28,10 +30,19 @@ class LinearFit(Fit):
         return self._table("coefficients", arguments.coefficients(level, ddf))
 
     def ls_means(
-        self, term: str, pairwise: bool = False, *, level: float = 0.95, ddf: str = "satterthwaite"
+        self,
+        term: str,
+        pairwise: bool = False,
+        *,
+        level: float = 0.95,
+        ddf: str = "satterthwaite",
+        adjust: str | None = None,
     ) -> pd.DataFrame:
-        """Returns the least-squares means of a term made of factors, or their pairwise differences, with t tests."""
-        return self._table("ls_means", arguments.ls_means(term, pairwise, level, ddf))
+        """Returns the least-squares means of a term made of factors, or their pairwise differences, with t tests.
+
+        `adjust="holm"` adjusts the p-values, and not the limits.
+        """
+        return self._table("ls_means", arguments.ls_means(term, pairwise, level, ddf, adjust))
 
     def standardised(
         self,
@@ -56,7 +67,7 @@ class LinearFit(Fit):
     def contest(
         self, L: Any, joint: bool = True, *, rhs: Any = 0, level: float = 0.95, ddf: str = "satterthwaite"
     ) -> pd.DataFrame:
-        """Returns the test of L beta = rhs: one F test, or a t test for each row."""
+        """Returns the test of L beta = rhs: one F test, or a t test for each row. Labelled weights go by name."""
         return self._table("contest", arguments.contest(L, joint, rhs, level, ddf))
 
     def ranova(self, *, reduce_terms: bool = True) -> pd.DataFrame:
@@ -91,42 +102,50 @@ class LinearFit(Fit):
     def predict(
         self, data: pd.DataFrame | None = None, *, random: bool = True, allow_new_levels: bool = False
     ) -> pd.Series:
-        """Returns predictions for `data` (NaN for its incomplete rows), or for the rows used."""
+        """Returns predictions for `data` (NaN for its incomplete rows), or for the rows used.
+
+        With `allow_new_levels`, a group that is new or missing gets no random effect.
+        """
         request: dict[str, Any] = {
             "random": arguments.flag(random, "random"),
             "allow_new_levels": arguments.flag(allow_new_levels, "allow_new_levels"),
         }
         if data is None:
             return self._on_rows_used("predict", request)
+        frame = Frame(data)
         needed = {"fixed", "offset", "slope", "group"} if random else {"fixed", "offset"}
-        used = columns.select(data, [name for name, roles in self._specification.roles.items() if roles & needed])
-        complete = columns.complete_rows(used.values(), len(data))
-        predictions = np.full(len(data), np.nan)
+        roles = {variable: needed & {use.role for use in uses} for variable, uses in self._specification.uses.items()}
+        variables = [variable for variable in roles if roles[variable]]
+        used = frame.select(variable.column for variable in variables)
+        # As in R, a row with no group is taken to be from a new one.
+        may_be_new = {variable for variable in variables if allow_new_levels and roles[variable] == {"group"}}
+        required = (used[variable.column] for variable in variables if variable not in may_be_new)
+        complete = columns.complete_rows(required, len(frame.index))
+        predictions = np.full(len(frame.index), np.nan)
         if complete.any():
             request["rows"] = int(complete.sum())
             request["columns"] = tuple(
-                self._new_column(name, values[complete], allow_new_levels) for name, values in used.items()
+                self._new_column(variable, used[variable.column], complete, variable in may_be_new)
+                for variable in variables
             )
             predictions[complete] = from_r(self._model.ask("predict", request))
-        return pd.Series(predictions, index=data.index)
+        return pd.Series(predictions, index=frame.index)
 
     def compare(self, other: "LinearFit") -> pd.DataFrame:
         """Returns the likelihood-ratio test of R's anova(a, b), after refitting by ML; the smaller model first."""
         if not isinstance(other, LinearFit):
             raise ModelError("compare needs another fit from bridge.lm or bridge.lmer")
-        mine, theirs = self._columns(), other._columns()
-        for name in mine:
-            alike = name in theirs and ("levels" in mine[name]) == ("levels" in theirs[name])
-            if alike and _cells(mine[name]) != _cells(theirs[name]):
-                raise ModelError(f"the two models were fitted to different data: column {name!r} differs")
+        mine, theirs = self._specification.complete, other._specification.complete
+        if len(mine) == len(theirs) and (mine != theirs).any():
+            raise ModelError(
+                f"missing values left the two fits with different rows ({mine.sum():,} and {theirs.sum():,} of "
+                f"{len(mine):,}); fit both to the rows that are complete for both"
+            )
         return as_table(self._model.ask("compare", {"formulas": [self.formula, other.formula]}, other._model))
 
     def criterion_at(self, variance_components: pd.DataFrame, correlations: pd.DataFrame | None = None) -> float:
         """Returns R's profiled criterion at another fit's variances. It is evidence, and never feeds a fit."""
-        request = {"variances": _plain_table(variance_components, ("group", "term"), "variance")}
-        if correlations is not None and len(correlations):
-            request["covariances"] = _plain_table(correlations, ("group", "term", "other"), "covariance")
-        return self._model.ask("criterion_at", request)[0]
+        return self._model.ask("criterion_at", given_variances(variance_components, correlations))[0]
 
     def summary(self) -> str:
         """Returns R's own text."""
@@ -135,30 +154,18 @@ class LinearFit(Fit):
     def _on_rows_used(self, method: str, request: dict[str, Any]) -> pd.Series:
         return pd.Series(from_r(self._model.ask(method, request)), index=self._specification.index)
 
-    def _columns(self) -> dict[str, dict[str, Any]]:
-        described = self._specification.plain["columns"]
-        return dict(zip(self._specification.roles, described, strict=False))
-
-    def _new_column(self, name: str, values: pd.Series, allow_new_levels: bool) -> dict[str, Any]:
-        position = list(self._specification.roles).index(name) + 1
-        known = self._columns()[name].get("levels")
-        if known is None:
-            return {"position": position, "values": columns.numbers(name, values)}
-        codes, levels = columns.factor(values, known)
-        only_groups = self._specification.roles[name] == {"group"}
-        if len(levels) > len(known) and not (only_groups and allow_new_levels):
-            hint = "; allow_new_levels=True gives it no random effect" if only_groups else ""
+    def _new_column(self, variable: Variable, values: pd.Series, rows: np.ndarray, may_be_new: bool) -> dict[str, Any]:
+        name, uses = variable.column, self._specification.uses[variable]
+        place = list(self._specification.uses).index(variable)
+        if not variable.is_factor:
+            return {"position": place + 1, "values": as_numbers(variable, uses, values, rows)}
+        known, values = self._specification.plain["columns"][place]["levels"], values[rows]
+        has_level = columns.present(values)
+        codes, levels = columns.factor(name, values[has_level], known)
+        if len(levels) > len(known) and not may_be_new:
+            is_group = all(use.role in ("group", "residual") for use in uses)
+            hint = "; allow_new_levels=True gives it no random effect" if is_group else ""
             raise ModelError(f"column {name!r} has the new level {levels[len(known)]!r}{hint}")
-        return {"position": position, "values": codes, "levels": levels}
-
-
-def _cells(column: dict[str, Any]) -> list[Any]:
-    if "levels" in column:
-        return [column["levels"][int(position) - 1] for position in column["values"]]
-    return list(column["values"])
-
-
-def _plain_table(table: pd.DataFrame, keys: tuple[str, ...], quantity: str) -> dict[str, Any]:
-    selected = columns.select(table, (*keys, quantity))
-    plain: dict[str, Any] = {key: [columns.label(cell) for cell in selected[key].fillna("")] for key in keys}
-    return plain | {quantity: columns.doubles(arguments.finite(selected[quantity], f"each {quantity}"))}
+        positions = np.full(len(values), len(levels) + 1.0)
+        positions[has_level] = codes
+        return {"position": place + 1, "values": columns.doubles(positions)}

@@ -1,10 +1,13 @@
 """Linear mixed models, fitted by lmerTest."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import pandas as pd
 
 from bridge import arguments
+from bridge.columns import checked_text
+from bridge.given import Variances, given_variances
 from bridge.kinds import LMER
 from bridge.linear import LinearFit
 from bridge.options import Contrasts
@@ -18,6 +21,26 @@ class LmerFit(LinearFit):
         It is the variance from the grouping factors `groups`, as a share of that and the residual variance.
         """
         return self._table("intraclass", arguments.intraclass(groups, by, level))
+
+    def evaluated_at(self, variance_components: pd.DataFrame, correlations: pd.DataFrame | None = None) -> "LmerFit":
+        """Returns this model at another fit's variances, with no optimising. R finds only their common scale.
+
+        It is evidence of what R's arithmetic gives there, and is no fit of R's own.
+        """
+        plain = self._specification.plain | {"given": given_variances(variance_components, correlations)}
+        return LmerFit(replace(self._specification, plain=plain))
+
+    def ranova_at(
+        self, whole: Variances, refits: Mapping[str, Variances], *, reduce_terms: bool = True
+    ) -> pd.DataFrame:
+        """Returns `ranova` at another fit's variances, each given as (variance_components, correlations).
+
+        `refits` has them for any of the table's rows. R sets to zero what that row leaves out, and keeps its own refit
+        if that is the better one.
+        """
+        given = tuple({"term": checked_text(term), **given_variances(*tables)} for term, tables in refits.items())
+        request = {"whole": given_variances(*whole), "refits": given}
+        return self._table("ranova_at", request | arguments.ranova(reduce_terms))
 
 
 def lmer(

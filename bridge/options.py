@@ -61,8 +61,7 @@ def lmer(
 
 
 def _named_columns(**names: str | None) -> dict[str, str]:
-    given = {role: name for role, name in names.items() if name is not None}
-    for role, name in given.items():
-        if not isinstance(name, str):
+    for role, name in names.items():
+        if not isinstance(name, str | None):
             raise ModelError(f"{role} must be the name of a column")
-    return given
+    return {role: name for role, name in names.items() if name}

@@ -3,7 +3,7 @@
 import re
 
 from bridge.errors import ModelError
-from bridge.tokens import tokenize
+from bridge.tokens import DEPTH_CHANGE, tokenize
 
 _BY = re.compile(r"\s*by\s*\((.*)\)\s*", re.DOTALL)
 
@@ -18,6 +18,7 @@ def residual_factors(residual: str) -> tuple[str, ...]:
         *tokens, _end = tokenize(match.group(1))
     except ModelError:
         raise refusal from None
+    tokens = [token for token in tokens if token.kind != "operator" or token.text not in DEPTH_CHANGE]
     names, separators = tokens[::2], tokens[1::2]
     if (
         len(names) != len(separators) + 1

@@ -67,7 +67,7 @@ def script(
 ) -> str:
     """Returns an R script that reads `data_file` beside it and writes the requested tables to `results_file`."""
     models: list[dict[str, Any]] = []
-    tables = []
+    tables: list[dict[str, Any]] = []
     for request in requests:
         arguments = _arguments(request)
         model = _model(request, data)
@@ -82,6 +82,9 @@ def script(
                 "keys": ["term"] if request.method == "criterion" else list(request.keys),
             }
         )
+        # A request may also have `columns`: the only ones wanted, each with the name that it is to have.
+        if wanted := getattr(request, "columns", None):
+            tables[-1] |= {"only": list(wanted), "called": list(wanted.values())}
     names = [*sources(*(KINDS[model["engine"]] for model in models)), "standalone"]
     driver = (
         "# In each formula, v1_ is the first of that model's columns, v2_ the second, and so on.\n"

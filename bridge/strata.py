@@ -39,9 +39,9 @@ class MultistratumFit(Fit):
         """Returns the variances from mean squares, as in equations (4) to (6); negative ones are kept."""
         return self._table("variance_components")
 
-    def differences(self, term: str, level: float = 0.95) -> pd.DataFrame:
-        """Returns a t test and interval for each pair of levels of a fixed main effect."""
-        return self._table("differences", arguments.differences(term, level))
+    def differences(self, term: str, level: float = 0.95, *, adjust: str | None = None) -> pd.DataFrame:
+        """Returns a t test and interval for each pair of levels of a fixed main effect. `adjust` may be "holm"."""
+        return self._table("differences", arguments.differences(term, level, adjust))
 
     def contrasts(self, term: str, weights: Mapping[str, ArrayLike], level: float = 0.95) -> pd.DataFrame:
         """Returns an F test and interval for each named contrast of a fixed main effect's means."""

@@ -28,7 +28,7 @@ _OPENING = re.compile(r"\s*\(")
 @dataclass(frozen=True)
 class Token:
     kind: str
-    """One of column, function, number, operator and end."""
+    """One of column, factor (of a column), function, number, operator and end."""
     text: str
     position: int
 

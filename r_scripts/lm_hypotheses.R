@@ -85,8 +85,9 @@ replace_variables <- function(expression, variables, replacements) {
   as.call(c(expression[[1]], lapply(as.list(expression)[-1], replace_variables, variables, replacements)))
 }
 
-# lmerTest's own, with a column for every coefficient, aliased or not.
+# lmerTest's own where it has any, with a column for every coefficient, aliased or not.
 mean_functions <- function(model, term, pairwise) {
+  if (needs_own_grid(model)) return(grid_means(model, term, pairwise))
   fit <- stand_in(model, model$call[[2]][[3]], model$data)
   show_tests(suppressWarnings(ls_means(fit, which = term, pairwise = pairwise)))[[term]]
 }

@@ -8,8 +8,8 @@ lm_coefficients <- function(model, level, ddf) {
 }
 
 lm_contest <- function(model, L, joint, rhs, level, ddf) {
-  L <- as_rows(L, model$fit$rank, "coefficient")
-  rhs <- one_for_each_row(rhs, nrow(L$weights))
+  L <- as_rows(L, restore(names(coef(model$fit))[is_estimated(model$fit)], model$glossary), "coefficient")
+  rhs <- right_hand_side(rhs, L, joint)
   if (joint) return(f_tests("joint", lm_f_test(L$weights, model$fit, rhs)))
   lm_t_tests(model$fit, L$names, L$weights, rhs, level)
 }
@@ -24,13 +24,13 @@ lm_anova <- function(model, type, ddf) {
   f_tests(restore(term[shown], model$glossary), rows[shown, ])
 }
 
-lm_ls_means <- function(model, term, pairwise, level, ddf) {
+lm_ls_means <- function(model, term, pairwise, level, ddf, adjust = "none") {
   means <- mean_functions(model, term_with_means(model, term), pairwise)
   estimable <- is_estimable(means, model.matrix(model$fit), is_estimated(model$fit))
   L <- means[, is_estimated(model$fit), drop = FALSE]
   rows <- lm_t_tests(model$fit, restore(rownames(means), model$glossary), L, 0, level)
   rows[!estimable, names(rows) != "term"] <- NA_real_
-  cbind(rows, new_table(estimable = estimable))
+  cbind(with_adjusted_p(rows, adjust), new_table(estimable = estimable))
 }
 
 # With X = QR, this is A = t(L R^-1). The covariance of L beta is sigma^2 A'A.
@@ -51,9 +51,6 @@ lm_f_test <- function(L, fit, rhs = 0) {
   if (all(L == 0)) return(new_table(NumDF = NA, DenDF = NA, `F value` = NA, `Pr(>F)` = NA))
   decomposition <- qr(whitened(L, fit))
   rank <- decomposition$rank
-  if (any(rhs != 0) && any(abs(qr.resid(qr(L), rhs)) > 1e-7 * max(abs(rhs)))) {
-    refuse("the rows of L depend on each other, and rhs contradicts that")
-  }
   # Rows that depend on earlier ones add nothing, and qr() puts them last.
   independent <- seq_len(rank)
   departure <- (L %*% coef(fit)[is_estimated(fit)] - rhs)[decomposition$pivot[independent]]

@@ -10,9 +10,12 @@ lmer_fit <- function(model) {
   add_weights_and_offset(model)
   if (is_unequal(model)) {
     unequal_fit(model)
+  } else if (!is.null(settings$given)) {
+    model$fit <- model$tested <- fit_at(model, given_optimum(model, settings$given)$theta, quote(lmerTest::lmer))
+    model$converged <- TRUE
   } else {
     model$fit <- model$tested <- eval(model$call, model)
-    model$converged <- converged(model$fit)
+    model$converged <- lme4_is_content(model$fit) && !is_unchecked_and_short(model)
   }
   fit <- model$tested
   list(
@@ -31,10 +34,27 @@ criterion <- function(fit) -2 * as.numeric(logLik(fit))
 
 # lme4 files a singular fit among its convergence messages, but a boundary is
 # a proper optimum.
-converged <- function(fit) {
+lme4_is_content <- function(fit) {
   checks <- fit@optinfo$conv
   complaints <- grep("boundary (singular)", unlist(checks$lme4$messages), fixed = TRUE, invert = TRUE)
   all(checks$opt == 0) && length(complaints) == 0
+}
+
+# lme4 does not check the gradient of a singular fit, nor, from version 1.1-38, of
+# one with over 10,000 rows or 20 variance parameters. So R tries to do better nearby.
+is_unchecked_and_short <- function(model) {
+  if (!is.null(model$fit@optinfo$derivs) && !isSingular(model$fit)) return(FALSE)
+  nearby <- descend(lme4_criterion(model), getME(model$fit, "theta"), first_step = 0.02, last_step = 0.001)
+  gain <- criterion(model$fit) - nearby$fval
+  if (gain > 1e-4) note("Model failed to converge: the criterion is ", signif(gain, 2), " lower at variances nearby.")
+  gain > 1e-4
+}
+
+# As a function of lme4's theta.
+lme4_criterion <- function(model) {
+  call <- model$call
+  call$devFunOnly <- TRUE
+  eval(call, model)
 }
 
 least_squares_criterion <- function(fit, reml) {
@@ -79,7 +99,15 @@ lmer_correlations <- function(model) {
   )
 }
 
+refuse_repeated_effects <- function(model) {
+  effects <- unlist(effects_in(model$fit))
+  if (anyDuplicated(effects)) {
+    stop("lme4 loses one of the two effects (", effects[duplicated(effects)][1], "): give the term only once")
+  }
+}
+
 lmer_random_effects <- function(model) {
+  refuse_repeated_effects(model)
   rows <- if (has_random_terms(model)) as.data.frame(ranef(model$fit, condVar = TRUE))
   new_table(
     group = restore(rows$grpvar, model$glossary), level = restore(rows$grp, model$glossary),
@@ -93,17 +121,20 @@ lmer_fitted <- function(model) fitted(model$fit)
 lmer_residuals <- function(model) residuals(model$fit, type = "response")
 
 # `columns` are new values under their positions in the specification. A
-# factor's levels are the fit's, followed by any that the fit has not seen.
+# factor's values count the fit's levels, and then any that the fit has not seen.
 lmer_predict <- function(model, random, allow_new_levels = FALSE, columns = NULL, rows = nrow(model$data)) {
   data <- if (is.null(columns)) model$data else data.frame(row.names = seq_len(rows))
   for (column in columns) {
     name <- names(model$data)[column$position]
     known <- levels(model$data[[name]])
-    labels <- c(known, sprintf("new%d", seq_len(max(0, length(column$levels) - length(known)))))
-    data[[name]] <- if (is.null(known)) column$values else factor(column$values, seq_along(labels), labels)
+    data[[name]] <- column$values
+    if (is.null(known)) next
+    labels <- c(known, sprintf("new%d", seq_len(max(0, column$values - length(known)))))
+    data[[name]] <- factor(column$values, seq_along(labels), labels)
   }
   if (!has_random_terms(model)) return(predict(model$fit, newdata = data))
 
+  if (random) refuse_repeated_effects(model)
   # lme4 ignores an offset argument when it is given new data, so it is added here.
   fit <- model$fit
   fit@call$offset <- NULL

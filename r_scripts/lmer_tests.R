@@ -1,4 +1,4 @@
-# lmerTest's t, F and likelihood-ratio tests, as tables.
+# lmerTest's t and F tests, as tables.
 #
 # `ddf` is "Satterthwaite" or "Kenward-Roger".
 
@@ -21,20 +21,36 @@ lmer_coefficients <- function(model, level, ddf) {
   t_tests(restore(rownames(rows), model$glossary), rows[, "Estimate"], rows[, "Std. Error"], rows[, "df"], level)
 }
 
-lmer_ls_means <- function(model, term, pairwise, level, ddf) {
+lmer_ls_means <- function(model, term, pairwise, level, ddf, adjust = "none") {
   fit <- fit_for(model, ddf)
   term <- term_with_means(model, term)
-  rows <- paper_output(model, "ls_means", fit = fit, term = term, pairwise = pairwise, level = level, ddf = ddf)
+  kept <- !is.na(fixef(fit, add.dropped = TRUE))
+  if (needs_own_grid(model)) {
+    means <- grid_means(model, term, pairwise)
+    rows <- each_row_tested(fit, means[, kept, drop = FALSE], rep(0, nrow(means)), level, ddf)
+  } else {
+    rows <- paper_output(model, "ls_means", fit = fit, term = term, pairwise = pairwise, level = level, ddf = ddf)
+    means <- show_tests(rows)[[term]]
+  }
   # lmerTest's own check sums over the null space, where two empty cells can cancel.
   X <- model.matrix(terms(fit), model.frame(fit), attr(getME(fit, "X"), "contrasts"))
-  estimable <- is_estimable(show_tests(rows)[[term]], X, !is.na(fixef(fit, add.dropped = TRUE)))
-  rows <- as.data.frame(unclass(rows), row.names = rownames(rows), check.names = FALSE)
-  rows[!estimable, ] <- NA
+  rows <- t_table_of(restore(rownames(means), model$glossary), rows)
+  rows[!is_estimable(means, X, kept), names(rows) != "term"] <- NA_real_
+  cbind(with_adjusted_p(rows, adjust), new_table(estimable = !is.na(rows$estimate)))
+}
+
+each_row_tested <- function(fit, L, rhs, level, ddf) {
+  do.call(rbind, lapply(seq_len(nrow(L)), function(i) {
+    contest1D(fit, L[i, ], rhs = rhs[i], ddf = ddf, confint = TRUE, level = level)
+  }))
+}
+
+# From a table of lmerTest's.
+t_table_of <- function(term, rows) {
   new_table(
-    term = restore(rownames(rows), model$glossary), estimate = rows[["Estimate"]],
-    std_error = rows[["Std. Error"]], df = rows[["df"]], statistic = rows[["t value"]],
-    p_value = rows[["Pr(>|t|)"]], conf_low = rows[["lower"]], conf_high = rows[["upper"]],
-    estimable = !is.na(rows[["Estimate"]])
+    term = term, estimate = rows[["Estimate"]], std_error = rows[["Std. Error"]], df = rows[["df"]],
+    statistic = rows[["t value"]], p_value = rows[["Pr(>|t|)"]],
+    conf_low = rows[["lower"]], conf_high = rows[["upper"]]
   )
 }
 
@@ -52,16 +68,6 @@ is_estimable <- function(functions, X, kept) {
   rowSums(abs(gap)) <= 1e-7 * rowSums(abs(functions))
 }
 
-term_with_means <- function(model, term) {
-  term <- find_factor_term(model, term)
-  hidden <- setdiff(all.vars(delete.response(terms(model$fit))), names(model.frame(model$fit)))
-  if (length(hidden) > 0) {
-    stop("lmerTest has no ls_means when a column, here ", hidden[1],
-         ", appears only inside a function: put the function's values in a column of their own")
-  }
-  term
-}
-
 f_tests <- function(term, rows) {
   new_table(
     term = term, num_df = as.numeric(rows[["NumDF"]]), den_df = as.numeric(rows[["DenDF"]]),
@@ -76,70 +82,11 @@ lmer_anova <- function(model, type, ddf) {
 
 lmer_contest <- function(model, L, joint, rhs, level, ddf) {
   fit <- fit_for(model, ddf)
-  L <- as_rows(L, length(fixef(fit)), "coefficient")
-  count <- nrow(L$weights)
-  rhs <- one_for_each_row(rhs, count)
-  if (joint) return(f_tests("joint", contest(fit, L$weights, rhs = rhs, joint = TRUE, ddf = ddf)))
-
-  rows <- do.call(rbind, lapply(seq_len(count), function(i) {
-    contest1D(fit, L$weights[i, ], rhs = rhs[i], ddf = ddf, confint = TRUE, level = level)
-  }))
-  new_table(
-    term = L$names, estimate = rows[["Estimate"]], std_error = rows[["Std. Error"]], df = rows[["df"]],
-    statistic = rows[["t value"]], p_value = rows[["Pr(>|t|)"]],
-    conf_low = rows[["lower"]], conf_high = rows[["upper"]]
-  )
-}
-
-one_for_each_row <- function(rhs, count) {
-  if (!length(rhs) %in% c(1, count)) refuse("rhs needs one number, or one for each of the ", count, " rows of L")
-  rep_len(rhs, count)
-}
-
-# The refits repeat the fit's call, and so its optimiser.
-lmer_ranova <- function(model, reduce_terms) {
-  if (is_unequal(model)) return(unequal_ranova(model, reduce_terms))
-  rows <- paper_output(model, "ranova", reduce_terms = reduce_terms)
-  new_table(
-    term = restore(rownames(rows)[-1], model$glossary), df = rows[["Df"]][-1],
-    statistic = rows[["LRT"]][-1], p_value = rows[["Pr(>Chisq)"]][-1]
-  )
-}
-
-# Two models with as many parameters as each other have no p-value.
-likelihood_ratio_tests <- function(term, df, statistic) {
-  p_value <- pchisq(statistic, ifelse(df > 0, df, NA_real_), lower.tail = FALSE)
-  new_table(term = term, df = df, statistic = statistic, p_value = p_value)
-}
-
-# The table of R's anova(a, b), which itself cannot take every pair of our fits.
-lmer_compare <- function(model, other, formulas) {
-  if (!identical(response_of(model), response_of(other))) {
-    refuse("the two models were fitted to different data: their responses differ")
-  }
-  likelihoods <- lapply(list(model, other), ask, "maximum_likelihood")
-  n_parameters <- vapply(likelihoods, attr, 0, "df")
-  by_size <- order(n_parameters)
-  likelihoods <- likelihoods[by_size]
-  deviance <- -2 * vapply(likelihoods, as.numeric, 0)
-  tests <- likelihood_ratio_tests(
-    formulas[by_size], df = c(NA, diff(n_parameters[by_size])), statistic = c(NA, max(deviance[1] - deviance[2], 0))
-  )
-  new_table(
-    model = tests$term, n_parameters = n_parameters[by_size], aic = vapply(likelihoods, AIC, 0),
-    bic = vapply(likelihoods, BIC, 0), log_likelihood = -deviance / 2, deviance = deviance,
-    df = tests$df, statistic = tests$statistic, p_value = tests$p_value
-  )
-}
-
-response_of <- function(model) as.vector(model.response(model.frame(model$fit)))
-
-# The logLik() of the model, refitted by ML. refitML() would forget a tight optimiser.
-lmer_maximum_likelihood <- function(model) {
-  if (is_unequal(model)) return(unequal_maximum_likelihood(model))
-  if (!isREML(model$fit)) return(logLik(model$fit))
-  if (model$specification$optimiser == "default") return(logLik(refitML(model$fit)))
-  call <- model$call
-  call$REML <- FALSE
-  logLik(eval(call, model))
+  L <- as_rows(L, restore(names(fixef(fit)), model$glossary), "coefficient")
+  rhs <- right_hand_side(rhs, L, joint)
+  if (!joint) return(t_table_of(L$names, each_row_tested(fit, L$weights, rhs, level, ddf)))
+  # Given rows that depend on each other and a right-hand side, lmerTest tests another hypothesis.
+  decomposition <- qr(t(L$weights))
+  used <- if (any(rhs != 0)) sort(decomposition$pivot[seq_len(decomposition$rank)]) else seq_along(rhs)
+  f_tests("joint", contest(fit, L$weights[used, , drop = FALSE], rhs = rhs[used], joint = TRUE, ddf = ddf))
 }

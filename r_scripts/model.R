@@ -4,9 +4,11 @@
 #   engine   "aov", "lm", "lmer" or "multistratum"
 #   formula  text in safe names: v1_ is the first of `columns`, and so on
 #   columns  for each: its name and values; for a factor, the values are
-#            positions in its levels, and it may have a contrast
+#            positions in its levels, and it may have a contrast. The factor(x)
+#            of a formula is a column of its own, whose `source` is x
 # and, for lm and lmer, the safe names of weights and offset; and, for lmer, reml,
-# optimiser, and the safe names of the factors that residual variances go by.
+# optimiser, the safe names of the factors that residual variances go by, and any
+# variances that are `given` (given.R).
 #
 # A model is an environment that holds the call, its data, the glossary and,
 # later, the fit. Calls are evaluated there because ranova and model.tables
@@ -38,7 +40,7 @@ new_model <- function(specification) {
 paper_model_for <- function(formula, specification) {
   used <- all.vars(formula)
   if (length(used) < 3 || length(specification$columns) != length(used)) return(NULL)
-  if (!is.null(specification$weights) || !is.null(specification$offset)) return(NULL)
+  if (any(c("weights", "offset", "residual") %in% names(specification))) return(NULL)
   contrasts <- lapply(specification$columns, `[[`, "contrast")
   sum_on_intervention <- identical(contrasts[[2]], "sum") && all(lengths(contrasts[-2]) == 0)
   if (!sum_on_intervention && specification$engine != "multistratum") return(NULL)
@@ -78,7 +80,10 @@ add_weights_and_offset <- function(model) {
 }
 
 call_in_users_names <- function(call, model) {
-  call <- rename_symbols(call, model$glossary[names(model$data)])
+  as_written <- function(column) {
+    if (is.null(column$source)) as.name(column$name) else bquote(factor(.(as.name(column$source))))
+  }
+  call <- do.call(substitute, list(call, setNames(lapply(model$specification$columns, as_written), names(model$data))))
   call$data <- quote(data)
   call
 }
@@ -86,15 +91,14 @@ call_in_users_names <- function(call, model) {
 coding <- function(column, values, model) {
   contrast <- column$contrast
   if (is.character(contrast)) return(paste0("contr.", contrast))
-  weights <- do.call(cbind, contrast$vectors)
-  if (nrow(weights) != nlevels(values)) {
-    refuse("the contrasts for '", column$name, "' have ", nrow(weights), " weights each, but it has ",
-           nlevels(values), " levels")
-  }
+  weights <- t(in_order(contrast$vectors, restore(levels(values), model$glossary), paste("level of", column$name)))
+  # As in R's own contrasts(), columns beyond the factor's df are not used.
+  used <- seq_len(min(ncol(weights), nlevels(values) - 1))
+  weights <- weights[, used, drop = FALSE]
   if (qr(cbind(1, weights))$rank <= ncol(weights)) {
     refuse("the contrasts for '", column$name, "' are singular: they depend on each other or on the mean")
   }
-  if (!is.null(contrast$names)) colnames(weights) <- add_labels(model, contrast$names)
+  if (!is.null(contrast$names)) colnames(weights) <- add_labels(model, contrast$names[used])
   # Assignment completes a partial set, which a model's contrasts argument does not.
   contrasts(values) <- weights
   completed <- contrasts(values)
@@ -105,18 +109,26 @@ coding <- function(column, values, model) {
 }
 
 # R would drop the rows where log(x) is NaN, and so analyse other patients than
-# those counted.
-check_finite <- function(expression, model) {
+# those counted. And lme4's own error for (0|g) does not say what is wrong.
+check_terms <- function(expression, model) {
   pending <- list(expression)
   while (length(pending) > 0) {
     part <- pending[[1]]
     pending <- pending[-1]
     if (!is.call(part)) next
+    if (as.character(part[[1]]) %in% c("|", "||")) check_effects(part)
     if (as.character(part[[1]]) %in% c("I", "log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "offset")) {
       check_values(part, model)
     } else {
       pending <- c(as.list(part)[-1], pending)
     }
+  }
+}
+
+check_effects <- function(bar) {
+  effects <- terms(eval(call("~", bar[[2]])))
+  if (attr(effects, "intercept") == 0 && length(labels(effects)) == 0) {
+    stop("the random term (", deparse1(bar), ") has no effects")
   }
 }
 
@@ -130,7 +142,7 @@ fit_model <- function(model) {
   formula <- model$call[[2]]
   response <- check_values(formula[[2]], model)
   if (!is.numeric(response)) stop("the response ", deparse1(formula[[2]]), " is not numeric")
-  check_finite(formula[[3]], model)
+  check_terms(formula[[3]], model)
   ask(model, "fit")
 }
 

@@ -148,6 +148,7 @@ main_effect <- function(model, term) {
   }
   list(
     labels = restore(paste0(name, levels(classes)), model$glossary),
+    levels = restore(levels(classes), model$glossary),
     means = as.vector(tapply(model$outcome, classes, mean)),
     replication = length(classes) / nlevels(classes),
     test = model$tests[source, ]
@@ -161,21 +162,21 @@ contrast_t_tests <- function(effect, names, weights, level) {
   t_tests(names, drop(weights %*% effect$means), std_error, rep(effect$test$den_df, nrow(weights)), level)
 }
 
-multistratum_differences <- function(model, term, level) {
+multistratum_differences <- function(model, term, level, adjust) {
   effect <- main_effect(model, term)
   pairs <- combn(length(effect$means), 2)
   unit <- diag(length(effect$means))
   weights <- unit[pairs[1, ], , drop = FALSE] - unit[pairs[2, ], , drop = FALSE]
-  contrast_t_tests(effect, paste(effect$labels[pairs[1, ]], "-", effect$labels[pairs[2, ]]), weights, level)
+  names <- paste(effect$labels[pairs[1, ]], "-", effect$labels[pairs[2, ]])
+  with_adjusted_p(contrast_t_tests(effect, names, weights, level), adjust)
 }
 
 multistratum_contrasts <- function(model, term, weights, level) {
   effect <- main_effect(model, term)
-  given <- as_rows(weights, length(effect$means), "level")
-  size <- rowSums(abs(given$weights))
-  improper <- size == 0 | abs(rowSums(given$weights)) > 1e-8 * size
+  given <- as_rows(weights, effect$levels, paste("level of", term))
+  improper <- abs(rowSums(given$weights)) > 1e-8 * rowSums(abs(given$weights))
   if (any(improper)) {
-    refuse("the weights of contrast '", given$names[improper][1], "' must sum to zero and not all be zero")
+    refuse("the weights of contrast '", given$names[improper][1], "' must sum to zero")
   }
   tests <- contrast_t_tests(effect, given$names, given$weights, level)
   new_table(

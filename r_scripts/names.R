@@ -36,10 +36,13 @@ rename_symbols <- function(expression, renaming) {
   do.call(substitute, list(expression, lapply(as.list(renaming), as.name)))
 }
 
-# The safe name, among `candidates`, of the term that the user calls `term`.
+# The safe name, among `candidates`, of the term that the user calls `term`. Its
+# factors may be in any order, and have the backticks of a formula.
 find_term <- function(term, candidates, glossary, kind) {
   known <- restore(candidates, glossary)
-  place <- c(which(known == term), which(known == gsub("`", "", term, fixed = TRUE)))
+  sorted <- function(text) vapply(strsplit(text, ":", fixed = TRUE), function(x) paste(sort(x), collapse = ":"), "")
+  spellings <- c(term, gsub("`", "", term, fixed = TRUE))
+  place <- na.omit(c(match(spellings, known), match(sorted(spellings), sorted(known))))
   if (length(place) == 0) {
     refuse("'", term, "' is not ", kind, " of this model, which has ",
            if (length(known)) paste(known, collapse = ", ") else "none")

@@ -34,28 +34,5 @@ paper_outputs <- alist(
 )
 
 # Not in the paper. lmer's default optimiser can stop short of the optimum, so
-# optimiser = "tight" adds this control argument to the call.
-tight_control <- quote(
-  lmerControl(optimizer = restarted_bobyqa, optCtrl = list(rhobeg = 0.2, rhoend = 1e-9, maxfun = 1e5))
-)
-
-# lme4's "bobyqa", started again if it has stopped at a false boundary. The
-# criterion is flat in a standard deviation at zero whichever way it goes next,
-# so bobyqa can stop there although a small positive value would be better.
-restarted_bobyqa <- function(par, fn, lower, upper, control, ...) {
-  fit <- minqa::bobyqa(par, fn, lower, upper, control)
-  # theta holds Cholesky factors column by column, each led by its bounded diagonal element.
-  column <- cumsum(lower == 0)
-  control$rhobeg <- 0.005
-  for (i in rep(which(lower == 0), 2)) {
-    for (sign in c(1, -1)) {
-      if (fit$par[i] > 0.005) next
-      nearby <- replace(ifelse(column == column[i], sign, 1) * fit$par, i, 0.01)
-      if (fn(nearby) < fit$fval - 1e-9) {
-        message("bobyqa stopped at a false boundary, and was started again")
-        fit <- minqa::bobyqa(nearby, fn, lower, upper, control)
-      }
-    }
-  }
-  list(par = fit$par, fval = fn(fit$par), feval = fit$feval, conv = fit$ierr, message = fit$msg)
-}
+# optimiser = "tight" adds this control argument to the call. search.R has the optimiser.
+tight_control <- quote(lmerControl(optimizer = tight_optimiser))

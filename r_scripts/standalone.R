@@ -34,7 +34,10 @@ read_cells <- function(path) {
   list(header = cells[1, ], body = cells[-1, , drop = FALSE])
 }
 
-as_number <- function(text) suppressWarnings(as.numeric(text))
+as_number <- function(text) {
+  truth <- match(toupper(text), c("FALSE", "TRUE")) - 1
+  ifelse(is.na(truth), suppressWarnings(as.numeric(text)), truth)
+}
 
 # A column of numbers can serve as a factor, and then its cell 1.0 is the level 1.
 level_positions <- function(text, levels) {
@@ -43,8 +46,9 @@ level_positions <- function(text, levels) {
 }
 
 with_values <- function(column, cells) {
-  place <- match(column$name, cells$header)
-  if (is.na(place)) stop("the data file has no column '", column$name, "'", call. = FALSE)
+  header <- c(column$source, column$name)[1]
+  place <- match(header, cells$header)
+  if (is.na(place)) stop("the data file has no column '", header, "'", call. = FALSE)
   text <- cells$body[, place]
   column$values <- if (is.null(column$levels)) as_number(text) else level_positions(text, column$levels)
   if (anyNA(column$values)) {
@@ -79,6 +83,7 @@ long_results <- function(request, models) {
     paste(keys[!is.na(keys) & nzchar(keys)], collapse = " / ")
   }, "")
   numbers <- Filter(Negate(is.character), table[setdiff(names(table), request$keys)])
+  if (!is.null(request$only)) numbers <- setNames(numbers[request$only], request$called)
   new_table(
     table = rep(request$table, nrow(table) * ncol(numbers)), term = rep(term, each = ncol(numbers)),
     quantity = rep(names(numbers), nrow(table)), value = as.numeric(t(data.matrix(numbers)))

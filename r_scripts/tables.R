@@ -12,13 +12,10 @@ t_tests <- function(term, estimate, std_error, df, level, rhs = 0) {
   )
 }
 
-# Vectors arrive as list(vectors, names); unnamed ones are numbered.
-as_rows <- function(given, width, unit) {
-  rows <- do.call(rbind, given$vectors)
-  if (ncol(rows) != width) {
-    refuse("each contrast needs ", width, " weights, one for each ", unit, ", not ", ncol(rows))
-  }
-  list(weights = rows, names = if (is.null(given$names)) as.character(seq_len(nrow(rows))) else given$names)
+# p.adjust does not count a row that has no test.
+with_adjusted_p <- function(rows, adjust) {
+  rows$p_value <- p.adjust(rows$p_value, adjust)
+  rows
 }
 
 printed <- function(x) paste(capture.output(print(x)), collapse = "\n")

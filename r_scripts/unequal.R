@@ -8,11 +8,13 @@ residual_labels <- function(model) restore(levels(model$residual_level), model$g
 # Sets `fit`, `tested` and `converged`, as lmer_fit describes.
 unequal_fit <- function(model) {
   model$residual_level <- cells_of(model$data[model$specification$residual])
+  if (nlevels(model$residual_level) < 2) refuse("the residual's factor has only one level, so there is one variance")
   lone <- tabulate(model$residual_level) < 2
   if (any(lone)) {
     refuse("level '", residual_labels(model)[lone][1], "' has only one row, and a residual variance needs at least 2")
   }
-  model$optimum <- find_optimum(model, model$call)
+  given <- model$specification$given
+  model$optimum <- if (is.null(given)) find_optimum(model, model$call) else given_optimum(model, given)
   model$fit <- weighted_fit(model, model$optimum)
   model$tested <- satterthwaite_fit(model, model$optimum)
 
@@ -51,22 +53,18 @@ check_pbkrtest_inverse <- function(adjusted) {
 
 # lmerTest says which models to compare. Its own refits would keep the residual
 # variances in proportion, so they are not optimised, and each is made again here.
-unequal_ranova <- function(model, reduce_terms) {
-  if (!has_random_terms(model)) return(likelihood_ratio_tests(character(), numeric(), numeric()))
-  call <- model$call
-  call[[1]] <- quote(lme4::lmer)
-  call$control <- quote(lmerControl(optimizer = NULL))
+unequal_refits <- function(model, reduce_terms) {
+  if (!has_random_terms(model)) return(list(term = character(), df = numeric(), criterion = numeric()))
   plan <- suppressMessages(suppressWarnings(
-    paper_output(model, "ranova", fit = eval(call, model), reduce_terms = reduce_terms)
+    paper_output(model, "ranova", fit = unoptimised(model, model$call), reduce_terms = reduce_terms)
   ))
   refits <- lapply(attr(plan, "formulae"), function(reduced) {
     find_optimum(model, with_random_terms_of(reduced, model))$log_likelihood
   })
-  whole <- model$optimum$log_likelihood
-  likelihood_ratio_tests(
+  list(
     term = restore(names(refits), model$glossary),
-    df = attr(whole, "df") - vapply(refits, attr, 0, "df"),
-    statistic = 2 * (as.numeric(whole) - vapply(refits, as.numeric, 0))
+    df = attr(logLik(model$tested), "df") - vapply(refits, attr, 0, "df"),
+    criterion = -2 * vapply(refits, as.numeric, 0), formula = attr(plan, "formulae")
   )
 }
 
@@ -82,20 +80,10 @@ with_random_terms_of <- function(other, model) {
 }
 
 unequal_maximum_likelihood <- function(model) {
-  if (!model$specification$reml) return(model$optimum$log_likelihood)
+  if (!model$specification$reml) return(logLik(model$tested))
   call <- model$call
   call$REML <- FALSE
   find_optimum(model, call)$log_likelihood
-}
-
-# Weights alone give the criterion at known variances, and lm will do if there is no random term.
-unequal_criterion_at <- function(model, variances, covariances) {
-  residual <- given_residual_variances(variances, residual_labels(model))
-  typical <- geometric_mean(residual)
-  theta <- given_theta(model, variances, covariances, typical)
-  if (has_random_terms(model)) names(theta) <- term_keys(getME(model$fit, "cnms"))
-  fit <- suppressMessages(weighted_fit(model, list(variance = residual / typical, theta = theta)))
-  if (has_random_terms(model)) criterion(fit) else least_squares_criterion(fit, model$specification$reml)
 }
 
 # lme4's own summary would show the row effects.
@@ -110,7 +98,7 @@ unequal_summary <- function(model) {
 
   lines <- c(
     report$methTitle,
-    paste("Formula:", deparse1(rename_symbols(model$call[[2]], glossary[names(model$data)]))),
+    paste("Formula:", deparse1(call_in_users_names(model$call, model)[[2]])),
     paste("A residual variance for each level of:", paste(glossary[model$specification$residual], collapse = ":")),
     "",
     sprintf("%s: %.4f", if (model$specification$reml) "REML criterion" else "Deviance", criterion(model$tested)),

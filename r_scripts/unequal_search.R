@@ -15,9 +15,6 @@
 # Keeps lme4's arithmetic sound when a level's share of the variance heads for zero.
 least_share <- 1e-8
 
-# This is also the limit of lme4's default optimiser.
-most_evaluations <- 1e5
-
 # Returns the optimum (see row_effects.R), with its `log_likelihood` and whether it `converged`.
 find_optimum <- function(model, call) {
   problem <- search_problem(model, call)
@@ -40,17 +37,6 @@ find_optimum <- function(model, call) {
   rescaled(optimum, geometric_mean(optimum$variance))
 }
 
-# The criterion is flat at zero, so the optimiser stops near it and not on it. A
-# small size is zero if it is within lme4's boundary.tol, or gains only rounding error.
-with_exact_zeros <- function(par, problem) {
-  least <- problem$criterion(par)
-  for (i in which(problem$is_size & abs(par) < 0.01)) {
-    zeroed <- replace(par, i, 0)
-    if (abs(par[i]) < 1e-5 || problem$criterion(zeroed) < least + 1e-10) par <- zeroed
-  }
-  par
-}
-
 # Whether a small step in some parameter lowers the criterion by more than lme4's
 # check of the gradient allows. That check is not used, because it is made in
 # theta, where very unequal variances spoil its differences.
@@ -70,7 +56,7 @@ search_problem <- function(model, call) {
   every_level <- seq_len(nlevels(model$residual_level))
   pilot <- pilot_variances(model, call)
   parts <- form_parts(new_form(model, call, pilot, every_level))
-  lme4_criterion <- do.call(mkLmerDevfun, parts)
+  row_criterion <- do.call(mkLmerDevfun, parts)
   keys <- term_keys(parts$reTrms$cnms)
   own <- !keys %in% row_keys(every_level)
   scales <- Map(theta_scales, parts$reTrms$Ztlist[own], lengths(parts$reTrms$cnms[own]), list(model.weights(parts$fr)))
@@ -93,7 +79,7 @@ search_problem <- function(model, call) {
     at <- point(par)
     smallest <- min(at$share)
     theta <- c(lapply(at$theta, `/`, sqrt(smallest)), row_theta(every_level, sqrt(at$share / smallest - 1)))
-    lme4_criterion(unlist(theta[keys], use.names = FALSE))
+    row_criterion(unlist(theta[keys], use.names = FALSE))
   }
   list(
     pilot = pilot, point = point, criterion = criterion, is_size = is_size,
@@ -140,33 +126,8 @@ term_theta <- function(sizes, scales) {
   root[entries]
 }
 
-# Least squares' ratios, and uncorrelated effects of one size.
-starting_point <- function(problem, size) ifelse(problem$is_diagonal, size, 0)
-
-# lme4's default optimiser, from one start and within lme4's bounds.
+# lme4's default optimiser, within lme4's bounds, from least squares' ratios and uncorrelated effects.
 default_search <- function(problem) {
   lower <- ifelse(problem$is_diagonal, 0, -Inf)
-  nloptwrap(starting_point(problem, 1), problem$criterion, lower, upper = rep(Inf, length(lower)))
-}
-
-# bobyqa without bounds. A size may pass through zero, so there is no false
-# boundary to stop at. But the criterion can have several minima, which differ
-# in the terms that are given the variance. So there is a second start, and then
-# one with each variance in turn switched off, or on if it was off.
-tight_search <- function(problem) {
-  descend <- function(par, first_step, last_step) {
-    control <- list(rhobeg = first_step, rhoend = last_step, npt = 2 * length(par) + 1, maxfun = most_evaluations)
-    minqa::bobyqa(par, problem$criterion, control = control)
-  }
-  better_of <- function(best, start) {
-    rough <- descend(start, 0.2, 0.01)
-    if (rough$fval < best$fval) descend(rough$par, 0.02, 1e-8) else best
-  }
-  best <- better_of(list(fval = Inf), starting_point(problem, 0.5))
-  best <- better_of(best, starting_point(problem, 2))
-  for (i in which(problem$is_diagonal)) {
-    switched <- if (abs(best$par[i]) < 0.02) 1 else 0
-    best <- better_of(best, replace(best$par, i, switched))
-  }
-  best
+  nloptwrap(as.numeric(problem$is_diagonal), problem$criterion, lower, upper = rep(Inf, length(lower)))
 }

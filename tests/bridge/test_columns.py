@@ -19,7 +19,7 @@ FORMULA = "y ~ I + (1|T) + (1|I:T)"
     ],
 )
 def test_level_order(values, levels):
-    assert factor(pd.Series(values))[1] == levels
+    assert factor("x", pd.Series(values))[1] == levels
 
 
 @pytest.mark.parametrize(

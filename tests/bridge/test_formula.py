@@ -3,26 +3,29 @@ import re
 import pytest
 
 from bridge import ModelError
-from bridge.formula import check_formula
+from bridge.formula import check_formula, safe_name
 from bridge.kinds import AOV, LMER
 
 MANY = "+".join(f"x{i}" for i in range(50))
 
 
+def in_safe_names(formula, kind):
+    checked = check_formula(formula, kind.grammar)
+    titles = list(dict.fromkeys(use.title for use in checked.uses))
+    return checked.safe({use: safe_name(titles.index(use.title)) for use in checked.uses}), checked.uses
+
+
 def test_only_safe_names_reach_r():
-    checked = check_formula('log(y)~`a"); stop("`*x^2+(0+x||`g h`/é)', LMER.grammar)
-    assert checked.safe == "log(v1_) ~ v2_ * v3_ ^ 2 + (0 + v3_ || v4_ / v5_)"
-    assert checked.roles == {
-        "y": {"response"},
-        'a"); stop("': {"fixed"},
-        "x": {"fixed", "slope"},
-        "g h": {"group"},
-        "é": {"group"},
-    }
+    safe, uses = in_safe_names('log(y)~`a"); stop("`*x^2+(0+x||`g h`/é)', LMER)
+    assert safe == "log(v1_) ~ v2_ * v3_ ^ 2 + (0 + v3_ || v4_ / v5_)"
+    assert [(use.column, use.role) for use in uses] == [
+        *[("y", "response"), ('a"); stop("', "fixed"), ("x", "fixed")],
+        *[("x", "slope"), ("g h", "group"), ("é", "group")],
+    ]
 
 
 def test_a_column_may_share_a_function_name():
-    assert check_formula("y ~ I + I(log) + Error(I)", AOV.grammar).safe == "v1_ ~ v2_ + I(v3_) + Error(v2_)"
+    assert in_safe_names("y ~ I + I(log) + Error(I)", AOV)[0] == "v1_ ~ v2_ + I(v3_) + Error(v2_)"
 
 
 @pytest.mark.parametrize(
@@ -36,7 +39,6 @@ def test_a_column_may_share_a_function_name():
         ("y ~ . + (1|g)", "'.'"),
         ("y ~ (log)(x) + (1|g)", "'('"),
         ("y ~ x + (1|g", "ends"),
-        ("y ~ x + 1|g", "'|'"),
         ("~ x + (1|g)", "response"),
         ("y ~ x", "random term"),
         ("y ~ x + Error(g)", "Error()"),

@@ -88,10 +88,9 @@ def test_contrast_names(trial, contrast, terms):
     assert list(bridge.lmer("y ~ I + (1|T)", trial, {"I": contrast}).coefficients()["term"][1:]) == terms
 
 
-def test_ls_means_says_what_lmertest_cannot_do(sleep):
-    fit = bridge.lmer("Reaction ~ factor(Days) + (1|Subject)", sleep)
-    with pytest.raises(bridge.ModelError, match="here Days, appears only inside a function"):
-        fit.ls_means("factor(Days)")
+def test_ls_means_of_a_column_that_appears_only_inside_a_function(sleep):
+    means = bridge.lmer("Reaction ~ factor(Days) + (1|Subject)", sleep).ls_means("factor(Days)")
+    assert list(means["estimate"]) == pytest.approx(list(sleep.groupby("Days")["Reaction"].mean()))
 
 
 def test_a_boundary_is_converged(trial):

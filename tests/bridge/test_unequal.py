@@ -116,9 +116,11 @@ def test_two_groups_give_welchs_test(ratio):
     welch = stats.ttest_ind(second, first, equal_var=False)
     for ddf in ("satterthwaite", "kenward-roger"):
         row = fit.coefficients(ddf=ddf).iloc[1]
-        assert list(row[["statistic", "df", "p_value"]]) == pytest.approx(
-            [welch.statistic, welch.df, welch.pvalue], 1e-5
-        )
+        # Weights of 1e6 cost lme4's covariance matrix six of its digits, unless they fall on the reference level.
+        # lmerTest then differentiates it with steps of 1e-5, so its df can be right to only about 1e-16 * 1e6 / 1e-5.
+        rounding = 20 * np.finfo(float).eps / ratio**2 / 1e-5 if ddf == "satterthwaite" else 0
+        assert row["statistic"] == pytest.approx(welch.statistic, 1e-5)
+        assert list(row[["df", "p_value"]]) == pytest.approx([welch.df, welch.pvalue], max(1e-5, rounding))
     assert (fit.converged, fit.singular, fit.notes) == (True, False, [])
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ixtrial.comparison.allowances import Units
 from ixtrial.comparison.compare import AGREE, compare
 from ixtrial.comparison.quantities import quantities
 from ixtrial.engines.runner import pure_runner, r_runner
@@ -86,7 +87,7 @@ def results(engine, data, **settings):
 
 
 def failures(ours, theirs, outcome_sd=1.0):
-    table = compare(ours, theirs, outcome_sd)
+    table = compare(ours, theirs, Units(outcome_sd))
     return table[table["status"] != AGREE]
 
 

@@ -1,0 +1,87 @@
+# The tight optimiser: bobyqa, from several starts of R's own.
+#
+# A problem is a list of the `criterion`, which is a function of the parameters,
+# and two masks of them. `is_size` marks the entries of the random terms' Cholesky
+# factors, and `is_diagonal` those of them that lie on a diagonal.
+#
+# There are no bounds. The criterion is flat where a size is zero, so a bound there
+# is a false boundary, at which an optimiser can stop although it is no minimum.
+
+# This is also the limit of lme4's default optimiser.
+most_evaluations <- 1e5
+
+# In the form that lmerControl takes.
+tight_optimiser <- function(par, fn, lower, upper, control, ...) {
+  is_diagonal <- lower == 0
+  # theta holds each Cholesky factor column by column, and a column starts at the diagonal.
+  column <- cumsum(is_diagonal)
+  # Negating a column changes no variance, and gives the diagonal the sign that lme4 expects.
+  as_theta <- function(sizes) sizes * ifelse(sizes[is_diagonal][column] < 0, -1, 1)
+  problem <- list(
+    criterion = function(sizes) fn(as_theta(sizes)), is_size = rep(TRUE, length(par)), is_diagonal = is_diagonal
+  )
+  found <- tight_search(problem)
+  theta <- as_theta(with_exact_zeros(found$par, problem))
+  list(par = theta, fval = fn(theta), feval = found$feval, conv = found$ierr, message = found$msg)
+}
+
+# The criterion can have several minima, which differ in the terms that are given
+# the variance. Each start is followed only roughly, and the best to the end.
+tight_search <- function(problem) {
+  best <- rough_descent(problem, ifelse(problem$is_diagonal, 0.5, 0))
+  for (i in which(problem$is_size)) {
+    for (start in other_starts(problem, best$par, i)) {
+      found <- rough_descent(problem, start)
+      if (found$fval < best$fval - 1e-7) best <- found
+    }
+  }
+  descend(problem$criterion, best$par, first_step = 0.02, last_step = 1e-8)
+}
+
+# Size i with most of the variance, if it has not; and with none, if it has much. A covariance changes its sign.
+other_starts <- function(problem, par, i) {
+  total <- sum(par[problem$is_size]^2)
+  if (!problem$is_diagonal[i]) return(list(replace(par, i, if (par[i] > 0) -sqrt(total / 2) else sqrt(total / 2))))
+  starts <- list()
+  if (par[i]^2 <= total / 2) {
+    shrunk <- ifelse(problem$is_size, par / sqrt(10), par)
+    starts$most <- replace(shrunk, i, sqrt(max(total, 1)))
+  }
+  if (par[i]^2 > total / 10) {
+    shared_out <- ifelse(problem$is_diagonal, sqrt(par^2 + par[i]^2 / sum(problem$is_diagonal)), par)
+    starts$none <- replace(shared_out, i, 0)
+  }
+  starts
+}
+
+# Large sizes are searched on a logarithmic scale, where the criterion is nearer to a quadratic.
+rough_descent <- function(problem, start) {
+  unit <- 0.3
+  unbent <- function(x) ifelse(problem$is_size, unit * sinh(pmin(pmax(x, -20), 20)), unit * x)
+  bent <- ifelse(problem$is_size, asinh(start / unit), start / unit)
+  found <- descend(function(x) problem$criterion(unbent(x)), bent, first_step = 0.6, last_step = 0.06)
+  list(par = unbent(found$par), fval = found$fval)
+}
+
+descend <- function(criterion, start, first_step, last_step) {
+  # Far from the minimum lme4's factorisation can fail. Such a point is simply a bad one.
+  guarded <- function(par) {
+    value <- tryCatch(criterion(par), error = function(condition) NaN)
+    if (is.finite(value)) value else 1e20
+  }
+  points <- 2 * length(start) + 1
+  control <- list(rhobeg = first_step, rhoend = last_step, npt = points, maxfun = max(most_evaluations, 10 * points^2))
+  minqa::bobyqa(unname(start), guarded, control = control)
+}
+
+# The criterion is flat at zero, so the optimiser stops near it and not on it. A small size is zero if that costs
+# only rounding error, or next to nothing when it is within lme4's boundary.tol.
+with_exact_zeros <- function(par, problem) {
+  least <- problem$criterion(par)
+  for (i in which(problem$is_size & abs(par) < 0.01)) {
+    zeroed <- replace(par, i, 0)
+    allowed <- if (abs(par[i]) < 1e-5) 1e-7 else 1e-10
+    if (problem$criterion(zeroed) < least + allowed) par <- zeroed
+  }
+  par
+}
