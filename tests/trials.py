@@ -88,3 +88,8 @@ def shared(name):
     if not path.exists():
         pytest.skip(f"../shared/{name} is absent; it is not the project's to distribute")
     return path
+
+
+def fault(name):
+    """A generated input that once got a wrong number or a needless refusal."""
+    return ROOT / "tests" / "faults" / name

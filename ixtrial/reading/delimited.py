@@ -12,7 +12,7 @@ from itertools import islice
 from ixtrial import limits
 from ixtrial.errors import InputError
 from ixtrial.output.spreadsheet import unguarded
-from ixtrial.reading.encodings import decode
+from ixtrial.reading.encodings import Decoder, as_text
 from ixtrial.reading.sheet import Row, Sheet, find_table
 
 # In order of preference: a comma or a space can also stand inside a value.
@@ -22,7 +22,10 @@ SAMPLE_CHARACTERS = 200_000
 
 
 def read_delimited(content: bytes, encoding: str | None = None) -> Sheet:
-    text, notes = decode(content, encoding)
+    decoder = Decoder(content, encoding)
+    text = as_text(content, decoder)
+    # The limit is the process's own, and by default a long comment in one cell would pass it.
+    csv.field_size_limit(max(csv.field_size_limit(), limits.FILE_BYTES))
     if declared := DECLARED.match(text):
         delimiter, text = declared[1], text[declared.end() :]
     else:
@@ -30,9 +33,7 @@ def read_delimited(content: bytes, encoding: str | None = None) -> Sheet:
     lines = max(text.count("\n"), text.count("\r"))
     limits.check("rows", lines - 1, limits.ROWS)
     limits.check("cells", text.count(delimiter) + lines, limits.CELLS, "Export only the columns that are needed.")
-    sheet = find_table(_rows(text, delimiter), delimiter)
-    sheet.notes.extend(notes)
-    return sheet
+    return decoder.noted_in(find_table(_rows(text, delimiter), delimiter))
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
@@ -42,11 +43,11 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
         for cells in reader:
             limits.check("columns", len(cells), limits.COLUMNS)
             if reader.line_num > line + 1 and _swallows_rows(cells, delimiter):
-                raise csv.Error("a quotation mark opens and is not closed")
+                raise InputError(f"Row {line + 1} cannot be read: a quotation mark opens and is not closed.")
             yield line + 1, [unguarded(cell) for cell in cells] if guards else cells
             line = reader.line_num
-    except csv.Error as error:
-        raise InputError(f"Row {line + 1} cannot be read: {error}.") from None
+    except csv.Error:
+        raise InputError(f"Row {line + 1} cannot be read as delimited text.") from None
 
 
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:

@@ -12,15 +12,19 @@ from pathlib import Path
 
 from ixtrial import limits
 from ixtrial.errors import InputError
+from ixtrial.reading.choice import refuse_choice
 from ixtrial.reading.delimited import read_delimited
+from ixtrial.reading.encodings import checked_encoding
 from ixtrial.reading.isolation import in_isolation
+from ixtrial.reading.parquet import read_parquet
+from ixtrial.reading.r_files import read_r
 from ixtrial.reading.sheet import Sheet
-from ixtrial.reading.statistical import read_parquet, read_r, read_with_readstat
+from ixtrial.reading.statistical import read_with_readstat
 from ixtrial.reading.workbook import read_workbook
 
 COMPRESSED = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
 WORKBOOK = rb"PK\x03\x04|\xd0\xcf\x11\xe0"
-R_DATA = rb"(?:RD[XA][23]\n)?(?:X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n)"
+R_DATA = rb"(?:RD[XA][23]\r?\n)?(?:X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n)"
 PARQUET = rb"PAR1[\x00-\x1f]"
 READSTAT = {
     rb"\0{12}\xc2\xea\x81\x60": ("a SAS data set", "read_sas7bdat"),
@@ -31,19 +35,18 @@ READSTAT = {
 
 
 def parse(content: bytes, sheet: str | int | None, encoding: str | None, path: Path | None) -> Sheet:
-    content = _unpacked(content)
+    content, encoding = _unpacked(content), checked_encoding(encoding)
     if re.match(WORKBOOK, content):
         return in_isolation("a workbook", read_workbook, content, sheet)
-    if sheet is not None:
-        raise InputError("A sheet was chosen, but the file is not a workbook.")
     if re.match(R_DATA, content):
-        return in_isolation("an R file", read_r, content)
-    if re.match(PARQUET, content):
-        return in_isolation("a Parquet file", read_parquet, content)
+        return in_isolation("an R file", read_r, content, sheet, encoding)
     for signature, (kind, reader) in READSTAT.items():
         if re.match(signature, content):
             catalogue = _catalogue_beside(path) if path and "SAS" in kind else None
-            return in_isolation(kind, read_with_readstat, content, reader, encoding, catalogue)
+            return in_isolation(kind, read_with_readstat, content, reader, sheet, encoding, catalogue)
+    refuse_choice(sheet)
+    if re.match(PARQUET, content):
+        return in_isolation("a Parquet file", read_parquet, content)
     return read_delimited(content, encoding)
 
 
@@ -56,8 +59,8 @@ def _unpacked(content: bytes) -> bytes:
                     while chunk := stream.read(1 << 20):
                         unpacked.write(chunk)
                         limits.check("bytes once the file is unpacked", unpacked.tell(), limits.FILE_BYTES)
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                raise InputError(f"The file is compressed, and damaged: {error}.") from None
+            except (OSError, EOFError, zlib.error, lzma.LZMAError):
+                raise InputError("The file is compressed, and is damaged or cut short.") from None
             return unpacked.getvalue()
     return content
 

@@ -42,8 +42,11 @@ def in_isolation(kind: str, reader: Callable[..., Sheet], *arguments: Any) -> Sh
         )
     if isinstance(answer, InputError):
         raise answer
-    if isinstance(answer, str):
-        raise InputError(f"The file looks like {kind}, but cannot be read: {answer}")
+    if answer is False:
+        raise InputError(
+            f"The file looks like {kind}, but cannot be read: it is damaged, cut short, protected by a password or of "
+            "a version that is not known. Save it again, or export it as CSV."
+        )
     return answer
 
 
@@ -59,15 +62,16 @@ def _serve() -> None:
             resource.setrlimit(resource.RLIMIT_DATA, (limits.READING_BYTES, hard))
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     warnings.simplefilter("ignore")
-    answer: Sheet | InputError | str | None
+    answer: Sheet | InputError | bool | None
     try:
         answer = reader(*arguments)
     except InputError as error:
         answer = error
     except MemoryError:
         answer = None
-    except Exception as error:
-        answer = " ".join(str(error).split())[:200] or type(error).__name__
+    except Exception:
+        # What a library says of its own insides is no help to somebody who has only the file.
+        answer = False
     pickle.dump(answer, output)
     output.flush()
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import pandas as pd
 
-from ixtrial import limits
-from ixtrial.errors import InputError, counted, listed
+from ixtrial.errors import InputError, counted, listed, quoted
 
 Row = tuple[int, Sequence[Any]]
+ValueLabels = Mapping[str, Mapping[Any, str]]
 
 NUMBER_LIKE = re.compile(r"[-+−]?[\d.,]+(?:[eE][-+]?\d+)?")
 TITLE_ROWS = 50
@@ -26,10 +26,15 @@ class Sheet:
     cells: pd.DataFrame
     typed: bool  # whether the format can mark a value as missing, so that the text "NA" need not
     notes: list[str] = field(default_factory=list)
-    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    value_labels: ValueLabels = field(default_factory=dict)
     delimiter: str = ""
+    # What is to be said of a column only if it is used: why it cannot be, or how its labels were told apart.
+    unreadable: Mapping[str, str] = field(default_factory=dict)
+    remarks: Mapping[str, str] = field(default_factory=dict)
 
     def column(self, name: str) -> pd.Series:
+        if name in self.unreadable:
+            raise InputError(f"Column {quoted(name)} {self.unreadable[name]}.")
         column = self.cells[name]
         if isinstance(column, pd.DataFrame):
             places = [at + 1 for at, header in enumerate(self.cells.columns) if header == name]
@@ -42,14 +47,8 @@ class Sheet:
     def other_columns(self, names: Collection[str]) -> Iterator[tuple[str, pd.Series]]:
         """Those with a header of their own that is not among `names`."""
         for name, repeated in zip(self.cells.columns, self.cells.columns.duplicated(keep=False), strict=True):
-            if name and not repeated and name not in names:
+            if name and not repeated and name not in names and name not in self.unreadable:
                 yield name, self.cells[name]
-
-
-def frame_sheet(frame: pd.DataFrame, value_labels: Mapping[str, Mapping[Any, str]] | None = None) -> Sheet:
-    limits.check_table(*frame.shape)
-    cells = frame.set_axis([str(name) for name in frame.columns], axis=1).set_axis(range(1, len(frame) + 1))
-    return Sheet(cells, typed=True, value_labels=value_labels or {})
 
 
 def is_blank(cell: object) -> bool:

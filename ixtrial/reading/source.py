@@ -15,7 +15,9 @@ import pandas as pd
 from ixtrial import limits
 from ixtrial.errors import InputError
 from ixtrial.reading.formats import parse
-from ixtrial.reading.sheet import Sheet, frame_sheet
+from ixtrial.reading.sheet import Sheet
+from ixtrial.reading.typed import frame_sheet
+from pure.entrances.columns import is_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,28 +29,30 @@ class Source:
     @cached_property
     def sha256(self) -> str:
         """Of the file's bytes, or of a data frame written as CSV."""
-        if self.file_sha256:
-            return self.file_sha256
-        return hashlib.sha256(self.sheet.cells.to_csv(index=False, lineterminator="\n").encode()).hexdigest()
+        return self.file_sha256 or _frame_checksum(self.sheet.cells)
 
 
 def read(data: Any, sheet: str | int | None = None, encoding: str | None = None) -> Source:
-    """`data` is a pandas or polars frame, a path, "-" for standard input, or an open file."""
-    if type(data).__module__.startswith("polars"):
-        data = _from_polars(data)
-    if isinstance(data, pd.DataFrame):
+    """`data` is any table that the engines take, a path, "-" for standard input, or an open file."""
+    if is_table(data):
         return Source("data frame", frame_sheet(data))
     name, content = _content(data)
     path = Path(data) if isinstance(data, str | os.PathLike) else None
     return Source(name, parse(content, sheet, encoding, path), hashlib.sha256(content).hexdigest())
 
 
-def checksum_of(data: Any) -> str:
-    """`Source.sha256`, for which a file need not be understood."""
-    if not isinstance(data, str | os.PathLike):
-        return read(data).sha256
-    _, content = _content(data)
-    return hashlib.sha256(content).hexdigest()
+def checksums_of(data: Any) -> set[str]:
+    """`Source.sha256`, for which a file need not be understood; and what a folder of format 1 or 2 had for a frame."""
+    if not is_table(data):
+        return {hashlib.sha256(_content(data)[1]).hexdigest()}
+    checksums = {read(data).sha256}
+    if type(data).__module__.startswith("polars"):
+        data = pd.DataFrame(data.lazy().collect().to_dict(as_series=False))
+    return checksums | {_frame_checksum(data)} if isinstance(data, pd.DataFrame) else checksums
+
+
+def _frame_checksum(frame: pd.DataFrame) -> str:
+    return hashlib.sha256(frame.to_csv(index=False, lineterminator="\n").encode(errors="backslashreplace")).hexdigest()
 
 
 def _content(data: Any) -> tuple[str, bytes]:
@@ -70,16 +74,3 @@ def _content(data: Any) -> tuple[str, bytes]:
         raise InputError(f"The data must be a data frame or the path of a file, not {type(data).__name__}.")
     limits.check("bytes in the file", len(content), limits.FILE_BYTES)
     return name, content.encode() if isinstance(content, str) else content
-
-
-def _from_polars(frame: Any) -> pd.DataFrame:
-    """Column by column, because polars' own conversion needs pyarrow."""
-    frame = frame.collect() if hasattr(frame, "collect") else frame
-    if not hasattr(frame, "get_columns"):
-        raise InputError(f"The data must be a data frame, not a polars {type(frame).__name__}.")
-    limits.check_table(*frame.shape)
-    columns = {}
-    for column in frame.get_columns():
-        values, ordered = column.to_list(), type(column.dtype).__name__ == "Enum"
-        columns[column.name] = pd.Categorical(values, column.dtype.categories.to_list()) if ordered else values
-    return pd.DataFrame(columns)

@@ -1,85 +1,114 @@
-"""The files of R, SAS, Stata and SPSS, and Parquet, with their value labels."""
+"""The files of SAS, Stata and SPSS, with their value labels."""
 
 from __future__ import annotations
 
 import io
+import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from ixtrial import limits
-from ixtrial.errors import InputError
-from ixtrial.reading.sheet import Sheet, frame_sheet
+from ixtrial.errors import quoted
+from ixtrial.reading.choice import chosen_table, refuse_choice
+from ixtrial.reading.encodings import Decoder
+from ixtrial.reading.sheet import Sheet
+from ixtrial.reading.typed import column_by_column, columns_sheet, frame_sheet
+
+# A transport file is made of records of this many bytes.
+RECORD = 80
+MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}")
+# Every byte is a character in it, so text that is read in it can be decoded again.
+BYTE_FOR_BYTE = "ISO-8859-1"
+
+Labels = dict[str, dict[Any, str]]
 
 
-def read_parquet(content: bytes) -> Sheet:
-    from pyarrow import parquet
-
-    file = parquet.ParquetFile(io.BytesIO(content))
-    limits.check_table(file.metadata.num_rows, file.metadata.num_columns)
-    return frame_sheet(file.read(use_threads=False).to_pandas(use_threads=False))
-
-
-def read_with_readstat(content: bytes, reader: str, encoding: str | None, catalogue: Path | None) -> Sheet:
+def read_with_readstat(
+    content: bytes, reader: str, choice: str | int | None, encoding: str | None, catalogue: Path | None
+) -> Sheet:
     import pyreadstat
 
-    read = getattr(pyreadstat, reader)
-    _, header = read(io.BytesIO(content), metadataonly=True, encoding=encoding)
+    notes: list[str] = []
+    if reader == "read_xport":
+        content = _member(content, choice, notes)
+    else:
+        refuse_choice(choice)
+
+    def read(**options: Any) -> tuple[pd.DataFrame, Any]:
+        # A transport file does not say how many rows it has.
+        return getattr(pyreadstat, reader)(io.BytesIO(content), row_limit=limits.ROWS + 1, **options)
+
+    _, header = read(metadataonly=True, encoding=BYTE_FOR_BYTE)
     limits.check_table(header.number_rows or 0, header.number_columns)
-    # A transport file does not say how many rows it has.
-    frame, metadata = read(io.BytesIO(content), encoding=encoding, row_limit=limits.ROWS + 1)
-    labels = metadata.variable_value_labels
-    if catalogue:
-        _, catalogued = pyreadstat.read_sas7bcat(str(catalogue), encoding=encoding)
-        formats = {name.rstrip("."): values for name, values in catalogued.value_labels.items()}
-        named = {
-            column: name.rstrip(".0123456789") for column, name in metadata.original_variable_types.items() if name
-        }
-        labels = {column: formats[name] for column, name in named.items() if name in formats}
-    sheet = frame_sheet(frame, labels)
-    if catalogue and labels:
-        sheet.notes.append(f"Value labels are from {catalogue.name}.")
+    sheet = None if encoding else _as_declared(read, catalogue)
+    sheet = sheet or _decoded_here(read, header, encoding, catalogue)
+    if catalogue and sheet.value_labels:
+        notes.append(f"Value labels are from {catalogue.name}.")
+    sheet.notes.extend(notes)
     return sheet
 
 
-def read_r(content: bytes) -> Sheet:
-    import rdata
-
-    workspace = content.startswith(b"RD")
-    labels: dict[str, dict[Any, str]] = {}
-
-    def data_frame(columns: dict[str, Any], attributes: Any) -> pd.DataFrame:
-        for name, column in columns.items():
-            if isinstance(column, _Labelled):
-                columns[name], labels[str(name)] = column.values, column.labels
-        return rdata.conversion.DEFAULT_CLASS_MAP["data.frame"](columns, attributes)
-
-    constructors = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "data.frame": data_frame,
-        "haven_labelled": _Labelled,
-        "Date": lambda days, _: pd.to_datetime(days, unit="D"),
-    }
-    parsed = rdata.parser.parse_data(content, extension=".rda" if workspace else ".rds")
-    saved = rdata.conversion.convert(parsed, constructor_dict=constructors, default_encoding="utf-8")
-    frames = [item for item in (saved.values() if workspace else [saved]) if isinstance(item, pd.DataFrame)]
-    if len(frames) != 1:
-        raise InputError(f"The R file holds {len(frames)} data frames; save just the trial's, with saveRDS().")
-    return frame_sheet(frames[0], labels)
+def _as_declared(read: Callable[..., Any], catalogue: Path | None) -> Sheet | None:
+    """None if any column or text is not what the file says that it is."""
+    try:
+        frame, metadata = read()
+        labels = _value_labels(metadata, catalogue, None)
+    except MemoryError:
+        raise
+    except Exception:
+        return None
+    return frame_sheet(frame, labels)
 
 
-class _Labelled:
-    """A column that R's haven package brought from SPSS, Stata or SAS."""
+def _decoded_here(read: Callable[..., Any], header: Any, encoding: str | None, catalogue: Path | None) -> Sheet:
+    """ReadStat knows encodings by other names than Python's, and gives up at the first byte that does not fit."""
+    columns = column_by_column(header.column_names, lambda names: read(usecols=names, encoding=BYTE_FOR_BYTE)[0])
+    labels = _value_labels(header, catalogue, BYTE_FOR_BYTE)
+    texts = [*header.column_names, *(label for named in labels.values() for label in named.values())]
+    for _, cells in columns:
+        texts += [] if isinstance(cells, str) else [cell for cell in cells.unique() if isinstance(cell, str)]
+    decoder = Decoder("\n".join(texts).encode(BYTE_FOR_BYTE), encoding)
 
-    def __init__(self, values: Any, attributes: Any) -> None:
-        named = attributes.get("labels")
-        self.values = pd.Series(values)
-        self.labels = {}
-        if named is not None:
-            self.labels = dict(zip(named.values.tolist(), map(str, named.coords[named.dims[0]].values), strict=True))
-        missing = self.values.isin(list(attributes.get("na_values", ())))
-        if "na_range" in attributes:
-            low, high = attributes["na_range"]
-            missing |= self.values.between(low, high)
-        self.values = self.values.mask(missing).to_numpy()
+    def decoded(value: Any) -> Any:
+        return decoder.leniently(value.encode(BYTE_FOR_BYTE)) if isinstance(value, str) else value
+
+    rows = max(len(cells) for _, cells in columns if not isinstance(cells, str))
+    columns = [
+        (decoded(name), cells if isinstance(cells, str) or cells.dtype.kind != "O" else cells.map(decoded))
+        for name, cells in columns
+    ]
+    labels = {decoded(name): {decoded(k): decoded(v) for k, v in named.items()} for name, named in labels.items()}
+    return decoder.noted_in(columns_sheet(columns, rows, labels))
+
+
+def _value_labels(metadata: Any, catalogue: Path | None, encoding: str | None) -> Labels:
+    if catalogue is None:
+        return dict(metadata.variable_value_labels)
+    import pyreadstat
+
+    _, catalogued = pyreadstat.read_sas7bcat(str(catalogue), encoding=encoding)
+    formats = {name.rstrip("."): values for name, values in catalogued.value_labels.items()}
+    named = {column: name.rstrip(".0123456789") for column, name in metadata.original_variable_types.items() if name}
+    return {column: formats[name] for column, name in named.items() if name in formats}
+
+
+def _member(content: bytes, choice: str | int | None, notes: list[str]) -> bytes:
+    """A transport file with just one of its data sets. ReadStat would take a second for more rows of the first."""
+    marks = [mark for mark in MEMBER.finditer(content) if mark.start() % RECORD == 0]
+    if not marks:
+        return content
+    # The name follows two headers and the word SAS.
+    names = [
+        content[mark.start() + 2 * RECORD + 8 :][: 8 if mark[1] == b"ER" else 32].decode("latin-1").strip()
+        for mark in marks
+    ]
+    # Members that share a name can be told apart only by their numbers.
+    names = [f"{name} ({at})" if names.count(name) > 1 else name for at, name in enumerate(names, start=1)]
+    chosen = names.index(chosen_table(names, choice, "transport file", "member"))
+    if len(names) > 1:
+        notes.append(f"The data are from member {quoted(names[chosen])}.")
+    starts = [*(mark.start() for mark in marks), len(content)]
+    return content[: starts[0]] + content[starts[chosen] : starts[chosen + 1]]

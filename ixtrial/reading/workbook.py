@@ -9,6 +9,7 @@ from typing import Any
 
 from ixtrial import limits
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.reading.choice import chosen_table
 from ixtrial.reading.sheet import Sheet, find_table, is_blank
 
 UNUSABLE = re.compile(
@@ -17,26 +18,19 @@ UNUSABLE = re.compile(
 
 
 def read_workbook(content: bytes, choice: str | int | None) -> Sheet:
-    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+    from python_calamine import CalamineWorkbook
 
     notes = _unusable_cells(content) if content.startswith(b"PK") else []
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
     names = workbook.sheet_names
+    candidates = names
     if choice is None:
-        visible = [sheet.name for sheet in workbook.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
-        sheets = [sheet for sheet in map(workbook.get_sheet_by_name, visible) if sheet.height > 1 and sheet.width > 1]
-        if len(sheets) > 1:
-            tables = listed(quoted(sheet.name) for sheet in sheets)
-            raise InputError(f"The workbook has tables in sheets {tables}: choose one with --sheet.")
-        if not sheets:
+        visible = [sheet.name for sheet in workbook.sheets_metadata if _is_a_visible_worksheet(sheet)]
+        sheets = map(workbook.get_sheet_by_name, visible)
+        candidates = [sheet.name for sheet in sheets if sheet.height > 1 and sheet.width > 1]
+        if not candidates:
             raise InputError("The workbook has no sheet with rows of data.")
-        (sheet,) = sheets
-    elif str(choice) in names:
-        sheet = workbook.get_sheet_by_name(str(choice))
-    elif str(choice) in map(str, range(1, len(names) + 1)):
-        sheet = workbook.get_sheet_by_index(int(choice) - 1)
-    else:
-        raise InputError(f"The workbook has no sheet {quoted(choice)}; its sheets are {listed(map(quoted, names))}.")
+    sheet = workbook.get_sheet_by_name(chosen_table(candidates, choice, "workbook", "sheet"))
 
     limits.check_table(sheet.total_height, sheet.total_width + 1)
     grid: list[list[Any]] = sheet.to_python(skip_empty_area=False)
@@ -50,6 +44,12 @@ def read_workbook(content: bytes, choice: str | int | None) -> Sheet:
         table.notes.append(f"The data are from sheet {quoted(sheet.name)}.")
     table.notes.extend(notes)
     return table
+
+
+def _is_a_visible_worksheet(sheet: Any) -> bool:
+    from python_calamine import SheetTypeEnum, SheetVisibleEnum
+
+    return bool(sheet.visible == SheetVisibleEnum.Visible and sheet.typ == SheetTypeEnum.WorkSheet)
 
 
 def _unusable_cells(content: bytes) -> list[str]:
