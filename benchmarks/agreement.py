@@ -98,7 +98,6 @@ def run(number: int, shapes: bool) -> dict:
         .replace({"quantity": {r"\[.*": ""}}, regex=True)
         .groupby(["table", "quantity"])[["absolute", "used"]]
         .max(),
-        "restarted": any("false boundary" in note for note in check.to_dict()["warnings"]["R, converged"]),
         "stopped short": any("paper's exact call stopped short" in finding for finding in check.findings),
         "df error": abs(test.loc["den_df", "paper_call"] / test.loc["den_df", "reference"] - 1),
         "changed": (test.loc["p_value", "paper_call"] < 0.05) != (test.loc["p_value", "reference"] < 0.05),
@@ -135,7 +134,6 @@ def main() -> None:
         f"df were off by over 1% in {(errors > 0.01).sum()} and over 10% in {(errors > 0.1).sum()} (at most "
         f"{errors.max():.0%}); its conclusion at 5% changed in {sum(result['changed'] for result in fitted)}."
     )
-    print(f"The tight optimiser was started again in {sum(result['restarted'] for result in fitted)}.")
     if witnessed := {result["number"]: result["nlme"] for result in fitted if result["nlme"]}:
         print_witness(witnessed)
     agreed = pd.concat(result["largest"] for result in results if result["verdict"] == "agree")

@@ -8,9 +8,10 @@ from typer import Argument, Option
 
 import ixtrial
 from ixtrial.cli.options import File, Force, also_taking, assignments, conditions, trial_options, trial_settings
-from ixtrial.cli.printing import Format, FormatOption, print_result, tell
+from ixtrial.cli.printing import Format, FormatOption, print_result
 from ixtrial.cli.status import Status
 from ixtrial.output.document import Code, Document, Facts, Lead, Section
+from ixtrial.output.terminal import tell
 
 VERDICTS = {"agree": Status.DONE, "disagree": Status.DISAGREED, "inconclusive": Status.NOT_CHECKED}
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections import Counter, defaultdict
-from itertools import combinations
+from collections import Counter
+from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
+from ixtrial.comparison.allowances import Key, Units, allowances
 from ixtrial.comparison.quantities import KEYS
-from ixtrial.comparison.tolerances import Context, tolerance_for
 
 AGREE = "agree"
 DIFFER = "differ"
@@ -19,30 +18,46 @@ ONLY_PURE = "only in pure"
 ONLY_REFERENCE = "only in reference"
 
 COLUMNS = [*KEYS, "pure", "reference", "difference", "tolerance", "status"]
+P_VALUES = ("p_value", "p_holm")
+POSITION = "position"
 
-Key = tuple[str, str, str]
+Row = tuple[str, str, str, float, float, float, float, str]
 
 
-def compare(pure: pd.DataFrame, reference: pd.DataFrame, outcome_sd: float, alpha: float = 0.05) -> pd.DataFrame:
-    """From two tables in the long format. A quantity that neither side defines is not a row."""
+def compare(
+    pure: pd.DataFrame, reference: pd.DataFrame, units: Units, alpha: float = 0.05, *, in_part: bool = False
+) -> pd.DataFrame:
+    """From two tables in the long format. A quantity that neither side defines is not a row.
+
+    If the reference is given only `in_part`, what it lacks is not compared, and neither is the order of its rows.
+    """
     ours, theirs = by_key(pure), by_key(reference)
-    allowed = allowances(ours | {key: value for key, value in theirs.items() if key not in ours}, outcome_sd)
-    rows = []
-    for key in {**ours, **theirs}:
+    allowed = allowances(theirs, units, stand_ins=ours if in_part else {})
+    rows: list[Row] = []
+    for key in theirs if in_part else ours | theirs:
         first, second = ours.get(key, math.nan), theirs.get(key, math.nan)
-        if not (math.isnan(first) and math.isnan(second) and key in ours and key in theirs):
-            difference = 0 if first == second else first - second
-            outcome = status(key, first, second, allowed[key], alpha)
-            rows.append((*key, first, second, difference, allowed[key], outcome))
-    return pd.DataFrame(rows, columns=COLUMNS)
+        if key in ours and key in theirs and (_are_both_undefined(first, second) or _is_excused(key, first, allowed)):
+            continue
+        tolerance = 0.0 if _is_a_plain_zero(key, ours, theirs) else allowed.get(key, 0.0)
+        difference = 0 if first == second else first - second
+        rows.append((*key, first, second, difference, tolerance, status(key, first, second, tolerance, alpha)))
+    return pd.DataFrame(rows if in_part else [*rows, *_out_of_order(ours, theirs)], columns=COLUMNS)
 
 
 def status(key: Key, first: float, second: float, allowed: float, alpha: float) -> str:
     if math.isnan(first) or math.isnan(second):
         return ONLY_REFERENCE if math.isnan(first) else ONLY_PURE
-    if key[2] == "p_value" and (first < alpha) != (second < alpha):
+    if key[2] in P_VALUES and (first < alpha) != (second < alpha):
         return CONCLUSION
     return AGREE if first == second or abs(first - second) <= allowed else DIFFER
+
+
+def failures(comparison: pd.DataFrame) -> pd.DataFrame:
+    return comparison[comparison["status"] != AGREE]
+
+
+def keys_of(rows: pd.DataFrame) -> list[Key]:
+    return list(rows[KEYS].itertuples(index=False, name=None))
 
 
 def by_key(long: pd.DataFrame) -> dict[Key, float]:
@@ -55,40 +70,37 @@ def by_key(long: pd.DataFrame) -> dict[Key, float]:
     return values
 
 
-def allowances(values: dict[Key, float], outcome_sd: float) -> dict[Key, float]:
-    """Each quantity's tolerance, in its own units."""
-    rows: dict[tuple[str, str], dict[str, float]] = defaultdict(dict)
-    for (table, term, quantity), value in values.items():
-        rows[table, term][quantity] = value
-    _add_own_variances(rows)
-    total = _total_variance(
-        {term: row["variance"] for (table, term), row in rows.items() if table == "variance_components"}
+def _are_both_undefined(first: float, second: float) -> bool:
+    return math.isnan(first) and math.isnan(second)
+
+
+def _is_excused(key: Key, ours: float, allowed: dict[Key, float]) -> bool:
+    """A correlation has no tolerance beside a variance of nearly zero, where it can be anything that one can be."""
+    return key[2] == "correlation" and key not in allowed and not abs(ours) > 1
+
+
+def _is_a_plain_zero(key: Key, ours: dict[Key, float], theirs: dict[Key, float]) -> bool:
+    """A boundary flag that neither side's threshold can explain away."""
+    return key[2] == "at_boundary" and theirs.get(key) == 1 and ours.get((*key[:2], "variance")) == 0
+
+
+def _out_of_order(ours: dict[Key, float], theirs: dict[Key, float]) -> Iterator[Row]:
+    """Reports name some rows by their places, so the order is part of the result."""
+    first, second = (
+        list(dict.fromkeys(key[:2] for key, value in values.items() if not math.isnan(value)))
+        for values in (ours, theirs)
     )
-    return {
-        (table, term, quantity): tolerance_for(table, quantity, rows[table, term]).size(
-            Context(value, rows[table, term], outcome_sd, total or outcome_sd**2)
-        )
-        for (table, term, quantity), value in values.items()
-    }
+    shared = set(first) & set(second)
+    places = [_places([row for row in rows if row in shared]) for rows in (first, second)]
+    for row, place in places[0].items():
+        if place != places[1][row]:
+            yield *row, POSITION, place, places[1][row], place - places[1][row], 0, DIFFER
 
 
-def _total_variance(variances: dict[str, float]) -> float:
-    """A patient has only one of several residual variances, so they count as their mean."""
-    by_arm = [variance for term, variance in variances.items() if term.startswith("Residual / ")]
-    return sum(variances.values()) - sum(by_arm) + sum(by_arm) / max(len(by_arm), 1)
-
-
-def _add_own_variances(rows: dict[tuple[str, str], dict[str, float]]) -> None:
-    """A boundary flag is about the variance that the earlier effects of its term leave unexplained."""
-    groups: dict[str, dict[str, dict[str, float]]] = defaultdict(dict)
-    for (table, term), row in rows.items():
-        if table == "variance_components":
-            group, _, effect = term.rpartition(" / ")
-            groups[group][effect] = row
-    for group, effects in groups.items():
-        matrix = np.diag([row["variance"] for row in effects.values()])
-        for (a, first), (b, second) in combinations(enumerate(effects), 2):
-            covariance = rows.get(("covariances", f"{group} / {first} / {second}"), {}).get("covariance", 0)
-            matrix[a, b] = matrix[b, a] = covariance
-        for at, row in enumerate(effects.values()):
-            row["own_variance"] = matrix[at, at] - matrix[at, :at] @ np.linalg.pinv(matrix[:at, :at]) @ matrix[:at, at]
+def _places(rows: list[tuple[str, str]]) -> dict[tuple[str, str], int]:
+    """Each row's place in its own table, counted from 1."""
+    counts, places = Counter[str](), {}
+    for table, term in rows:
+        counts[table] += 1
+        places[table, term] = counts[table]
+    return places

@@ -12,19 +12,20 @@ from ixtrial.engines.runner import Runner
 
 KEYS = ["table", "term", "quantity"]
 
-# A correlation is undefined at a zero variance, and elsewhere follows from quantities that are compared.
-DERIVED = {"correlation"}
-
 
 def quantities(runner: Runner, requests: Iterable[Request]) -> pd.DataFrame:
-    rows = [row for request in requests for row in _rows(request, runner.table(request))]
+    return long_format((request, runner.table(request)) for request in requests)
+
+
+def long_format(tables: Iterable[tuple[Request, pd.DataFrame]]) -> pd.DataFrame:
+    rows = [row for request, table in tables for row in _rows(request, table)]
     return pd.DataFrame(rows, columns=[*KEYS, "value"])
 
 
 def _rows(request: Request, table: pd.DataFrame) -> Iterator[tuple[str, str, str, float]]:
-    numeric = [name for name in table if table[name].dtype.kind in "biuf" and name not in DERIVED]
+    numeric = [name for name in table if table[name].dtype.kind in "biuf" and name not in request.keys]
     for row in table.to_dict("records"):
-        term = " / ".join(filter(None, (row[key] for key in request.keys)))
+        term = " / ".join(filter(None, (str(row[key]) for key in request.keys)))
         for name in numeric:
             yield request.table, term, name, float(row[name])
         if isinstance(error := row.get("error"), str):

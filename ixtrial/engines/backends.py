@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ixtrial.errors import CannotCheck, InputError
+from ixtrial.output.progress import working
 
 # R's aov decomposes a matrix with a column for each cell, so its time grows with the cube of their number.
 CELLS_FOR_R = 2_500
@@ -12,7 +13,8 @@ def r_problem() -> str | None:
     """Why R cannot be used here and how to mend that, or None if it can."""
     import bridge
 
-    health = bridge.health()
+    with working("R is starting"):
+        health = bridge.health()
     return None if health.ok else f"{health.problem}. To mend it: {health.remedy}"
 
 

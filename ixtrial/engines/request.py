@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 
@@ -17,6 +17,13 @@ class Request:
     method: str
     arguments: dict[str, Any] = field(default_factory=dict)
     keys: tuple[str, ...] = ("term",)
+    # If there are any: the only columns wanted, each with the name under which it joins an earlier request's table.
+    columns: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def model(self) -> str:
+        """The same for all the requests that one fit answers."""
+        return repr((self.function, self.formula, self.options))
 
 
 @dataclass(frozen=True)
@@ -40,3 +47,11 @@ class Wanted:
     ddf: str
     contrasts: dict[str, dict[str, list[float]]] = field(default_factory=dict)  # weights on each factor's levels
     whole_terms: bool = False  # whether ranova drops each random term whole, and not a slope at a time
+    adjust: str | None = None
+
+    def with_adjusted(self, differences: Request) -> list[Request]:
+        """A request for pairwise differences, and one for any adjusted p-values beside them."""
+        if self.adjust is None:
+            return [differences]
+        arguments = differences.arguments | {"adjust": self.adjust}
+        return [differences, replace(differences, arguments=arguments, columns={"p_value": f"p_{self.adjust}"})]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -10,6 +12,7 @@ import pandas as pd
 
 from ixtrial.engines.kinds import KINDS
 from ixtrial.engines.request import Request
+from ixtrial.output.progress import working
 
 if TYPE_CHECKING:
     import bridge
@@ -33,20 +36,19 @@ class Runner:
         self._notes: dict[str, str] = {}
 
     def fit(self, request: Request) -> Any:
-        key = repr((request.function, request.formula, request.options))
-        if key not in self._fits:
+        if request.model not in self._fits:
             options = with_optimiser(request, self.optimiser).options
-            self._fits[key] = getattr(self.engine, request.function)(request.formula, self.data, **options)
-            self._collect(self._fits[key].notes, CONTEXTS.get(request.table, ""))
-        return self._fits[key]
+            with self._at_work("the paper's exact call" if self.optimiser == "default" else request.function):
+                fit = getattr(self.engine, request.function)(request.formula, self.data, **options)
+            self._fits[request.model] = fit
+            self._collect(fit.notes, CONTEXTS.get(request.table, ""))
+        return self._fits[request.model]
 
     def table(self, request: Request) -> pd.DataFrame:
         if (key := repr(request)) not in self._tables:
             fit = self.fit(request)
-            if request.method == "criterion":
-                self._tables[key] = pd.DataFrame({"term": ["model"], "criterion": [fit.criterion]})
-            else:
-                self._tables[key] = getattr(fit, request.method)(**request.arguments)
+            with self._at_work("ranova's refits" if request.table == "ranova" else f"the table '{request.table}'"):
+                self._tables[key] = table_of(fit, request)
             self._collect(fit.notes, CONTEXTS.get(request.table, ""))
         return self._tables[key]
 
@@ -54,9 +56,28 @@ class Runner:
     def notes(self) -> list[str]:
         return [context + note for note, context in self._notes.items()]
 
+    def _at_work(self, task: str) -> AbstractContextManager[None]:
+        """R can take many seconds, and `pure` takes too few to show."""
+        return working(f"R is working on {task}") if self.optimiser else nullcontext()
+
     def _collect(self, notes: list[str], context: str) -> None:
         for note in notes:
             self._notes.setdefault(note, context)
+
+
+def table_of(fit: Any, request: Request) -> pd.DataFrame:
+    if request.method == "criterion":
+        return pd.DataFrame({"term": ["model"], "criterion": [fit.criterion]})
+    table = getattr(fit, request.method)(**request.arguments)
+    return table[[*request.keys, *request.columns]].rename(columns=request.columns) if request.columns else table
+
+
+def by_model(requests: Iterable[Request]) -> list[list[Request]]:
+    """Grouped by the fit that answers them."""
+    groups: dict[str, list[Request]] = {}
+    for request in requests:
+        groups.setdefault(request.model, []).append(request)
+    return list(groups.values())
 
 
 def is_iterative(request: Request) -> bool:

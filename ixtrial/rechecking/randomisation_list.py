@@ -9,7 +9,7 @@ from ixtrial.randomisation.randomise import read_record
 from ixtrial.reading.source import read
 from ixtrial.rechecking.outcome import Recheck
 from ixtrial.trial.roles import find_column
-from pure.entrances.formulas import level_label
+from pure.entrances.columns import level_label
 
 
 def recheck_list(path: Path, record: Path) -> Recheck:

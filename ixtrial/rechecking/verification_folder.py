@@ -13,17 +13,18 @@ from typing import Any
 import pandas as pd
 
 from bridge.kinds import KINDS
-from ixtrial.comparison.compare import AGREE, compare
+from ixtrial.comparison.allowances import Units
+from ixtrial.comparison.compare import AGREE, P_VALUES, POSITION, compare, failures
 from ixtrial.comparison.quantities import KEYS, quantities
 from ixtrial.engines.backends import r_problem
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner, pure_runner, r_runner
 from ixtrial.errors import InputError, counted, listed
 from ixtrial.output.spreadsheet import as_csv, unguarded
-from ixtrial.reading.source import checksum_of
+from ixtrial.reading.source import checksums_of
 from ixtrial.rechecking.outcome import Recheck
 from ixtrial.verification import evidence
-from ixtrial.verification.opinion import verdict
+from ixtrial.verification.opinion import are_among, verdict
 
 
 def recheck_folder(folder: Path, original: Any) -> Recheck:
@@ -40,12 +41,12 @@ def recheck_folder(folder: Path, original: Any) -> Recheck:
         verified = record["input"]["name"], record["input"]["sha256"]
     except InputError:
         raise
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
-        result.problems.append(f"The results cannot be recomputed from this folder: {error!r}.")
+    except (ValueError, LookupError, TypeError, AttributeError):
+        result.problems.append(f"The results cannot be recomputed: {evidence.RECORD} or {evidence.DATA} is damaged.")
         return result
     if original is not None:
         result.checked.append("The original input against its recorded checksum.")
-        if checksum_of(original) != verified[1]:
+        if verified[1] not in checksums_of(original):
             result.problems.append(f"The input given is not the {verified[0]} that was verified.")
     finding = f"the evidence is unchanged, and its verdict is '{record['verdict']}'"
     return replace(result, _finding=finding, verdict=record["verdict"])
@@ -64,13 +65,17 @@ def _recompute(result: Recheck, record: dict[str, Any], content: bytes) -> None:
         result.not_checked.append(f"R's side was not run again: {problem}")
     else:
         sides.append(("R", "reference", r_runner(data, "tight")))
+    units, unsettled = Units(record["outcome_sd"], record.get("loadings", {})), _unsettled(record)
     for name, column, runner in sides:
-        saved = stored[KEYS].assign(value=stored[column]).dropna()
-        table = compare(quantities(runner, requests).dropna(), saved, record["outcome_sd"], record["alpha"])
+        saved = stored[stored["quantity"] != POSITION]
+        if name == "R" and unsettled:
+            saved = saved[[not short for short in are_among(saved, unsettled)]]
+            result.not_checked.append("R's results from a fit that stopped short, which another search may better.")
+        saved = saved[KEYS].assign(value=saved[column]).dropna()
         # Only what was saved is judged: a later release may report more.
-        table = table.merge(saved[KEYS])
+        table = compare(quantities(runner, requests), saved, units, record["alpha"], in_part=True)
         result.checked.append(f"{name}'s {len(saved):,} results, computed again from the saved data.")
-        if len(changed := table[table["status"] != AGREE]):
+        if len(changed := failures(table)):
             names = listed((": ".join(key) for key in changed[KEYS].to_numpy()), most=3)
             result.problems.append(f"{counted(len(changed), 'result')} from {name} cannot be reproduced: {names}.")
 
@@ -93,6 +98,10 @@ def _record(content: bytes) -> dict[str, Any]:
     return record
 
 
+def _unsettled(record: dict[str, Any]) -> list[tuple[str, ...]]:
+    return [tuple(row) for row in record["unsettled"]]
+
+
 def _comparison(record: dict[str, Any]) -> pd.DataFrame:
     table = pd.DataFrame(record["comparison"])
     return table.astype(dict.fromkeys(table.columns.difference([*KEYS, "status"]), float))
@@ -111,8 +120,8 @@ def _inconsistencies(record: dict[str, Any], files: dict[str, bytes]) -> Iterato
     )
     if record["against"] == "file":
         # A figure such as "<0.0001" is recorded as its bound.
-        within |= (passed["pure"] < passed["reference"]) & (passed["quantity"] == "p_value")
-    if not within.all() or verdict(table, [tuple(row) for row in record["unsettled"]]) != record["verdict"]:
+        within |= (passed["pure"] < passed["reference"]) & passed["quantity"].isin(P_VALUES)
+    if not within.all() or verdict(table, _unsettled(record), record.get("converged", True)) != record["verdict"]:
         yield "The recorded verdict does not follow from the recorded values."
     if f">{record['verdict'].upper()}: ".encode() not in files.get(evidence.REPORT, b""):
         yield f"{evidence.REPORT} does not give the recorded verdict."

@@ -11,7 +11,9 @@ from typing import Any
 import pandas as pd
 
 from ixtrial.comparison import compare
-from ixtrial.comparison.quantities import DERIVED, KEYS
+from ixtrial.comparison.allowances import Key, allowances
+from ixtrial.comparison.quantities import KEYS
+from ixtrial.comparison.tolerances import P_TOLERANCE
 from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.reading.source import read
 from ixtrial.trial.numbers import tidy
@@ -45,12 +47,12 @@ class Figure:
         return min(max(ours, self.low), high)
 
 
-def read_figures(path: Any) -> tuple[dict[compare.Key, Figure], str]:
+def read_figures(path: Any) -> tuple[dict[Key, Figure], str]:
     """The figures in a file of table, term, quantity, value, and that file's name and checksum."""
     source = read(path)
     headers = list(source.sheet.cells.columns)
     columns = [source.sheet.column(find_column(headers, name, "results")) for name in (*KEYS, "value")]
-    figures: dict[compare.Key, Figure] = {}
+    figures: dict[Key, Figure] = {}
     for row, table, term, quantity, cell in zip(columns[0].index, *columns, strict=True):
         text = "" if pd.isna(cell) else tidy(str(cell))
         if not text:
@@ -59,8 +61,10 @@ def read_figures(path: Any) -> tuple[dict[compare.Key, Figure], str]:
         key = (table, term, quantity)
         if key in figures:
             raise InputError(f"Row {row} of {source.name} gives {' / '.join(key)} for the second time.")
-        if quantity not in DERIVED:
-            figures[key] = _figure(text, f"Row {row} of {source.name}")
+        figures[key] = _figure(text, f"Row {row} of {source.name}")
+        if quantity in compare.P_VALUES and figures[key].high == 0:
+            # No p-value is zero, so this one was too small for the digits that were kept.
+            figures[key] = Figure(0, 0, P_TOLERANCE)
     if not figures:
         raise InputError(f"{source.name} has no figures in its value column, so there is nothing to check.")
     return figures, f"{source.name}, SHA-256 {source.sha256}"
@@ -84,23 +88,21 @@ def _figure(text: str, place: str) -> Figure:
     return Figure(value, value - half, value + half)
 
 
-def against_file(
-    job: Job, ours: pd.DataFrame, figures: dict[compare.Key, Figure], origin: str, alpha: float
-) -> Opinion:
+def against_file(job: Job, ours: pd.DataFrame, figures: dict[Key, Figure], origin: str, alpha: float) -> Opinion:
     values = compare.by_key(ours)
-    allowed = compare.allowances(values, job.outcome_sd)
+    allowed = allowances({key: figure.value for key, figure in figures.items()}, job.units, stand_ins=values)
     rows, coarse = [], []
     for key, figure in figures.items():
-        value, slack = values.get(key, math.nan), allowed.get(key, math.nan)
-        if key in values and math.isnan(value) and math.isnan(figure.value):
+        value, slack = values.get(key, math.nan), allowed.get(key, 0)
+        if key in values and (key not in allowed or (math.isnan(value) and math.isnan(figure.value))):
             continue
         status = compare.status(key, value, figure.nearest_to(value), slack, alpha)
-        half = figure.high - figure.value
+        half = 0 if math.isnan(figure.value) else figure.high - figure.value
         rows.append((*key, value, figure.value, value - figure.value, slack + half, status))
         if _is_too_coarse(half, value):
             coarse.append(" / ".join(key))
     if not rows:
-        raise InputError("The file has no figures but NA, so there is nothing to check.")
+        raise InputError("The file has no figures but ones that are not defined, so there is nothing to check.")
     table = pd.DataFrame(rows, columns=compare.COLUMNS)
     findings = []
     if coarse:

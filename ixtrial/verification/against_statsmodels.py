@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import optimize
 
 from ixtrial import limits
-from ixtrial.comparison.compare import AGREE, compare
+from ixtrial.comparison.compare import compare, failures, keys_of
 from ixtrial.comparison.quantities import KEYS
 from ixtrial.comparison.tolerances import CRITERION_TOLERANCE
 from ixtrial.engines.runner import Runner
@@ -49,31 +49,34 @@ def against_statsmodels(job: Job, pure: Runner, ours: pd.DataFrame, alpha: float
     limits.check("rows for statsmodels", len(job.data), MOST_ROWS)
 
     reml, variances = options.get("reml", True), pure.fit(request).variance_components().set_index("group")["variance"]
-    ratios = np.array([variances[name] for name, _ in model.groups]) / variances.iloc[-1]
+    is_orthogonal = job.request("tests") is not None
+
+    def compared(fit: _Fit) -> pd.DataFrame:
+        rows = [*_mixed_rows(model, fit), *(_orthogonal_rows(model, fit) if is_orthogonal else ())]
+        return compare(ours, pd.DataFrame(rows, columns=[*KEYS, "value"]), job.units, alpha, in_part=True)
+
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always")
         try:
             fit = _best_fit(model, reml)
-            at_ours = _criterion_at(model, reml, ratios)
-        except np.linalg.LinAlgError as error:
-            raise CannotCheck(f"Nothing was verified, because statsmodels could not fit the model: {error}.") from None
-        rows = [*_mixed_rows(model, fit), *(_orthogonal_rows(model, fit) if job.request("tests") else ())]
-    theirs = pd.DataFrame(rows, columns=[*KEYS, "value"])
-    # The whole of `ours` goes in, since a tolerance may be relative to a quantity that is not itself checked.
-    table = compare(ours, theirs, job.outcome_sd, alpha).merge(theirs[KEYS])
+        except np.linalg.LinAlgError:
+            raise CannotCheck("Nothing was verified: statsmodels met a singular matrix, and has no fit.") from None
+        table = compared(fit)
+    at_ours = _fit_at(model, reml, variances)
+    gap = fit.criterion - at_ours.criterion if at_ours else -np.inf
 
     opinion = Opinion(
         "statsmodels",
         "statsmodels",
         table,
         not_checked=left_unchecked(ours, table),
-        criteria={"statsmodels": fit.criterion, "pure": at_ours},
+        criteria={"statsmodels": fit.criterion, "pure": fit.criterion - gap},
         warnings={"statsmodels": list(dict.fromkeys(" ".join(str(warning.message).split()) for warning in raised))},
         versions={"statsmodels": statsmodels.__version__},
     )
-    gap = fit.criterion - at_ours
-    if (table["status"] != AGREE).any() and (gap > CRITERION_TOLERANCE or not fit.converged):
-        opinion.unsettled.extend((name,) for name in ("criterion", "coefficients", "variance_components"))
+    if at_ours and len(failures(table)) and (gap > CRITERION_TOLERANCE or (gap > 0 and not fit.converged)):
+        remaining = keys_of(failures(compared(at_ours)))
+        opinion.unsettled.extend(key for key in keys_of(failures(table)) if key not in remaining)
         opinion.findings.append(
             f"statsmodels did not converge. Its criterion at its own answer, less that at pure's, is {gap:.2g}."
         )
@@ -111,7 +114,7 @@ def _best_fit(model: Matrices, reml: bool) -> _Fit:
     return _fit(model, reml, np.where(ratios > NEGLIGIBLE, ratios, 0))
 
 
-def _fit(model: Matrices, reml: bool, start: np.ndarray) -> _Fit:
+def _fit(model: Matrices, reml: bool, start: np.ndarray, steps: int = 100) -> _Fit:
     kept, ratios = start > 0, np.zeros(len(start))
     if not kept.any():
         from statsmodels.regression.linear_model import OLS
@@ -122,7 +125,8 @@ def _fit(model: Matrices, reml: bool, start: np.ndarray) -> _Fit:
         if reml:
             criterion -= np.linalg.slogdet(plain.normalized_cov_params).logabsdet
         return _Fit(criterion, True, plain.params, plain.bse, ratios, plain.ssr / df)
-    fit = _mixed_model(model, reml, kept).fit(start_params=np.sqrt(start[kept]), reml=reml, method="bfgs", gtol=1e-7)
+    mixed = _mixed_model(model, reml, kept)
+    fit = mixed.fit(start_params=np.sqrt(start[kept]), reml=reml, method="bfgs", gtol=1e-7, maxiter=steps)
     ratios[kept] = fit.vcomp / fit.scale
     return _Fit(-2 * fit.llf, fit.converged, fit.fe_params, fit.bse_fe, ratios, fit.scale)
 
@@ -143,10 +147,14 @@ def _mixed_model(model: Matrices, reml: bool, kept: np.ndarray) -> Any:
     return mixed
 
 
-def _criterion_at(model: Matrices, reml: bool, ratios: np.ndarray) -> float:
-    if not ratios.any():
-        return _fit(model, reml, ratios).criterion
-    return float(-2 * _mixed_model(model, reml, ratios > 0).loglike(np.sqrt(ratios[ratios > 0]), profile_fe=True))
+def _fit_at(model: Matrices, reml: bool, variances: pd.Series) -> _Fit | None:
+    """With no optimising. None if these are not the variances of the model."""
+    names = [*(name for name, _ in model.groups), "Residual"]
+    if sorted(variances.index) != sorted(names) or not variances.between(0, 1e300).all() or not variances["Residual"]:
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return _fit(model, reml, variances[names[:-1]].to_numpy() / variances["Residual"], steps=0)
 
 
 def _mixed_rows(model: Matrices, fit: _Fit) -> Iterator[Row]:

@@ -8,22 +8,27 @@ from typing import Any
 
 import pandas as pd
 
+from ixtrial.comparison.allowances import Units
 from ixtrial.engines.formulas import aov_formula, regression_formula, residual_text
 from ixtrial.engines.kinds import AOV, LMER
 from ixtrial.engines.request import Call, Request, Wanted
 from ixtrial.engines.runner import is_iterative
 from ixtrial.errors import InputError, listed
+from ixtrial.model.contrasts import plain_coding
 from ixtrial.preparation.plan import Plan, make_plan
 from ixtrial.reading.sheet import Sheet
-from ixtrial.reading.source import Source, read
+from ixtrial.reading.source import Source
+from ixtrial.trial.codebook import read_source
+from ixtrial.trial.covariates import is_a_measurement, read_truths
 from ixtrial.trial.labels import read_labels
 from ixtrial.trial.left_out import complete_rows
-from ixtrial.trial.numbers import looks_numeric, read_numbers
+from ixtrial.trial.numbers import read_numbers
 from ixtrial.trial.roles import find_column, patient_column
 from ixtrial.trial.selection import Selection, select
 from ixtrial.trial.settings import Settings
 from ixtrial.trial.totals_row import refuse_totals
-from pure.entrances.formulas import Parts, formula_parts, formula_variables
+from ixtrial.verification.made_once import made_once
+from pure.entrances.formulas import Matrices, Parts, formula_parts, formula_variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +37,11 @@ class Job:
     data: pd.DataFrame
     left_out: pd.DataFrame
     requests: list[Request]
-    outcome_sd: float
+    units: Units
     description: dict[str, str]
     notes: list[str]
     selection: Selection
+    not_verified: list[str]  # whichever the second source is
     plan: Plan | None = None  # None for a formula of the user's own
 
     def request(self, table: str) -> Request | None:
@@ -62,9 +68,10 @@ def trial_job(data: Any, settings: Settings) -> Job:
         description["Interactions"] = regression_formula(plan.interaction)
     tests = f"REML, {settings.ddf.title()} df" if is_iterative(regression) else "Least squares"
     description |= {"Contrasts": "; ".join(coding + weights), "Tests": f"{tests}, confidence level {settings.level:g}"}
-    outcome_sd = float(trial.patients[trial.roles.outcome].std())
-    rows, requests = (trial.patients, trial.left_out), plan.requests()
-    return Job(trial.source, *rows, requests, outcome_sd, description, plan.notes, trial.selection, plan)
+    rows, units = (trial.patients, trial.left_out), Units(trial.outcome_sd)
+    return Job(
+        trial.source, *rows, plan.requests(), units, description, plan.notes, trial.selection, made_once(plan), plan
+    )
 
 
 def formula_job(data: Any, text: str, settings: Settings, options: Mapping[str, Any]) -> Job:
@@ -74,25 +81,27 @@ def formula_job(data: Any, text: str, settings: Settings, options: Mapping[str, 
             raise InputError(f"With a formula there is no use for --{name}: the formula says what each column does.")
     if settings.unequal_variances is not None:
         raise InputError("With a formula, ask for unequal variances with --residual, as in --residual 'by(arm)'.")
-    formula, source = formula_parts(text, options.get("residual")), read(data, settings.sheet, settings.encoding)
+    formula, source = formula_parts(text, options.get("residual")), read_source(data, settings)
     selection = _selection(source.sheet, formula, settings)
-    contrasts = {
-        name: choice if isinstance(choice, str | Mapping) else pd.DataFrame(choice).to_numpy().tolist()
-        for name, choice in (settings.contrasts or {}).items()
-    }
     notes = [*source.sheet.notes, *selection.notes]
     numbers = [options[name] for name in ("weights", "offset") if options.get(name)]
     rows, left_out = complete_rows(_columns(selection.sheet, formula, settings, numbers, notes))
-    variables = formula_variables(text, rows, contrasts)
+    contrasts = {
+        name: choice
+        if isinstance(choice, str)
+        else plain_coding(choice, list(rows[name].cat.categories) if name in rows.select_dtypes("category") else [])
+        for name, choice in (settings.contrasts or {}).items()
+    }
+    variables, not_verified = formula_variables(text, rows, contrasts), []
     terms, factors = variables.factor_terms, variables.main_effects
 
     if formula.groups:
-        if terms and formula.only_in_functions:
-            notes.append("ls_means is not checked: lmerTest has none when a column appears only inside a function.")
+        if terms and not variables.has_means:
+            not_verified.append("Least-squares means: there are none, since a column is both a factor and a number.")
             terms, factors = [], []
         call, level, ddf = Call(LMER.function, text, {"contrasts": contrasts, **options}), settings.level, settings.ddf
         requests = [
-            *LMER.requests(call, Wanted(factors, level, ddf)),
+            *LMER.requests(call, Wanted(factors, level, ddf, adjust=settings.adjust)),
             *(
                 call.request("means", "ls_means", term=term, level=level, ddf=ddf)
                 for term in terms
@@ -116,8 +125,9 @@ def formula_job(data: Any, text: str, settings: Settings, options: Mapping[str, 
         **{name.capitalize(): options[name] for name in ("weights", "offset", "residual") if options.get(name)},
         **({"Tests": f"{method}, confidence level {settings.level:g}"} if formula.groups else {}),
     }
-    outcome_sd = float(variables.response.std(ddof=1))
-    return Job(source, rows, left_out, requests, outcome_sd, description, notes, selection)
+    loadings = Matrices(text, rows, contrasts, options.get("offset")).loadings() if formula.groups else {}
+    units = Units(float(variables.response.std(ddof=1)), loadings)
+    return Job(source, rows, left_out, requests, units, description, notes, selection, not_verified)
 
 
 def _selection(sheet: Sheet, formula: Parts, settings: Settings) -> Selection:
@@ -131,12 +141,14 @@ def _selection(sheet: Sheet, formula: Parts, settings: Settings) -> Selection:
 def _columns(sheet: Sheet, formula: Parts, settings: Settings, numbers: list[str], notes: list[str]) -> pd.DataFrame:
     """Each column that the formula names, as numbers or labels by the engines' own rule."""
     headers = list(sheet.cells.columns)
-    numbers, valued, groups = [*formula.response, *numbers], formula.predictors, formula.groups
-    factors = {*settings.categorical, *(settings.contrasts or ()), *formula.strata}
+    numbers, groups = [*formula.response, *numbers], formula.groups
+    valued = set(formula.valued).difference(settings.categorical, settings.contrasts or (), formula.strata)
     columns: dict[str, pd.Series] = {}
-    for name in dict.fromkeys([*numbers, *valued, *groups]):
+    for name in dict.fromkeys([*numbers, *formula.predictors, *groups]):
         header = find_column(headers, name)
-        if name in numbers or (name in valued and name not in factors and looks_numeric(sheet, header, settings)):
+        if name in formula.only_computed and (truths := read_truths(sheet, header, settings)) is not None:
+            columns[name] = truths
+        elif name in numbers or (name in valued and is_a_measurement(sheet, header, settings)):
             columns[name] = read_numbers(sheet, header, settings)
         else:
             observed = columns[numbers[0]].notna() if name in groups else None

@@ -6,29 +6,45 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from ixtrial.comparison.compare import AGREE
+from ixtrial.comparison.compare import failures, keys_of
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Opinion:
     against: str  # "r", "statsmodels" or "file"
     name: str  # as a column heading and in sentences
     table: pd.DataFrame
     findings: list[str] = field(default_factory=list)
-    # Rows, as (table, term) or a whole table, where the second source is shown not to have reached its optimum.
+    # What a fit that stopped short accounts for: each is a (table, term, quantity), or the start of one.
     unsettled: list[tuple[str, ...]] = field(default_factory=list)
+    converged: bool = True
     not_checked: list[str] = field(default_factory=list)
     criteria: dict[str, float] = field(default_factory=dict)
     warnings: dict[str, list[str]] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
 
 
-def verdict(table: pd.DataFrame, unsettled: list[tuple[str, ...]]) -> str:
-    """A difference is a disagreement unless a fit is known not to have converged, which decides nothing."""
-    failed = table.loc[table["status"] != AGREE, ["table", "term"]].itertuples(index=False, name=None)
-    if any(row not in unsettled and row[:1] not in unsettled for row in failed):
+def verdict(table: pd.DataFrame, unsettled: list[tuple[str, ...]], converged: bool = True) -> str:
+    """A difference is a disagreement unless a fit's stopping short accounts for it, which decides nothing."""
+    if len(unexplained(table, unsettled)):
         return "disagree"
-    return "inconclusive" if unsettled else "agree"
+    return "agree" if converged and not unsettled else "inconclusive"
+
+
+def unexplained(table: pd.DataFrame, unsettled: list[tuple[str, ...]]) -> pd.DataFrame:
+    failed = failures(table)
+    return failed[[not explained for explained in are_among(failed, unsettled)]] if len(failed) else failed
+
+
+def are_among(rows: pd.DataFrame, unsettled: list[tuple[str, ...]]) -> list[bool]:
+    starts = set(unsettled)
+    return [not starts.isdisjoint((key[:1], key[:2], key)) for key in keys_of(rows)]
+
+
+def undefined_correlations(ours: pd.DataFrame, checked: pd.DataFrame) -> list[str]:
+    correlations = ours[ours["quantity"] == "correlation"]
+    reason = "A correlation is not defined beside a variance of nearly zero; its covariance is checked."
+    return [f"{entry}. {reason}" for entry in left_unchecked(correlations, checked)]
 
 
 def left_unchecked(ours: pd.DataFrame, checked: pd.DataFrame) -> list[str]:

@@ -13,6 +13,7 @@ from ixtrial.errors import counted, listed
 from ixtrial.output import numbers
 from ixtrial.output.document import Block, Bullets, Document, Facts, Lead, Section, SignOff, Table
 from ixtrial.output.numbers import Numbers, table
+from ixtrial.verification.opinion import are_among, unexplained
 
 Record = Mapping[str, Any]
 
@@ -139,11 +140,13 @@ def _rows(record: Record) -> str:
 
 def _verdict(record: Record, compared: int, failed: int) -> Lead:
     sides, count = f"pure and {record['reference']}", counted(compared, "quantity", "quantities")
-    partial = " The rest were not checked, and are listed below." if record["not_checked"] else ""
+    partial = " The rest were not checked, and are listed below." if record["compared_in_part"] else ""
     if record["verdict"] == "agree":
         return Lead(f"AGREE: {sides} are within the tolerances on {'' if partial else 'all '}{count}.{partial}", "good")
     if record["verdict"] == "disagree":
-        return Lead(f"DISAGREE: {sides} differ on {failed:,} of {count}.{partial}", "bad")
+        excused = failed - len(unexplained(record["comparison"], record["unsettled"]))
+        of_these = f" A fit that stopped short accounts for only {excused:,} of them." if excused else ""
+        return Lead(f"DISAGREE: {sides} differ on {failed:,} of {count}.{of_these}{partial}", "bad")
     return Lead(f"INCONCLUSIVE: a fit did not converge; {sides} differ on {failed:,} of {count}.{partial}", "warning")
 
 
@@ -160,7 +163,9 @@ def _digits(values: pd.Series, digits: int) -> Numbers:
 
 
 def _failures(record: Record, failed: pd.DataFrame) -> list[Block]:
-    shown = failed.head(FAILURES_SHOWN)
+    explained = pd.Series(are_among(failed, record["unsettled"]), failed.index, dtype=bool)
+    failed = failed.assign(status=failed["status"].mask(explained, "stopped short"))
+    shown = pd.concat([failed[~explained], failed[explained]]).head(FAILURES_SHOWN)
     columns = {
         "Quantity": [f"{name}: {term}: {quantity}" for name, term, quantity in shown.iloc[:, :3].to_numpy()],
         "pure": _digits(shown["pure"], 6),

@@ -64,6 +64,7 @@ def verify(
     missing: Labels = (),
     not_missing: Labels = (),
     center: str | bool | None = None,
+    codebook: Any = None,
 ) -> Verification:
     """Produce a trial's analysis twice, independently, and compare every quantity.
 
@@ -97,6 +98,7 @@ def verify(
         decimal=decimal,
         missing=missing,
         not_missing=not_missing,
+        codebook=codebook,
     )
     job = make_job(data, settings, formula, reml=reml, weights=weights, offset=offset, residual=residual)
     pure = pure_runner(job.data)
@@ -105,9 +107,9 @@ def verify(
 
 def make_job(data: Any, settings: Settings, formula: str | None, **given: Any) -> Job:
     """`given` are the options of `lmer` that go with a formula."""
+    if given.get("reml", True) not in (True, False):
+        raise InputError(f"reml must be True or False, not {given['reml']!r}.")
     lmer_options = {name: value for name, value in given.items() if value not in (None, True)}
-    if settings.adjust:
-        raise InputError("verify compares unadjusted p-values, so it takes no adjust option.")
     if formula is not None:
         return formula_job(data, formula, settings, lmer_options)
     if lmer_options:
@@ -135,8 +137,11 @@ def _second_opinion(job: Job, pure: Runner, against: Any, alpha: float) -> Opini
         figures, origin = read_figures(against)
         opinion = against_file(job, quantities(pure, job.requests), figures, origin, alpha)
     if unconverged := [r for r in job.requests if is_iterative(r) and not pure.fit(r).converged]:
-        opinion.unsettled.extend(dict.fromkeys((request.table,) for request in unconverged))
+        opinion.converged = False
         opinion.findings.insert(0, "pure's fit did not converge.")
+        if source != "r":
+            # Only R can say how much of a difference that accounts for.
+            opinion.unsettled.extend(dict.fromkeys((request.table,) for request in unconverged))
     return opinion
 
 
@@ -147,14 +152,15 @@ def _record(job: Job, pure: Runner, opinion: Opinion, alpha: float) -> dict[str,
     return {
         "format": evidence.FORMAT,
         "format_version": evidence.FORMAT_VERSION,
-        "verdict": verdict(opinion.table, opinion.unsettled),
+        "verdict": verdict(opinion.table, opinion.unsettled, opinion.converged),
         "against": opinion.against,
         "reference": opinion.name,
         "alpha": alpha,
         "findings": [*_changed_conclusions(opinion.table, opinion.name, alpha), *opinion.findings],
         "cautions": doubts,
         "shape": shape,
-        "not_checked": opinion.not_checked,
+        "not_checked": [*opinion.not_checked, *job.not_verified],
+        "compared_in_part": opinion.against != "r" and bool(opinion.not_checked),
         "created": timestamp(),
         "input": {"name": job.source.name, "sha256": job.source.sha256},
         "rows_used": len(job.data),
@@ -165,11 +171,13 @@ def _record(job: Job, pure: Runner, opinion: Opinion, alpha: float) -> dict[str,
         "notes": job.notes,
         "criteria": opinion.criteria,
         "unsettled": opinion.unsettled,
+        "converged": opinion.converged,
         "warnings": {"pure": pure.notes, **opinion.warnings},
         "versions": versions | {"System": f"{platform.system()} {platform.machine()}"},
         "independence": report.INDEPENDENCE[opinion.against],
         "tolerances": {tolerance.quantities: tolerance.statement for tolerance in TOLERANCES},
-        "outcome_sd": job.outcome_sd,
+        "outcome_sd": job.units.outcome_sd,
+        "loadings": job.units.loadings,
         "columns": evidence.column_types(job.data),
         "requests": [asdict(request) for request in job.requests],
         "comparison": opinion.table,

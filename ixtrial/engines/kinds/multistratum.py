@@ -6,10 +6,11 @@ from ixtrial.engines.request import Call, Request, Wanted
 
 
 def _requests(call: Call, wanted: Wanted) -> list[Request]:
+    pairwise = [call.request("anova_pairwise", "differences", term=name, level=wanted.level) for name in wanted.factors]
     return [
         call.request("tests", "tests"),
         call.request("anova_variance_components", "variance_components", ("group",)),
-        *(call.request("anova_pairwise", "differences", term=name, level=wanted.level) for name in wanted.factors),
+        *(request for differences in pairwise for request in wanted.with_adjusted(differences)),
         *(
             call.request("anova_contrasts", "contrasts", term=name, weights=weights, level=wanted.level)
             for name, weights in wanted.contrasts.items()

@@ -1,0 +1,25 @@
+"""What `analyse` prints that comes from code the engines share, and so that no comparison of them can check."""
+
+from __future__ import annotations
+
+from ixtrial.engines.kinds import regression_kind
+from ixtrial.preparation.plan import Plan
+
+
+def made_once(plan: Plan) -> list[str]:
+    counts = "patients, levels and rows left out"
+    if plan.trial.roles.therapist:
+        counts += ", and the therapists' caseloads"
+    entries = [f"Counted once, from the rows that both sides are given: {counts}."]
+    if plan.contrasts:
+        entries.append("Given to both sides: the weights of the contrasts.")
+    derived = "the criterion under treatment coding"
+    if regression_kind(plan.model).is_iterative:
+        derived += ", and each variance's share of the total"
+    entries.append(f"Worked out once, from the engines' values: {derived}.")
+    if plan.balance.structure:
+        entries.append(
+            "Worked out once, from the design: the expected mean squares, and the df of the mean and the total. The "
+            "error terms that follow from them are among the engines' values."
+        )
+    return [*entries, "Figures quoted in notes and cautions, and the report's plots and diagram."]

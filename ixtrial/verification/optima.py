@@ -1,0 +1,163 @@
+"""How much of a difference between the engines lies in their optima, and how much in their arithmetic.
+
+R evaluates its own tables at `pure`'s variances, with no optimising. A difference that remains there is no fault of an
+optimiser. `pure`'s answer never feeds one of R's searches.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import pandas as pd
+
+import bridge
+from ixtrial.comparison.allowances import Key
+from ixtrial.comparison.compare import compare, failures, keys_of
+from ixtrial.comparison.quantities import long_format, quantities
+from ixtrial.comparison.tolerances import CRITERION_TOLERANCE
+from ixtrial.engines.request import Request
+from ixtrial.engines.runner import Runner, r_runner, table_of
+from ixtrial.errors import counted, listed
+from ixtrial.output.progress import working
+from ixtrial.verification.job import Job
+from pure.entrances.formulas import formula_parts
+
+# Two criteria that are closer than this differ by rounding error.
+ROUNDING = 1e-9
+# These take the variances to be at an optimum, or take their common scale from one.
+OF_AN_OPTIMUM = (
+    *("criterion", "variance", "std_dev", "covariance", "std_error", "df", "den_df", "statistic"),
+    *("p_value", "p_holm", "conf_low", "conf_high"),
+)
+
+
+class Optima:
+    """Of the one model that `requests` are about."""
+
+    def __init__(self, job: Job, requests: list[Request], pure: Runner, tight: Runner, alpha: float) -> None:
+        self._job, self._requests, self._pure, self._tight, self._alpha = job, requests, pure, tight, alpha
+        self.ours, self.theirs = pure.fit(requests[0]), tight.fit(requests[0])
+        self._variances = self.ours.variance_components(), self.ours.correlations()
+
+    @cached_property
+    def gap(self) -> float:
+        """How far R's criterion falls from its own answer to `pure`'s. NaN if `pure`'s is not one of this model."""
+        try:
+            return self.theirs.criterion - self.theirs.criterion_at(*self._variances)
+        except bridge.ModelError:
+            return math.nan
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        at_ours = {} if math.isnan(self.gap) else {"pure": self.theirs.criterion - self.gap}
+        return {"R, converged": self.theirs.criterion, **at_ours}
+
+    def account_for(self, failed: pd.DataFrame) -> tuple[list[Key], list[str]]:
+        """Those of the `failed` comparisons that a fit's stopping short explains, and the evidence in words."""
+        findings = (
+            [] if self.theirs.converged else ["R reports that its fit did not converge, even with the tight optimiser."]
+        )
+        if failed.empty:
+            return [], findings
+        if math.isnan(self.gap):
+            return [], [*findings, "R cannot evaluate the model at pure's variances: they are no valid set for it."]
+        if self.ours.converged and self.gap < -CRITERION_TOLERANCE:
+            better = f"R's answer is the better one: its criterion is {-self.gap:.2g} higher at pure's answer."
+            return [], [*findings, better, *self._boundaries()]
+        remaining = self._remaining(failed)
+        excused = [key for key in keys_of(failed) if key not in remaining]
+        if not self.ours.converged:
+            return self._beside_no_optimum(failed, excused), findings
+        if self.gap < -ROUNDING:
+            excused = [key for key in excused if key[0] == "ranova"]
+        return excused, [*self._in_words(failed, excused), *findings, *self._boundaries()]
+
+    def _remaining(self, failed: pd.DataFrame) -> set[Key]:
+        """The differences that there are at `pure`'s variances, in the tables that have any."""
+        requests = [request for request in self._requests if request.table in {*failed["table"], "variance_components"}]
+        try:
+            with working("R is working at pure's variances"):
+                there = self.theirs.evaluated_at(*self._variances)
+                theirs = long_format(
+                    (request, self._ranova(request) if request.method == "ranova" else table_of(there, request))
+                    for request in requests
+                )
+        except bridge.ModelError:
+            return set(keys_of(failed))
+        return set(keys_of(failures(compare(quantities(self._pure, requests), theirs, self._job.units, self._alpha))))
+
+    def _ranova(self, request: Request) -> pd.DataFrame:
+        terms = self._tight.table(request)["term"]
+        refits = {term: self.ours.ranova_variances(term, **request.arguments) for term in terms}
+        given = {term: variances for term, variances in refits.items() if variances is not None}
+        return self.theirs.ranova_at(self._variances, given, **request.arguments)
+
+    def _beside_no_optimum(self, failed: pd.DataFrame, excused: list[Key]) -> list[Key]:
+        """Where `pure` says that it stopped short, the estimates can still be checked, and what is no number."""
+        are_numbers = failed[["pure", "reference"]].abs().lt(math.inf).all(axis=1)
+        return list(dict.fromkeys([*excused, *keys_of(failed[are_numbers & failed["quantity"].isin(OF_AN_OPTIMUM)])]))
+
+    def _in_words(self, failed: pd.DataFrame, excused: list[Key]) -> list[str]:
+        findings, of_the_fit = [], [key for key in excused if key[0] != "ranova"]
+        is_short = self.gap > CRITERION_TOLERANCE
+        if is_short:
+            findings.append(
+                f"R did not reach the optimum even with the tight optimiser: its own criterion is {self.gap:.2g} lower "
+                "at pure's answer than at its own."
+            )
+        elif of_the_fit:
+            findings.append(
+                "The likelihood is so flat that the two answers differ, although R's criterion is within "
+                f"{CRITERION_TOLERANCE:g} at both, and no higher at pure's."
+            )
+        elif refits := list(dict.fromkeys(term for _, term, _ in excused)):
+            findings.append(
+                f"R's ranova refit without {listed(refits)} stopped short: R's own criterion is lower at pure's refit."
+            )
+        if left := len(failed) - len(excused):
+            findings.append(
+                f"No optimiser is to blame for {counted(left, 'difference')}: R's own arithmetic does not give pure's "
+                "values at pure's variances."
+                if self.gap >= -ROUNDING
+                else f"R's answer is slightly the better one: its criterion is {-self.gap:.2g} higher at pure's answer."
+            )
+            return findings + self._units(failed)
+        return [*findings, "At pure's variances, R's own arithmetic gives pure's values."]
+
+    def _boundaries(self) -> list[str]:
+        tables = self._variances[0], self.theirs.variance_components()
+        ours, theirs = (
+            dict.fromkeys(row["group"] for row in table.to_dict("records") if row.get("at_boundary") == 1)
+            for table in tables
+        )
+        if set(ours) == set(theirs):
+            return []
+        return [
+            f"The boundary estimates differ: pure has {listed(ours) or 'none'} at zero, and R has "
+            f"{listed(theirs) or 'none'}. A variance at zero is held fixed in the df, which can change them sharply."
+        ]
+
+    def _units(self, failed: pd.DataFrame) -> list[str]:
+        """lmerTest differentiates numerically, so its df depend on the outcome's units; try it without them."""
+        failed, request = (
+            failed.query("table == 'coefficients' and quantity == 'df'").dropna(),
+            self._job.request("coefficients"),
+        )
+        if failed.empty or request is None or request.options.get("offset"):
+            return []
+        parts = formula_parts(request.formula)
+        if parts.plain_response is None:
+            return []
+        outcome = self._job.data[parts.plain_response]
+        centre = outcome.mean() if parts.has_intercept else 0
+        rescaled = self._job.data.assign(**{parts.plain_response: (outcome - centre) / outcome.std()})
+        ours = failed.set_index("term")["pure"]
+        ratios = r_runner(rescaled, "tight").table(request).set_index("term")["df"].groupby(level=0).first().reindex(ours.index) / ours
+        gap = (ratios - 1).abs().max(skipna=False)
+        if not gap < (failed["tolerance"] / failed["reference"]).min():
+            return []
+        return [
+            "R's df depend on the outcome's units, because lmerTest differentiates numerically: with the outcome "
+            f"standardised, R's df are within {gap:.1g} (relative) of pure's. Rescale the outcome and verify again."
+        ]
