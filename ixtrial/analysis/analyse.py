@@ -6,13 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ixtrial.analysis.analysis import Analysis
+from ixtrial.analysis.engine import chosen_engine
 from ixtrial.analysis.findings import Findings, boundary_notes
 from ixtrial.analysis.tables import engine_tables
-from ixtrial.comparison.paper_call import stopped_short
-from ixtrial.comparison.tolerances import CRITERION_TOLERANCE
-from ixtrial.engines.backends import choose_backend
-from ixtrial.engines.request import Request
-from ixtrial.engines.runner import CONTEXTS, Runner, pure_runner, r_runner
 from ixtrial.preparation.plan import Plan, make_plan
 from ixtrial.preparation.suitability import cautions
 from ixtrial.trial.settings import Labels, Settings
@@ -45,6 +41,7 @@ def analyse(
     missing: Labels = (),
     not_missing: Labels = (),
     center: str | bool | None = None,
+    codebook: Any = None,
 ) -> Analysis:
     """Analyse a trial as its design dictates, by multistratum ANOVA and by REML.
 
@@ -67,6 +64,7 @@ def analyse(
         ddf: "satterthwaite" or "kenward-roger".
         sheet, encoding, decimal: How to read a file, where that cannot be seen from it.
         missing, not_missing: Codes that mean a missing value, and labels such as "NA" that do not.
+        codebook: For a REDCap export, the `codebook.csv` that `randomise` wrote. It decodes the allocation.
 
     Returns:
         The analysis. Print it for the answer; each of its tables is a DataFrame.
@@ -94,41 +92,16 @@ def analyse(
         decimal=decimal,
         missing=missing,
         not_missing=not_missing,
+        codebook=codebook,
     )
     return _carry_out(make_plan(data, settings), backend)
 
 
 def _carry_out(plan: Plan, wanted_backend: str) -> Analysis:
-    backend, reason = choose_backend(wanted_backend, len(plan.balance.cells))
-    runner = pure_runner(plan.trial.patients) if backend == "pure" else r_runner(plan.trial.patients, "tight")
-    regression = [request for request in plan.regression_requests() if request.table != "random_effects"]
-    tables = engine_tables(
-        runner, [*regression, *plan.interaction_requests(), *plan.strata_requests()], plan.settings.adjust
-    )
-    fit = runner.fit(regression[0])
-    if backend == "pure":
-        converged, engine_notes = fit.converged, [note for note in runner.notes if not _is_said_better(note)]
-    else:
-        converged, engine_notes = _beside_the_papers_call(plan, runner, regression)
-    findings = Findings(plan, tables, converged, cautions(plan, runner))
-    return Analysis(findings, fit, backend, reason, [*plan.notes, *boundary_notes(findings), *engine_notes])
-
-
-def _is_said_better(note: str) -> bool:
-    """By `boundary_notes`, or by the plan's note on an arm that is absent from a centre."""
-    return "Boundary (singular)" in note or note.startswith(f"{CONTEXTS['interactions']}Aliased")
-
-
-def _beside_the_papers_call(plan: Plan, tight: Runner, requests: list[Request]) -> tuple[bool, list[str]]:
-    """Whether R's tight fit can be relied on, and notes on it and on the fit by R's default optimiser."""
-    patients, notes = plan.trial.patients, []
-    default, fit = r_runner(patients, "default"), tight.fit(requests[0])
-    outcome_sd = patients[plan.trial.roles.outcome].std()
-    if finding := stopped_short(default, tight, requests, outcome_sd, 1 - plan.settings.level):
-        notes.append(f"{finding} The converged fit is the one reported.")
-    beaten = default.fit(requests[0]).criterion < fit.criterion - CRITERION_TOLERANCE
-    if beaten:
-        notes.append("R's default optimiser found a better fit than the tight one. Use --backend pure.")
-    notes += [f"R says: {note}" for note in tight.notes]
-    notes += [f"R says, of the paper's call: {note}" for note in default.notes if note not in tight.notes]
-    return fit.converged and not beaten, notes
+    requests = [request for request in plan.regression_requests() if request.table != "random_effects"]
+    requests += [*plan.interaction_requests(), *plan.strata_requests()]
+    engine = chosen_engine(plan, requests, wanted_backend)
+    tables, doubts = engine_tables(engine.runner, requests), [*engine.cautions, *cautions(plan, engine.runner)]
+    findings = Findings(plan, tables, engine.converged, doubts)
+    notes = [*plan.notes, *boundary_notes(findings), *engine.notes]
+    return Analysis(findings, engine.runner.fit(requests[0]), engine.backend, engine.reason, notes)

@@ -11,6 +11,7 @@ from ixtrial.model.model import Model, Term
 from ixtrial.output import numbers
 from ixtrial.preparation.plan import Plan
 from ixtrial.preparation.wording import arm_name
+from ixtrial.trial.caseloads import caseloads
 
 
 def methods(findings: Findings, backend: str) -> str:
@@ -23,19 +24,30 @@ def methods(findings: Findings, backend: str) -> str:
 def _therapists(plan: Plan) -> Iterator[str]:
     if plan.trial.roles.therapist is None:
         return
-    trial, nested = plan.trial, plan.model.nested
+    trial = plan.trial
     if not trial.untreated:
-        crossing = (
-            "Each therapist delivered one intervention" if nested else "Therapists were crossed with interventions"
-        )
-        yield f"{crossing}, and the analysis follows Walwyn, Bailey, Singh, Corrigan and Gilmour (arXiv:2601.16318)."
+        source = "Walwyn, Bailey, Singh, Corrigan and Gilmour (arXiv:2601.16318)"
+        yield f"{_who_delivered_what(plan, 'interventions')}, and the analysis follows {source}."
         return
     untreated = listed((arm_name(plan, arm) for arm in trial.untreated), most=50)
     yield f"Patients in {untreated} had no therapist."
     if plan.model.therapist_terms:
         yield "Therapists' effects applied only to the other patients."
     if trial.arms.nunique() - len(trial.untreated) > 1:
-        yield "Each therapist delivered one intervention." if nested else "Therapists were crossed with the other arms."
+        yield f"{_who_delivered_what(plan, 'the other arms')}."
+
+
+def _who_delivered_what(plan: Plan, arms: str) -> str:
+    """Therapists are said to be crossed only if every one of them was."""
+    teams = {arm: set(patients.index) for arm, patients in caseloads(plan.trial).items()}
+    everyone, throughout = set.union(*teams.values()), set.intersection(*teams.values())
+    each = listed((f"{len(team):,} delivered {arm_name(plan, arm)}" for arm, team in teams.items()), most=50)
+    if throughout == everyone:
+        return f"Therapists were crossed with {arms}"
+    if plan.model.nested:
+        return f"Each therapist delivered one intervention ({each})"
+    several = sum(sum(therapist in team for team in teams.values()) > 1 for therapist in everyone)
+    return f"Of the {len(everyone):,} therapists, {each}; {several:,} delivered more than one intervention"
 
 
 def _model(findings: Findings) -> Iterator[str]:

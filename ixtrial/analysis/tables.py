@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from ixtrial.engines.request import Request
@@ -24,20 +23,15 @@ _OPTIONAL = {
 }
 
 
-def engine_tables(runner: Runner, requests: Sequence[Request], adjust: str | None) -> dict[str, pd.DataFrame]:
+def engine_tables(runner: Runner, requests: Sequence[Request]) -> dict[str, pd.DataFrame]:
     """Each request's table, with those of one name joined."""
     parts: dict[str, list[pd.DataFrame]] = {}
     for request in requests:
         table = runner.table(request).drop(columns="estimable", errors="ignore")
-        if adjust and request.table.endswith("pairwise"):
-            table["p_holm"] = holm(table["p_value"].to_numpy())
-        parts.setdefault(request.table, []).append(table)
+        pieces = parts.setdefault(request.table, [])
+        if request.columns:
+            pieces[-1] = pieces[-1].join(table[list(request.columns.values())])
+        else:
+            pieces.append(table)
     empty = {name: pd.DataFrame(columns=columns) for name, columns in _OPTIONAL.items()}
     return empty | {name: pd.concat(pieces, ignore_index=True) for name, pieces in parts.items()}
-
-
-def holm(p_values: np.ndarray) -> np.ndarray:
-    order = np.argsort(p_values)
-    adjusted = np.empty(len(order))
-    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
-    return np.minimum(adjusted, 1)

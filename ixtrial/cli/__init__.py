@@ -9,8 +9,8 @@ import typer
 
 import ixtrial
 from ixtrial.cli import analyse, planning, simulate, verify
-from ixtrial.cli.printing import tell
 from ixtrial.cli.status import Status
+from ixtrial.output.terminal import tell
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -42,7 +42,8 @@ def main() -> None:
     # Python's last collection would visit every object of pandas and scipy: a tenth of a short command's time.
     atexit.register(gc.freeze)
     try:
-        app()
+        # On Windows, Typer would expand *, ~ and %NAME% in every argument, and so change a seed or a formula.
+        app(windows_expand_args=False)
     except Exception as error:
         if (status := _status_for(error)) is None:
             import traceback

@@ -7,14 +7,14 @@ from typer import Option
 
 import ixtrial
 from ixtrial.cli.options import File, Force, also_taking, trial_options, trial_settings
-from ixtrial.cli.printing import Format, FormatOption, print_result, tell
+from ixtrial.cli.printing import Format, FormatOption, print_result
+from ixtrial.output.terminal import tell
 
 
 @also_taking(trial_options)
 def analyse(
     file: File,
     backend: Annotated[str, Option(metavar="auto|pure|r", help="The engine; auto is R where it works.")] = "auto",
-    adjust: Annotated[str | None, Option(metavar="holm", help="Adjust the pairwise p-values.")] = None,
     report: Annotated[Path | None, Option(metavar="FILE", help="Write an HTML report with plots.")] = None,
     tables: Annotated[Path | None, Option(metavar="DIR", help="Write every table as CSV.")] = None,
     force: Force = False,
@@ -26,10 +26,10 @@ def analyse(
     from ixtrial.output import files
 
     if report:
-        files.check_free(report, force, keep=[file])
+        files.check_free(report, force, keep=[file, options["codebook"] or file])
     if tables:
-        files.check_folder(tables, TABLE_FILES, force, keep=[file])
-    result = ixtrial.analyse(file, backend=backend, adjust=adjust, **trial_settings(options))
+        files.check_folder(tables, TABLE_FILES, force, keep=[file, options["codebook"] or file])
+    result = ixtrial.analyse(file, backend=backend, **trial_settings(options))
     if tables:
         tell(f"Wrote {result.save_tables(tables, overwrite=force)}.")
     if report:

@@ -65,12 +65,18 @@ def trial_options(
         list[str] | None, Option("--contrast", metavar="NAME=WEIGHTS", help="A contrast, such as 'A vs B=1,-1,0'.")
     ] = None,
     level: Annotated[float, Option(help="The confidence level.")] = 0.95,
+    adjust: Annotated[str | None, Option(metavar="holm", help="Adjust the pairwise p-values.")] = None,
     ddf: Annotated[str, Option(metavar="satterthwaite|kenward-roger", help="The df method.")] = "satterthwaite",
-    sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet, by name or from 1.")] = None,
+    sheet: Annotated[
+        str | None, Option(metavar="NAME", help="The sheet, data frame or member: a name, or from 1.")
+    ] = None,
     encoding: Annotated[str | None, Option(metavar="NAME", help="The text encoding, if it is misjudged.")] = None,
     decimal: Annotated[str | None, Option(metavar=".|,", help="The decimal mark, if it is ambiguous.")] = None,
     missing: Annotated[list[str] | None, Option(metavar="CODE", help="A code for missing, such as -99.")] = None,
     not_missing: Annotated[list[str] | None, Option(metavar="LABEL", help="A label, such as NA, to keep.")] = None,
+    codebook: Annotated[
+        str | None, Option(metavar="FILE", help="The codebook.csv from randomise, to decode a REDCap export.")
+    ] = None,
 ) -> None:
     """Those of `analyse` and `verify`."""
 

@@ -8,7 +8,8 @@ from typer import Option
 import ixtrial
 from ixtrial.cli.design_options import design_from, design_options, levels, variance_options, variances_from
 from ixtrial.cli.options import Force, also_taking, quantities
-from ixtrial.cli.printing import Format, FormatOption, print_result, print_table, tell
+from ixtrial.cli.printing import Format, FormatOption, print_result, print_table
+from ixtrial.output.terminal import tell
 
 
 @also_taking(design_options)
@@ -50,7 +51,7 @@ def randomise(
     if out:
         check_new(out, record or record_path(out))
     if redcap:
-        if redcap.is_dir() and any(redcap.iterdir()):
+        if redcap.is_dir() and files.contents(redcap):
             raise ixtrial.InputError(f"{redcap} is not empty. Allocations are never replaced: choose another folder.")
         files.check_folder(redcap, ())
         if any(redcap.resolve() in path.resolve().parents for path in (out, record) if path):

@@ -8,6 +8,7 @@ from typer import Option
 
 from ixtrial.output.document import Document, Section
 from ixtrial.output.result import Result
+from ixtrial.output.terminal import tell
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,10 +47,3 @@ def print_table(rows: "pd.DataFrame", form: Format) -> None:
         return
     document = Document("", [Section("", [numbers.table({name: list(map(str, rows[name])) for name in rows})])])
     text.write(markdown.as_markdown(document) if form is Format.markdown else text.as_text(document))
-
-
-def tell(message: str) -> None:
-    """To standard error, so that standard output holds the result alone."""
-    from ixtrial.output.text import harmless
-
-    print(harmless(message), file=sys.stderr)

@@ -9,7 +9,8 @@ from typer import Option
 import ixtrial
 from ixtrial.cli.design_options import SIZES, design_from, design_options, variance_options, variances_from
 from ixtrial.cli.options import Force, also_taking, numbers
-from ixtrial.cli.printing import Format, FormatOption, print_result, tell
+from ixtrial.cli.printing import Format, FormatOption, print_result
+from ixtrial.output.terminal import tell
 
 
 @also_taking(design_options)

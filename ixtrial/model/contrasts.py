@@ -7,8 +7,11 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.trial.labels import label_meant
+from pure.entrances.columns import level_label
 
 Weights = dict[str, list[float]]
 
@@ -35,6 +38,37 @@ def choose_contrasts(
     return {name: weights for name, weights in chosen.items() if name in given or len(levels[name]) > 2}
 
 
+def plain_weights(weights: Any, labels: Sequence[str]) -> dict[str, float] | list[float]:
+    """By label if they have labels. A Series that only counts from zero has none, unless those are the levels."""
+    if not isinstance(weights, Mapping | pd.Series):
+        return [float(weight) for weight in weights]
+    given = [(level_label(key), float(weight)) for key, weight in weights.items()]
+    meant = {label_meant(key, labels, {}) or key: weight for key, weight in given}
+    is_counted = isinstance(weights, pd.Series) and list(weights.index) == list(range(len(weights)))
+    if is_counted and not {key for key, _ in given} <= set(labels):
+        return [weight for _, weight in given]
+    if len(meant) < len(given):
+        raise ValueError("a label has two weights")
+    return meant
+
+
+def plain_coding(coding: Any, labels: Sequence[str]) -> Any:
+    """A factor's contrasts as an engine takes them, in values that JSON can hold."""
+    try:
+        if isinstance(coding, pd.DataFrame):
+            vectors = [plain_weights(column, labels) for _, column in coding.items()]
+            return vectors if isinstance(vectors[0], dict) else coding.to_numpy(float).tolist()
+        if isinstance(coding, Mapping) and not all(map(np.isscalar, coding.values())):
+            return {str(name): plain_weights(weights, labels) for name, weights in coding.items()}
+        if isinstance(coding, Mapping | pd.Series):
+            return plain_weights(coding, labels)
+        if isinstance(coding, list | tuple) and any(isinstance(item, Mapping | pd.Series) for item in coding):
+            return plain_coding(pd.DataFrame([plain_weights(item, labels) for item in coding]).fillna(0).T, labels)
+        return np.asarray(coding, float).tolist()
+    except (TypeError, ValueError, LookupError):
+        raise InputError("Contrasts must be a name such as 'sum', or numbers: one for each level.") from None
+
+
 def _helmert(labels: Sequence[str]) -> Weights:
     """The mean of the first k levels against the next, so that each estimate is a difference of means."""
     return {
@@ -47,12 +81,17 @@ def _checked(given: Mapping[str, Any], labels: Sequence[str], as_read: Sequence[
     contrasts = {}
     for name, weights in given.items():
         try:
-            pairs = weights.items() if isinstance(weights, Mapping) else zip(as_read, weights, strict=True)
-            by_label = {str(label): float(weight) for label, weight in pairs}
+            plain = plain_weights(weights, labels)
+            by_label = plain if isinstance(plain, dict) else dict(zip(as_read, plain, strict=True))
         except (TypeError, ValueError):
             by_label = {}
+        if unknown := [label for label in by_label if label not in labels]:
+            raise InputError(
+                f"The contrast {quoted(name)} has a weight for {quoted(unknown[0])}, but the interventions are "
+                f"{listed(map(quoted, as_read), most=12)}."
+            )
         row = np.array([by_label.get(label, 0.0) for label in labels])
-        if set(by_label) - set(labels) or not row.any() or not np.isfinite(row).all():
+        if not row.any() or not np.isfinite(row).all():
             raise InputError(
                 f"The contrast {quoted(name)} needs {len(labels)} numbers, not all zero, for "
                 f"{listed(map(quoted, as_read), most=12)} in that order."

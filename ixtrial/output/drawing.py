@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from ixtrial.errors import InputError
 from ixtrial.output.files import PathLike, write_file
-from ixtrial.output.text import harmless
+from ixtrial.output.terminal import harmless
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Collection, Iterator, Mapping
@@ -15,6 +16,7 @@ PathLike = str | os.PathLike[str]
 
 # Ends the name of a randomisation record, which lies beside its list.
 RECORD_SUFFIX = ".record.json"
+CLUTTER = re.compile(r"\.DS_Store|\._.*|\.localized|Icon\r|Thumbs\.db|desktop\.ini", re.IGNORECASE)
 
 
 def check_free(path: PathLike, overwrite: bool = False, keep: Collection[PathLike | None] = ()) -> Path:
@@ -51,6 +53,12 @@ def write_file(path: PathLike, content: str | bytes, overwrite: bool = False, pr
     return path
 
 
+def contents(folder: Path) -> list[str]:
+    """Without what Finder and Explorer leave in any folder that they show."""
+    entries = folder.iterdir() if folder.exists() else ()
+    return sorted(entry.name for entry in entries if not (CLUTTER.fullmatch(entry.name) and entry.is_file()))
+
+
 def check_folder(
     path: PathLike, names: Collection[str], overwrite: bool = False, keep: Collection[PathLike] = ()
 ) -> Path:
@@ -59,7 +67,7 @@ def check_folder(
     with _explained(path):
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file; give the name of a folder.")
-        held = sorted(entry.name for entry in path.iterdir()) if path.exists() else []
+        held = contents(path)
     if held and not overwrite:
         raise InputError(f"{path} is not empty, and was left as it is. Choose another folder, or give --force.")
     if foreign := [name for name in held if name not in names or (path / name).is_dir()]:
@@ -81,10 +89,10 @@ def write_folder(
         try:
             for name, content in files.items():
                 _create(draft / name, content, private)
-            if overwrite and target.exists():
+            if target.exists():
+                # Something may have been put there while the files were being written.
+                check_folder(path, names, overwrite)
                 target.rename(earlier)
-            elif target.exists():
-                target.rmdir()
             draft.rename(target)
         except BaseException:
             shutil.rmtree(draft, ignore_errors=True)

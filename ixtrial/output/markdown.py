@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from ixtrial.output.document import Block, Bullets, Code, Document, Facts, Lead, Table
-from ixtrial.output.text import harmless
+from ixtrial.output.terminal import harmless
 
 
 def as_markdown(document: Document) -> str:

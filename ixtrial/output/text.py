@@ -13,19 +13,14 @@ from rich.table import Table as Grid
 from rich.text import Text
 
 from ixtrial.output.document import Block, Bullets, Code, Document, Facts, Lead, Table
+from ixtrial.output.terminal import harmless
 
 WIDTH = 80
 STYLES = {"plain": "bold", "good": "bold green", "warning": "bold yellow", "bad": "bold red"}
 RULED_HEAD = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
-CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 # Stands for a space at which a line must not break.
 TIE = "\ue000"
 IN_ASCII = str.maketrans({"ξ": "xi", "τ": "tau", "σ": "sigma", "²": "^2", "×": "x"})
-
-
-def harmless(text: str) -> str:
-    """Control characters written out, so that a label cannot drive the terminal."""
-    return CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
 def as_text(document: Document, colour: bool = False, width: int = WIDTH) -> str:
@@ -50,7 +45,9 @@ def as_text(document: Document, colour: bool = False, width: int = WIDTH) -> str
 
 def show(document: Document) -> None:
     console = Console()
-    colour = sys.stdout.isatty() and console.color_system is not None and not console.no_color
+    # Windows' older console has colours, but shows the escape codes for them as they are.
+    takes_escape_codes = sys.stdout.isatty() and console.color_system is not None and not console.legacy_windows
+    colour = takes_escape_codes and not console.no_color
     width = min(max(console.width, 60), 100) if sys.stdout.isatty() else WIDTH
     write(as_text(document, colour, width))
 

@@ -14,7 +14,7 @@ from typing import Any
 from ixtrial import limits
 from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.output.files import PathLike
-from ixtrial.reading.encodings import decode
+from ixtrial.reading.encodings import Decoder, as_text
 from ixtrial.spelling import bare
 
 FORMAT_VERSION = 1
@@ -140,7 +140,10 @@ def checked_design(design: object) -> Design:
 def read_design_file(path: PathLike) -> dict[str, Any]:
     try:
         limits.check("bytes in the design file", Path(path).stat().st_size, limits.DESIGN_FILE_BYTES)
-        text, _ = decode(Path(path).read_bytes())
+        content = Path(path).read_bytes()
+        text = as_text(content, decoder := Decoder(content, None))
+        if decoder.is_flawed:
+            raise InputError(f"The design file {path} is {decoder.encoding} text but for a stray byte. Save it again.")
         given = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except OSError as error:
         raise InputError(f"Cannot read the design file {path}: {error.strerror}.") from None

@@ -122,8 +122,8 @@ def cheapest(assumptions: Assumptions, costs: Mapping[str, float], target: float
     if powers.max() < target:
         advice = ""
         if "batches" not in varied:
-            advice = "Increase the number of batches, or give them a cost so that it can vary."
-        raise InputError(f"No design reaches a power of {target:g}: the ceiling is {powers.max():.3f}. {advice}")
+            advice = " Increase the number of batches, or give them a cost so that it can vary."
+        raise InputError(f"No design reaches a power of {target:g}: the ceiling is {powers.max():.3f}.{advice}")
     budget = cost(design, costs, **coarse)[powers >= target].min()
 
     designs = {name: counts[:1] for name, counts in options.items()}

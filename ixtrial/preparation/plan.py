@@ -16,7 +16,7 @@ from ixtrial.model.contrasts import Weights, choose_contrasts
 from ixtrial.model.interaction import interaction_model
 from ixtrial.model.model import Model
 from ixtrial.preparation.balance import Balance, check_balance
-from ixtrial.reading.source import read
+from ixtrial.trial.codebook import read_source
 from ixtrial.trial.patients import Trial, check_trial
 from ixtrial.trial.roles import Roles
 from ixtrial.trial.settings import Settings
@@ -37,7 +37,8 @@ class Plan:
     @property
     def wanted(self) -> Wanted:
         roles, settings = self.model.roles, self.settings
-        return Wanted(list(roles.interventions), settings.level, settings.ddf, self.contrasts, bool(roles.treated))
+        arms, whole_terms = list(roles.interventions), bool(roles.treated)
+        return Wanted(arms, settings.level, settings.ddf, self.contrasts, whole_terms, settings.adjust)
 
     @property
     def standardiser(self) -> str | None:
@@ -46,7 +47,7 @@ class Plan:
         Where the arms' variances differ, a pooled one would depend on how many patients each was given.
         """
         arms, untreated = list(self.trial.arms.cat.categories), list(self.trial.untreated)
-        controls = [arm for arm in arms if arm in self.settings.control] or untreated
+        controls = [arm for arm in arms if arm in self.trial.controls] or untreated
         return controls[0] if self.model.residual.by and len(controls) == 1 else None
 
     def regression_requests(self) -> list[Request]:
@@ -105,7 +106,7 @@ class Plan:
 
 
 def make_plan(data: Any, settings: Settings) -> Plan:
-    trial = check_trial(read(data, settings.sheet, settings.encoding), settings)
+    trial = check_trial(read_source(data, settings), settings)
     arms = trial.roles.interventions
     levels = {name: trial.levels(name) for name in arms}
     if len(trial.patients[list(arms)].drop_duplicates()) < np.prod([len(labels) for labels in levels.values()]):

@@ -12,9 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ixtrial.arrays import Booleans, Floats
+from ixtrial.arrays import Booleans, Floats, Integers
 from ixtrial.engines.formulas import regression_formula
+from ixtrial.model.model import Model, Term
 from ixtrial.planning.shape import Shape
+from ixtrial.simulation.layouts import Layouts
 from ixtrial.simulation.trials import Generator, Trials
 from pure.entrances.many import Replications, Solution
 from pure.entrances.structure import Factor
@@ -52,9 +54,8 @@ def joined(parts: Sequence[dict[str, Fits]]) -> dict[str, Fits]:
 class Analyser:
     def __init__(self, generator: Generator) -> None:
         self.generator, self.model = generator, Shape.of(generator.scenario.design).model
-        # The outcome is a stand-in: only the layout is used.
-        rows = generator.rows.assign(y=np.sin(np.arange(len(generator.rows)) ** 2))
-        self.replications = Replications(regression_formula(self.model), rows, self.model.contrasts, generator.planned)
+        self._layouts, self._others = Layouts(generator), dict[tuple[Term, ...], Replications]()
+        self.replications = self._replications(self.model, np.arange(len(generator.rows)))
         structure, intervention = self.replications.structure, self.model.roles.interventions[0]
         self.components = [structure.names[at] for at in structure.components]
         self.arms = Factor(generator.arms, int(generator.arms.max()) + 1)
@@ -63,19 +64,27 @@ class Analyser:
         self.hypothesis = self.replications.hypothesis(intervention)
         self.true_coefficients = self.replications.coefficients_of(generator.means[generator.planned])
 
+    def models(self, trials: Trials) -> list[Model | None]:
+        """The model that `analyse` would choose for each trial; None where it would refuse."""
+        return self._layouts.models(self._by_cell(trials)[0])
+
+    def in_components(self, model: Model, variances: Floats) -> Floats:
+        """A trial's own variances under the plan's names. The plan pools a term that it lacks with the residual."""
+        own = dict(zip([*(term.name for term in model.random), "Residual"], variances.T, strict=True))
+        own["Residual"] = own["Residual"] + sum(values for name, values in own.items() if name not in self.components)
+        return np.column_stack([own.get(name, np.full(len(variances), np.nan)) for name in self.components])
+
     def fit(self, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
         fits: dict[str, Fits] = {}
         by_reml = [name for name in analyses if name in REML]
         if self.generator.scenario.is_balanced:
             outcomes = np.take_along_axis(trials.outcomes, trials.cells.argsort(axis=1), axis=1)
             if by_reml:
-                fits |= self._reml(self.replications.as_planned(outcomes), by_reml)
+                fits |= self._reml(self.replications.as_planned(outcomes), self.model, by_reml)
             if "anova" in analyses:
                 fits["anova"] = self._anova(outcomes)
         elif by_reml:
-            summaries, step = self._by_cell(trials), self.replications.runs_at_once
-            stacks = ([part[at : at + step] for part in summaries] for at in range(0, len(trials.cells), step))
-            fits |= joined([self._unbalanced(stack, by_reml) for stack in stacks])
+            fits |= self._as_they_fell(self._by_cell(trials), by_reml)
         if "t-test" in analyses:
             fits["t-test"] = self.t_test(trials)
         return {name: fits[name] for name in analyses}
@@ -124,20 +133,49 @@ class Analyser:
         within = (trials.observed * (trials.outcomes - means[index].reshape(runs, -1)) ** 2).sum(axis=1)
         return [sizes.reshape(runs, cells), means.reshape(runs, cells), within]
 
-    def _unbalanced(self, summaries: list[Floats], analyses: list[str]) -> dict[str, Fits]:
-        """A trial that cannot be fitted, such as one that lost a whole arm, is found by halving and counted."""
+    def _replications(self, model: Model, rows: Integers) -> Replications:
+        # The outcome is a stand-in: only the layout is used.
+        table = self.generator.rows.iloc[rows].assign(y=np.sin(np.arange(len(rows)) ** 2))
+        return Replications(regression_formula(model), table, model.contrasts, self.generator.planned[rows])
+
+    def _replications_of(self, model: Model) -> Replications:
+        if model.groups == self.model.groups:
+            return self.replications
+        if model.groups not in self._others:
+            # With one more patient, even the finest term has fewer levels than there are rows.
+            self._others[model.groups] = self._replications(model, np.append(np.arange(len(self.generator.rows)), 0))
+        return self._others[model.groups]
+
+    def _as_they_fell(self, summaries: list[Floats], analyses: list[str]) -> dict[str, Fits]:
+        """The trials that have one model are fitted together, and all are then put back in order."""
+        models, alike = self._layouts.models(summaries[0]), dict[tuple[Term, ...], list[int]]()
+        for run, model in enumerate(models):
+            alike.setdefault(model.groups if model else (), []).append(run)
+        parts = []
+        for runs in alike.values():
+            if (model := models[runs[0]]) is None:
+                parts += [dict.fromkeys(analyses, Fits.failure(len(self.components)))] * len(runs)
+                continue
+            step = self._replications_of(model).runs_at_once
+            stacks = ([part[runs[at : at + step]] for part in summaries] for at in range(0, len(runs), step))
+            parts += [self._unbalanced(stack, model, analyses) for stack in stacks]
+        order = np.argsort(np.concatenate(list(alike.values())))
+        return {name: Fits._make(values[order] for values in fits) for name, fits in joined(parts).items()}
+
+    def _unbalanced(self, summaries: list[Floats], model: Model, analyses: list[str]) -> dict[str, Fits]:
+        """A trial that cannot be fitted is found by halving, and counted."""
         try:
             with np.errstate(invalid="raise", divide="raise"):
-                return self._reml(self.replications.from_cells(*summaries), analyses)
+                return self._reml(self._replications_of(model).from_cells(*summaries), model, analyses)
         except (np.linalg.LinAlgError, FloatingPointError):
             if len(summaries[0]) == 1:
                 return dict.fromkeys(analyses, Fits.failure(len(self.components)))
             halves = zip(*(np.array_split(part, 2) for part in summaries), strict=True)
-            return joined([self._unbalanced(list(half), analyses) for half in halves])
+            return joined([self._unbalanced(list(half), model, analyses) for half in halves])
 
-    def _reml(self, solution: Solution, analyses: list[str]) -> dict[str, Fits]:
+    def _reml(self, solution: Solution, model: Model, analyses: list[str]) -> dict[str, Fits]:
         variances = solution.optimum.variances
-        verdicts = variances, (variances == 0).any(axis=1), ~solution.optimum.converged
+        verdicts = self.in_components(model, variances), (variances == 0).any(axis=1), ~solution.optimum.converged
         return {name: Fits(*self._by_method(solution, REML[name]), *verdicts) for name in analyses}
 
     def _by_method(self, solution: Solution, ddf: str) -> Tests:

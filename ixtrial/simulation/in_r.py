@@ -3,40 +3,46 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 import bridge
 from ixtrial.engines.formulas import regression_formula
+from ixtrial.model.model import Model
 from ixtrial.simulation.analyses import REML, Analyser, Fits, joined
 from ixtrial.simulation.trials import Trials
 
 
 def fit_in_r(analyser: Analyser, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
     tables = (analyser.generator.table(trials, run) for run in range(len(trials.cells)))
-    fits = joined([_one_trial(analyser, table, analyses) for table in tables])
+    fits = joined(
+        [_one_trial(analyser, *trial, analyses) for trial in zip(tables, analyser.models(trials), strict=True)]
+    )
     # The t test is a foil, which needs no second engine.
     return {name: analyser.t_test(trials) if name == "t-test" else fits[name] for name in analyses}
 
 
-def _one_trial(analyser: Analyser, table: pd.DataFrame, analyses: Sequence[str]) -> dict[str, Fits]:
+def _one_trial(
+    analyser: Analyser, table: pd.DataFrame, model: Model | None, analyses: Sequence[str]
+) -> dict[str, Fits]:
     fits = {"anova": _anova(analyser, table)} if "anova" in analyses else {}
     by_reml = [name for name in analyses if name in REML]
-    try:
-        if by_reml:
-            fit = bridge.lmer(regression_formula(analyser.model), table, analyser.model.contrasts, optimiser="tight")
-            fits |= {name: _reml(analyser, fit, REML[name]) for name in by_reml}
-    except bridge.ModelError:
-        fits |= dict.fromkeys(by_reml, Fits.failure(len(analyser.components)))
+    fits |= dict.fromkeys(by_reml, Fits.failure(len(analyser.components)))
+    if by_reml and model:
+        with suppress(bridge.ModelError):
+            fit = bridge.lmer(regression_formula(model), table, model.contrasts, optimiser="tight")
+            fits |= {name: _reml(analyser, fit, model, REML[name]) for name in by_reml}
     return fits
 
 
-def _reml(analyser: Analyser, fit: bridge.mixed.LmerFit, ddf: str) -> Fits:
+def _reml(analyser: Analyser, fit: bridge.mixed.LmerFit, model: Model, ddf: str) -> Fits:
     row = fit.contest(analyser.delta, joint=False, ddf=ddf).iloc[0]
     truth = analyser.hypothesis @ analyser.true_coefficients
     p_values = [fit.contest(analyser.hypothesis, rhs=rhs, ddf=ddf)["p_value"][0] for rhs in (0, truth)]
-    variances = fit.variance_components().set_index("group")["variance"][analyser.components]
+    own = fit.variance_components().set_index("group")["variance"][[*(term.name for term in model.random), "Residual"]]
+    (variances,) = analyser.in_components(model, own.to_numpy()[None])
     values = row["estimate"], row["std_error"], row["df"], *p_values, variances, fit.singular, not fit.converged
     return Fits(*(np.array([value]) for value in values))
 

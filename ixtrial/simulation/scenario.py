@@ -10,6 +10,7 @@ from typing import Any
 from ixtrial.errors import InputError, quoted
 from ixtrial.planning.design import Design, checked_design
 from ixtrial.planning.variances import Variances, fraction, number, read_variances
+from pure.entrances.columns import level_label
 
 METHODS = {
     1: "therapists assigned after interventions are randomised",
@@ -36,7 +37,7 @@ class Scenario:
 
     def __post_init__(self) -> None:
         if self.method not in METHODS or isinstance(self.method, bool):
-            raise InputError(f"The method is a number from 1 to 5; {quoted(self.method)} is not.")
+            raise InputError(f"The method is a number from 1 to 5; {quoted(level_label(self.method))} is not.")
         if self.design.nested and self.method != 4:
             raise InputError("With therapists nested in interventions, only method 4 applies.")
         if self.delta3 and self.method not in UNCONCEALED:

@@ -41,8 +41,8 @@ class Totals:
         }
         variances = dict(zip(components, fits.variances[good].T, strict=True))
         quantities |= {f"var_{name}": values[np.isfinite(values)] for name, values in variances.items()}
-        if "I:T" in variances and np.isfinite(variances["I:T"]).all():
-            therapist, interaction = (np.sqrt(np.maximum(variances[name], 0)) for name in ("T", "I:T"))
+        if "I:T" in variances and (has_both := np.isfinite(variances["T"] + variances["I:T"])).any():
+            therapist, interaction = (np.sqrt(np.maximum(variances[name][has_both], 0)) for name in ("T", "I:T"))
             at_zero = (therapist**2 < PAPERS_THRESHOLD) | (interaction < PAPERS_THRESHOLD)
             quantities |= {
                 "paper_var_therapist": therapist,

@@ -9,11 +9,13 @@ from itertools import chain, islice
 from typing import Any
 
 from ixtrial.errors import CannotCheck, InputError
+from ixtrial.output.terminal import tell
 from ixtrial.simulation.study import Chunk, Study
 
 # Starting processes takes as long as a few chunks do.
 FEW_CHUNKS = 4
 CONNECT_SECONDS = 10
+PATIENCE_SECONDS = 2
 
 Results = Generator[dict[str, Any], None, None]
 
@@ -47,7 +49,21 @@ def on_a_cluster(study: Study, chunks: Iterator[Chunk], scheduler: Any) -> Resul
             pending.extend(client.submit(study.carry_out, c, pure=False) for c in islice(chunks, window - len(pending)))
             if not pending:
                 return
-            yield pending.popleft().result()
+            yield _when_ready(pending[0], client)
+            pending.popleft()
+
+
+def _when_ready(future: Any, client: Any) -> dict[str, Any]:
+    """A cluster may start its workers only once it has work, or from a queue, so their absence is no error."""
+    said = False
+    while True:
+        try:
+            return dict(future.result(timeout=PATIENCE_SECONDS))
+        except TimeoutError:
+            if not said and not client.nthreads():
+                address = client.scheduler.address
+                tell(f"The scheduler has no workers, so the study is waiting. Start one with: dask worker {address}")
+                said = True
 
 
 def _connect(address: str) -> Any:
@@ -57,5 +73,5 @@ def _connect(address: str) -> Any:
         raise CannotCheck('A cluster needs dask. To mend it: python -m pip install "dask[distributed]"') from None
     try:
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot reach a dask scheduler at {address!r}: {error}") from None
+    except (OSError, ValueError):
+        raise InputError(f"Cannot reach a dask scheduler at {address!r}. An address is like tcp://HOST:8786.") from None

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import datetime
+import math
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from ixtrial.reading.sheet import Sheet
 from ixtrial.spelling import bare
 from ixtrial.trial.numbers import MISSING, declared_numbers, tidy
 from ixtrial.trial.settings import Settings
-from pure.entrances.formulas import level_label, level_order
+from pure.entrances.columns import level_label, level_order
 
 WHOLE_NUMBER = re.compile(r"(-?[0-9]+)[.,]0+")
 DATE = re.compile(r"([0-9]{1,4})([-/.])([0-9]{1,2})\2([0-9]{1,4})(?:[ T]0?0:00(?::00)?)?")
@@ -29,14 +30,17 @@ def read_labels(
     """A categorical column. For a factor of the design, `observed` marks the rows that have an outcome."""
     column, named = sheet.column(name), sheet.value_labels.get(name, {})
     codes, values = _distinct(column, name)
-    written = [_written(named.get(value, value)) for value in values]
+    written = [level_label(named.get(value, value)) for value in values]
     labels = [_cleaned(text) for text in written]
+
+    if name in sheet.remarks:
+        notes.append(sheet.remarks[name])
 
     declared = declared_numbers(settings.missing)
     counted_rows = codes[(codes >= 0) & (True if observed is None else observed.to_numpy())]
     sizes = dict(zip(labels, np.bincount(counted_rows, minlength=len(labels)), strict=True))
     for at, label in enumerate(labels):
-        code = level_order(tidy(_written(values[at])))[0]
+        code = level_order(tidy(level_label(values[at])))[0]
         if label in settings.missing or code in declared:
             labels[at] = ""
         elif label and means_missing(label) and label not in settings.not_missing:
@@ -56,7 +60,7 @@ def read_labels(
     if isinstance(column.dtype, pd.CategoricalDtype):
         order = np.argsort(column.cat.categories.get_indexer(values)).tolist()
     else:
-        order = sorted(range(len(labels)), key=lambda at: level_order(_written(values[at]) if named else labels[at]))
+        order = sorted(range(len(labels)), key=lambda at: level_order(level_label(values[at]) if named else labels[at]))
     levels = list(dict.fromkeys(labels[at] for at in order if labels[at]))
     position = {level: at for at, level in enumerate(levels)}
     recode = np.array([*(position.get(label, -1) for label in labels), -1])
@@ -67,7 +71,7 @@ def written_labels(sheet: Sheet, name: str) -> pd.Series:
     """Each cell as text, before anything is read as missing; an empty cell is ""."""
     column, named = sheet.column(name), sheet.value_labels.get(name, {})
     codes, values = _distinct(column, name)
-    labels = np.array([*(_cleaned(_written(named.get(value, value))) for value in values), ""], object)
+    labels = np.array([*(_cleaned(level_label(named.get(value, value))) for value in values), ""], object)
     return pd.Series(labels[codes], column.index, dtype=object)
 
 
@@ -83,13 +87,35 @@ def present_labels(sheet: Sheet, name: str, settings: Settings) -> pd.Series:
     return labels.mask(labels.isin([label for label in labels.unique() if is_absent(label)]), None)
 
 
+def label_meant(value: str, labels: Sequence[str], named: Mapping[Any, str]) -> str | None:
+    """The label that is `value`; or else the one with that code, that number or that spelling."""
+    if value in labels:
+        return value
+    coded = [label for code, label in named.items() if level_label(code) == value]
+    alike = [label for label in labels if label in coded or _same_number(label, value) or _key(label) == _key(value)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def _key(label: str) -> str:
+    text = bare(label).removesuffix("00:00:00")
+    return {"true": "1", "false": "0"}.get(text, text)
+
+
+def _same_number(first: str, second: str) -> bool:
+    one, other = (level_order(text.replace(",", "."))[0] for text in (first, second))
+    return math.isfinite(one) and one == other
+
+
 def means_missing(label: str) -> bool:
     return tidy(label).casefold() in MISSING
 
 
 def _distinct(column: pd.Series, name: str) -> tuple[np.ndarray, list[object]]:
     try:
-        codes, distinct = pd.factorize(column)
+        # A nullable float can hold NaN beside its own missing value.
+        codes, distinct = pd.factorize(
+            column.mask(column.ne(column).fillna(False)) if column.dtype.kind == "f" else column
+        )
     except TypeError:
         raise InputError(f"Column {quoted(name)} holds lists or other objects that cannot be labels.") from None
     return codes, list(distinct)
@@ -97,12 +123,6 @@ def _distinct(column: pd.Series, name: str) -> tuple[np.ndarray, list[object]]:
 
 def _cleaned(text: str) -> str:
     return unicodedata.normalize("NFC", text).replace("\u200b", "").strip()
-
-
-def _written(value: object) -> str:
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        return value.date().isoformat()
-    return level_label(value)
 
 
 def _is_a_level(label: str, sizes: dict[str, int]) -> bool:

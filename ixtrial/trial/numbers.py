@@ -13,6 +13,7 @@ import pandas as pd
 from ixtrial.errors import InputError, quoted
 from ixtrial.reading.sheet import Sheet
 from ixtrial.trial.settings import Settings
+from pure.entrances.columns import content
 
 MISSING = frozenset(["", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "missing"])
 TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "—": "-", "‐": "-", "‑": "-", "\xa0": " ", "\u202f": " ", "’": "'"})
@@ -43,8 +44,12 @@ def looks_numeric(sheet: Sheet, name: str, settings: Settings) -> bool:
         return not column.dropna().isin(list(sheet.value_labels[name])).all()
     if column.dtype.kind in "iuf":
         return True
-    cells = [cell for cell in column.dropna() if not _is_missing(cell, settings)]
+    cells = filled_cells(sheet, name, settings)
     return 2 * sum(_is_number(cell) or bool(_readings(cell)) for cell in cells) > len(cells)
+
+
+def filled_cells(sheet: Sheet, name: str, settings: Settings) -> pd.Series:
+    return pd.Series([cell for cell in sheet.column(name).dropna() if not _is_missing(cell, settings)], dtype=object)
 
 
 def read_numbers(sheet: Sheet, name: str, settings: Settings) -> pd.Series:
@@ -71,6 +76,9 @@ def _parse(column: pd.Series, name: str, settings: Settings, delimiter: str) -> 
             values[at] = cell
             continue
         readings = [point for point in _readings(cell) if settings.decimal in (None, point)]
+        if not isinstance(cell, str):
+            held = content(pd.Series([cell], dtype=object))
+            raise InputError(f"Row {column.index[at]}, column {quoted(name)}: it holds {held}, and must hold numbers.")
         if not readings:
             raise InputError(
                 f"Row {column.index[at]}, column {quoted(name)}: {quoted(cell)} is not a number. "
@@ -101,7 +109,7 @@ def _parse(column: pd.Series, name: str, settings: Settings, delimiter: str) -> 
 
 
 def _is_number(cell: object) -> bool:
-    return isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool)
+    return isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool | np.timedelta64)
 
 
 def _is_missing(cell: object, settings: Settings) -> bool:

@@ -11,10 +11,11 @@ from ixtrial import limits
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.reading.sheet import Sheet
 from ixtrial.reading.source import Source
+from ixtrial.trial.covariates import is_a_measurement
 from ixtrial.trial.identity import identify_therapists, refuse_repeated_patients
-from ixtrial.trial.labels import present_labels, read_labels
+from ixtrial.trial.labels import label_meant, present_labels, read_labels
 from ixtrial.trial.left_out import account_for, blank_therapist_cautions, complete_rows, refuse_lost_arms
-from ixtrial.trial.numbers import looks_numeric, read_numbers
+from ixtrial.trial.numbers import read_numbers
 from ixtrial.trial.roles import Roles, assign_roles, find_column
 from ixtrial.trial.selection import Selection, select
 from ixtrial.trial.settings import Settings
@@ -33,6 +34,7 @@ class Trial:
     patients: pd.DataFrame  # complete rows, indexed by row number; factors are categorical, any control last
     left_out: pd.DataFrame  # row, reason, intervention: the selected rows that lack a value
     levels_as_read: dict[str, list[str]]  # of the interventions, before any control was moved
+    controls: list[str]
     untreated: dict[str, list[str]]  # the arms with no therapist, and what their cells held other than blanks
     notes: list[str]
     cautions: list[str]  # signs that these rows are not what the model takes them for
@@ -46,6 +48,10 @@ class Trial:
     @cached_property
     def arms(self) -> pd.Series:
         return arms_of(self.patients, self.roles)
+
+    @property
+    def outcome_sd(self) -> float:
+        return float(self.patients[self.roles.outcome].std())
 
     @property
     def treated_patients(self) -> pd.DataFrame:
@@ -93,12 +99,12 @@ def check_trial(source: Source, settings: Settings) -> Trial:
         refuse_repeated_patients(sheet, read_labels(sheet, roles.patient, settings, []), table, roles)
 
     levels = {name: list(patients[name].cat.categories) for name in roles.interventions}
-    _put_controls_last(patients, levels, settings)
+    controls = _put_controls_last(patients, levels, sheet, settings)
     notes += [*account_for(left_out, len(table)), *suspicions(patients, roles, settings)]
     cautions += filter(None, (visits_caution(sheet, patients, roles), tallies_caution(sheet, patients, roles)))
     if untreated:
         patients, roles = with_placeholders(patients, roles)
-    return Trial(source, selection, roles, patients, left_out, levels, untreated, notes, cautions)
+    return Trial(source, selection, roles, patients, left_out, levels, controls, untreated, notes, cautions)
 
 
 def _read_columns(
@@ -116,7 +122,7 @@ def _read_columns(
             table[name] = read_labels(sheet, name, settings, notes, observed)
     categorical = [find_column(list(sheet.cells.columns), name) for name in settings.categorical]
     for name in roles.covariates:
-        numeric = name not in categorical and looks_numeric(sheet, name, settings)
+        numeric = name not in categorical and is_a_measurement(sheet, name, settings)
         table[name] = read_numbers(sheet, name, settings) if numeric else read_labels(sheet, name, settings, notes)
     return table, untreated
 
@@ -190,13 +196,22 @@ def _check_levels(patients: pd.DataFrame, roles: Roles) -> None:
                 )
 
 
-def _put_controls_last(patients: pd.DataFrame, levels: dict[str, list[str]], settings: Settings) -> None:
-    """Differences are an earlier level minus a later one, so this makes each one "minus the control"."""
-    for control in settings.control:
-        holders = [name for name in levels if control in levels[name]]
-        if not holders:
+def _put_controls_last(
+    patients: pd.DataFrame, levels: dict[str, list[str]], sheet: Sheet, settings: Settings
+) -> list[str]:
+    """Gives their labels. A difference is an earlier level minus a later one, so each is then "minus the control"."""
+    controls: list[str] = []
+    for given in settings.control:
+        meant = {name: given for name in levels if given in levels[name]} or {
+            name: label
+            for name in levels
+            if (label := label_meant(given, levels[name], sheet.value_labels.get(name, {}))) is not None
+        }
+        if not meant:
             known = listed((quoted(label) for labels in levels.values() for label in labels), most=12)
-            raise InputError(f"The control {quoted(control)} is not one of the interventions, which are {known}.")
-        for name in holders:
+            raise InputError(f"The control {quoted(given)} is not one of the interventions, which are {known}.")
+        for name, control in meant.items():
             order = [*(label for label in levels[name] if label != control), control]
             patients[name] = patients[name].cat.reorder_categories(order)
+        controls += meant.values()
+    return controls

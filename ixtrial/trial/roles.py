@@ -20,6 +20,7 @@ USUAL_NAMES = {
     "centre": "c centre center site hospital clinic",
     "patient": "patient participant subject record id pid usubjid subjid",
 }
+JOINED = re.compile(r"(.+)[._][xy]")
 SUFFIXES = ("", "id", "no", "number", "code", "name")
 
 
@@ -85,7 +86,9 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
 
     def required(role: str) -> str:
         if (column := chosen[role]) is None:
-            raise InputError(f"No column looks like the {role}: name it with --{role}. {_columns_are(headers)}")
+            raise InputError(
+                f"No column looks like the {role}: name it with --{role}. {_columns_are(headers)}{_on_redcap(headers)}"
+            )
         return column
 
     outcome, arms = required("outcome"), tuple(interventions) or (required("intervention"),)
@@ -145,7 +148,7 @@ def _fixed_columns(given: Sequence[str], centre: str | None, batch: str | None) 
 
 def find_column(headers: Sequence[str], name: str, role: str = "formula") -> str:
     """The header that is `name`, or failing that the one that is `name` but for case, spaces and underscores."""
-    matches = [name] if name and name in headers else list(dict.fromkeys(h for h in headers if _key(h) == _key(name)))
+    matches = headers_like(headers, name)
     if len(matches) > 1:
         raise InputError(f"{quoted(name)} could be column {' or '.join(map(quoted, matches))}: give it exactly.")
     if not matches or not matches[0]:
@@ -153,12 +156,25 @@ def find_column(headers: Sequence[str], name: str, role: str = "formula") -> str
     return matches[0]
 
 
+def headers_like(headers: Sequence[str], name: str) -> list[str]:
+    return [name] if name and name in headers else list(dict.fromkeys(h for h in headers if _key(h) == _key(name)))
+
+
 def _recognise(headers: Sequence[str], role: str) -> str | None:
     usual = {name + suffix for name in USUAL_NAMES[role].split() for suffix in SUFFIXES if len(name) > 1 or not suffix}
     matches = [header for header in dict.fromkeys(headers) if _key(header) in usual]
-    if len(matches) > 1:
-        raise InputError(f"The {role} could be column {' or '.join(map(quoted, matches))}: choose with --{role}.")
+    # A join of two tables that both have the column leaves two of it, and neither under its own name.
+    joined = [header for header in headers if (twin := JOINED.fullmatch(header)) and _key(twin[1]) in usual]
+    if len(matches) > 1 or (len(joined) > 1 and not matches):
+        either = " or ".join(map(quoted, matches or joined))
+        raise InputError(f"The {role} could be column {either}: choose with --{role}.{_on_redcap(headers)}")
     return matches[0] if matches else None
+
+
+def _on_redcap(headers: Sequence[str]) -> str:
+    if not headers_like(headers, "allocation"):
+        return ""
+    return " For a REDCap export, give the export as it is, with the list's codebook.csv as --codebook."
 
 
 def _key(header: str) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,12 +10,10 @@ import pandas as pd
 
 from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.reading.sheet import Sheet
-from ixtrial.spelling import bare
 from ixtrial.trial.identity import restarts
-from ixtrial.trial.labels import means_missing, present_labels, read_labels
+from ixtrial.trial.labels import label_meant, means_missing, present_labels, read_labels
 from ixtrial.trial.roles import find_column
 from ixtrial.trial.settings import Settings
-from pure.entrances.formulas import level_label, level_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,29 +171,15 @@ def _rows_meeting(
 
 
 def _label_for(value: str, name: str, labels: list[str], sheet: Sheet) -> str:
-    """The label that is `value`; or else the one with that code, that number or that spelling."""
-    if value in labels:
-        return value
-    if means_missing(value):
+    if value not in labels and means_missing(value):
         return ""
-    coded = [label for code, label in sheet.value_labels.get(name, {}).items() if level_label(code) == value]
-    alike = [label for label in labels if label in coded or _same_number(label, value) or _key(label) == _key(value)]
-    if len(alike) != 1:
+    label = label_meant(value, labels, sheet.value_labels.get(name, {}))
+    if label is None:
         raise InputError(
             f"Column {quoted(name)} has no value {quoted(value)} to select; it has {listed(map(quoted, labels), 20)}. "
             "For several values, repeat --where."
         )
-    return alike[0]
-
-
-def _key(label: str) -> str:
-    text = bare(label).removesuffix("00:00:00")
-    return {"true": "1", "false": "0"}.get(text, text)
-
-
-def _same_number(first: str, second: str) -> bool:
-    one, other = (level_order(text.replace(",", "."))[0] for text in (first, second))
-    return math.isfinite(one) and one == other
+    return label
 
 
 def _in_words(conditions: dict[str, list[str]]) -> str:

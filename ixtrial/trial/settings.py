@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from ixtrial.errors import InputError
+from pure.entrances.columns import level_label
 
 # One name or label, or several. A code may be given as the number that it is.
 Labels = str | float | Sequence[str | float]
@@ -48,6 +49,7 @@ class Settings:
     decimal: str | None = None
     missing: Sequence[str] = ()
     not_missing: Sequence[str] = ()
+    codebook: Any = None
 
     @classmethod
     def of(cls, **given: Any) -> Settings:
@@ -56,7 +58,9 @@ class Settings:
         values = {name: value for name, value in given.items() if value is not None}
         for name, value in values.items():
             if defaults[name] == ():
-                values[name] = tuple(map(str, _one_or_more(value)))
+                values[name] = tuple(map(level_label, _one_or_more(value)))
+            elif name == "contrasts" and isinstance(value, Mapping):
+                values[name] = {str(key): item for key, item in value.items()}
             elif name == "where":
                 values[name] = _conditions(value)
             elif name == "unequal_variances" and value not in (True, False):
@@ -70,14 +74,14 @@ class Settings:
 
 
 def _one_or_more(value: Any) -> list[Any]:
-    return list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
+    return list(value) if hasattr(value, "__iter__") and not isinstance(value, str | bytes) else [value]
 
 
 def _conditions(where: object) -> dict[str, tuple[str, ...]]:
     if not isinstance(where, Mapping) or not all(map(_one_or_more, where.values())):
         raise InputError("Give where as a mapping from a column to the values to keep, such as {'month': [7, 12]}.")
     return {
-        str(name): tuple("" if value is None else str(value).strip() for value in _one_or_more(values))
+        str(name): tuple("" if value is None else level_label(value).strip() for value in _one_or_more(values))
         for name, values in where.items()
     }
 

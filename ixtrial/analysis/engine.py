@@ -1,0 +1,104 @@
+"""The engine whose answer `analyse` reports. R's is first held against `pure`'s, which takes milliseconds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+import pure
+from ixtrial.comparison.allowances import Units
+from ixtrial.comparison.compare import compare, failures
+from ixtrial.comparison.paper_call import stopped_short
+from ixtrial.comparison.quantities import quantities
+from ixtrial.comparison.tolerances import CRITERION_TOLERANCE
+from ixtrial.engines.backends import choose_backend
+from ixtrial.engines.request import Request
+from ixtrial.engines.runner import CONTEXTS, Runner, by_model, is_iterative, pure_runner, r_runner
+from ixtrial.errors import counted
+from ixtrial.preparation.plan import Plan
+
+
+@dataclass(frozen=True)
+class Engine:
+    backend: str
+    reason: str
+    runner: Runner
+    converged: bool
+    notes: list[str]
+    cautions: list[str] = field(default_factory=list)
+
+
+def chosen_engine(plan: Plan, requests: list[Request], wanted: str) -> Engine:
+    backend, reason = choose_backend(wanted, len(plan.balance.cells))
+    ours = pure_runner(plan.trial.patients)
+    if backend == "pure":
+        return _pure(ours, requests, reason)
+    theirs = r_runner(plan.trial.patients, "tight")
+    tables = quantities(theirs, requests)
+    try:
+        differences = failures(compare(quantities(ours, requests), tables, Units(plan.trial.outcome_sd)))
+    except pure.ModelError:
+        return _r(plan, theirs, requests, reason, [])
+    gaps = _gaps(ours, theirs, requests)
+    if not ours.fit(requests[0]).converged:
+        return _r(plan, theirs, requests, reason, [])
+    if max(gaps, default=0) > CRITERION_TOLERANCE:
+        cause = f"R stopped short of an optimum that pure found, with a criterion {max(gaps):.2g} higher"
+        if str(wanted).lower() == "auto":
+            return _pure(ours, requests, f"because {cause}")
+        return _r(plan, theirs, requests, reason, [f"{cause}. Use --backend pure, or verify."])
+    if differences.empty or min(gaps, default=0) < -CRITERION_TOLERANCE:
+        return _r(plan, theirs, requests, reason, [])
+    caution = _difference_in_words(differences)
+    # At one optimum, every cause that is known lies in lmerTest's numerical derivatives.
+    if str(wanted).lower() == "auto":
+        return _pure(ours, requests, "because its derivatives are exact, and R's results differ", [caution])
+    return _r(plan, theirs, requests, reason, [caution])
+
+
+def _gaps(ours: Runner, theirs: Runner, requests: list[Request]) -> list[float]:
+    """R's criterion less `pure`'s, for each model and each of `ranova`'s refits."""
+    gaps = []
+    for model in by_model(filter(is_iterative, requests)):
+        gaps.append(whole := theirs.fit(model[0]).criterion - ours.fit(model[0]).criterion)
+        for request in model:
+            if request.method == "ranova":
+                refits = whole + theirs.table(request)["statistic"] - ours.table(request)["statistic"]
+                gaps += refits.dropna().tolist()
+    return gaps
+
+
+def _difference_in_words(differences: pd.DataFrame) -> str:
+    row = differences.iloc[0]
+    return (
+        f"R and pure differ on {counted(len(differences), 'quantity', 'quantities')}: the {row['quantity']} of "
+        f"{row['term']} in {row['table']} is {row['reference']:.5g} from R and {row['pure']:.5g} from pure. Run verify "
+        "for the cause."
+    )
+
+
+def _pure(runner: Runner, requests: list[Request], reason: str, cautions: list[str] | None = None) -> Engine:
+    # Some notes come only with the tables.
+    for request in requests:
+        runner.table(request)
+    notes = [note for note in runner.notes if not _is_said_better(note)]
+    return Engine("pure", reason, runner, runner.fit(requests[0]).converged, notes, cautions or [])
+
+
+def _is_said_better(note: str) -> bool:
+    """By `boundary_notes`, or by the plan's note on an arm that is absent from a centre."""
+    return "Boundary (singular)" in note or note.startswith(f"{CONTEXTS['interactions']}Aliased")
+
+
+def _r(plan: Plan, tight: Runner, requests: list[Request], reason: str, cautions: list[str]) -> Engine:
+    """With notes on its fit, and on the fit by R's default optimiser."""
+    default, fit, notes = r_runner(plan.trial.patients, "default"), tight.fit(requests[0]), []
+    if finding := stopped_short(default, tight, requests, Units(plan.trial.outcome_sd), 1 - plan.settings.level):
+        notes.append(f"{finding} The converged fit is the one reported.")
+    beaten = default.fit(requests[0]).criterion < fit.criterion - CRITERION_TOLERANCE
+    if beaten:
+        notes.append("R's default optimiser found a better fit than the tight one. Use --backend pure.")
+    notes += [f"R says: {note}" for note in tight.notes]
+    notes += [f"R says, of the paper's call: {note}" for note in default.notes if note not in tight.notes]
+    return Engine("r", reason, tight, fit.converged and not beaten, notes, cautions)

@@ -1,0 +1,55 @@
+"""The model that each simulated trial dictates.
+
+Dropout, or a method that does not balance, can leave a trial with other terms than the plan has: a therapist may see
+two patients on one intervention where the plan gave one. `analyse` goes by the trial, so `simulate` must too.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+
+from ixtrial.arrays import Floats
+from ixtrial.errors import InputError
+from ixtrial.model.choice import dictated_model
+from ixtrial.model.model import Model
+from ixtrial.planning.systematic import design_roles
+from ixtrial.simulation.trials import Generator
+from pure.entrances.structure import Factor
+
+
+class Layouts:
+    """The model depends only on which terms group the patients alike, so it is chosen once for each such pattern."""
+
+    def __init__(self, generator: Generator) -> None:
+        self._cells, self._roles = generator.cells, design_roles(generator.scenario.design)
+        factors = self._roles.factors
+        terms = [term for size in range(1, len(factors) + 1) for term in combinations(factors, size)]
+        codes = [self._cells.groupby(list(term)).ngroup().to_numpy() for term in terms]
+        self._terms = [Factor(each, int(each.max()) + 1) for each in codes]
+        self._treatments = terms.index(self._roles.interventions)
+        # The last two counts are those of the patients and of the whole trial.
+        nested = [(a, b) for (a, outer), (b, inner) in combinations(enumerate(terms), 2) if set(outer) < set(inner)]
+        self._pairs = np.array([*nested, *((at, end) for at in range(len(terms)) for end in (-2, -1))]).T
+        self._models: dict[bytes, Model | None] = {}
+
+    def models(self, sizes: Floats) -> list[Model | None]:
+        """From the patients in each cell, (runs, cells). None for a trial that cannot be analysed."""
+        occupied = [np.count_nonzero(term.totals(sizes), axis=1) for term in self._terms]
+        counts = np.column_stack([*occupied, sizes.sum(axis=1), np.ones(len(sizes))])
+        has_every_arm = occupied[self._treatments] == self._terms[self._treatments].levels
+        patterns = np.column_stack([counts[:, self._pairs[0]] == counts[:, self._pairs[1]], has_every_arm])
+        keys = [pattern.tobytes() for pattern in patterns]
+        for run, key in enumerate(keys):
+            if key not in self._models:
+                self._models[key] = self._model(sizes[run]) if has_every_arm[run] else None
+        return [self._models[key] for key in keys]
+
+    def _model(self, sizes: Floats) -> Model | None:
+        patients = self._cells.loc[self._cells.index.repeat(sizes.astype(int))].astype("category")
+        try:
+            model = dictated_model(patients, self._roles)
+        except InputError:
+            return None
+        return model if model.random else None
