@@ -153,7 +153,15 @@ class Optima:
         centre = outcome.mean() if parts.has_intercept else 0
         rescaled = self._job.data.assign(**{parts.plain_response: (outcome - centre) / outcome.std()})
         ours = failed.set_index("term")["pure"]
-        ratios = r_runner(rescaled, "tight").table(request).set_index("term")["df"].groupby(level=0).first().reindex(ours.index) / ours
+        ratios = (
+            r_runner(rescaled, "tight")
+            .table(request)
+            .set_index("term")["df"]
+            .groupby(level=0)
+            .first()
+            .reindex(ours.index)
+            / ours
+        )
         gap = (ratios - 1).abs().max(skipna=False)
         if not gap < (failed["tolerance"] / failed["reference"]).min():
             return []
