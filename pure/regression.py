@@ -66,6 +66,11 @@ class RegressionFit:
                 f"The fit did not converge in {self._optimum.evaluations} steps, so its results are not reliable. "
                 "The usual cause is a residual variance near zero."
             )
+        elif self._optimum.falls_further[0]:
+            notes.append(
+                "This is the likelihood's highest peak, but it rises higher still, to no peak, as a residual variance "
+                "goes to zero. The model may have too many terms for these data."
+            )
         elif np.isfinite(gap := self._optimum.runner_up[0] - self._optimum.point.value[0]):
             notes.append(
                 "The likelihood has more than one peak. This is the highest found; at the next, the criterion is "

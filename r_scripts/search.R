@@ -29,13 +29,37 @@ tight_optimiser <- function(par, fn, lower, upper, control, ...) {
 # the variance. Each start is followed only roughly, and the best to the end.
 tight_search <- function(problem) {
   best <- rough_descent(problem, ifelse(problem$is_diagonal, 0.5, 0))
+  ends <- list(best)
   for (i in which(problem$is_size)) {
     for (start in other_starts(problem, best$par, i)) {
       found <- rough_descent(problem, start)
+      ends <- c(ends, list(found))
       if (found$fval < best$fval - 1e-7) best <- found
     }
   }
-  descend(problem$criterion, best$par, first_step = 0.02, last_step = 1e-8)
+  best_optimum(problem, best, ends)
+}
+
+# With many terms and few rows, the criterion can go on falling as the residual variance
+# goes to zero. That is no optimum, so one that another start has led to is preferred.
+best_optimum <- function(problem, best, ends) {
+  finish <- function(end) descend(problem$criterion, end$par, first_step = 0.02, last_step = 1e-8)
+  lowest <- finish(best)
+  others <- Filter(function(end) !has_small_residual(problem, end), ends)
+  if (length(others) == 0 || !loses_the_residual(problem, lowest)) return(lowest)
+  other <- finish(others[[which.min(vapply(others, `[[`, 0, "fval"))]])
+  if (loses_the_residual(problem, other)) return(lowest)
+  note("The criterion is lower still where the residual variance goes to zero, which is no optimum.")
+  other
+}
+
+has_small_residual <- function(problem, found) sum(found$par[problem$is_size]^2) > 100
+
+# Whether a ninth of the residual variance would do as well.
+loses_the_residual <- function(problem, found) {
+  if (!has_small_residual(problem, found)) return(FALSE)
+  further <- ifelse(problem$is_size, 3 * found$par, found$par)
+  !isTRUE(tryCatch(problem$criterion(further), error = function(condition) NaN) > found$fval + 0.01)
 }
 
 # Size i with most of the variance, if it has not; and with none, if it has much. A covariance changes its sign.

@@ -57,13 +57,13 @@ def failures(comparison: pd.DataFrame) -> pd.DataFrame:
 
 
 def keys_of(rows: pd.DataFrame) -> list[Key]:
-    return list(rows[KEYS].itertuples(index=False, name=None))
+    return list(zip(*(rows[name].tolist() for name in KEYS), strict=True))
 
 
 def by_key(long: pd.DataFrame) -> dict[Key, float]:
     """Rows that share a name are numbered, so that none can hide another."""
     values, seen = {}, Counter[Key]()
-    for table, term, quantity, value in long[[*KEYS, "value"]].itertuples(index=False):
+    for (table, term, quantity), value in zip(keys_of(long), long["value"].tolist(), strict=True):
         seen[table, term, quantity] += 1
         count = seen[table, term, quantity]
         values[table, f"{term} #{count}" if count > 1 else term, quantity] = value

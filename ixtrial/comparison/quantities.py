@@ -23,8 +23,10 @@ def long_format(tables: Iterable[tuple[Request, pd.DataFrame]]) -> pd.DataFrame:
 
 
 def _rows(request: Request, table: pd.DataFrame) -> Iterator[tuple[str, str, str, float]]:
-    numeric = [name for name in table if table[name].dtype.kind in "biuf" and name not in request.keys]
-    for row in table.to_dict("records"):
+    names = table.columns.tolist()
+    numeric = [name for name, dtype in table.dtypes.items() if dtype.kind in "biuf" and name not in request.keys]
+    for cells in table.to_numpy(object).tolist():
+        row = dict(zip(names, cells, strict=True))
         term = " / ".join(filter(None, (str(row[key]) for key in request.keys)))
         for name in numeric:
             yield request.table, term, name, float(row[name])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -49,11 +50,12 @@ def undefined_correlations(ours: pd.DataFrame, checked: pd.DataFrame) -> list[st
 
 def left_unchecked(ours: pd.DataFrame, checked: pd.DataFrame) -> list[str]:
     """For each table, the quantities that `pure` reports and that have no row in the comparison."""
-    keys = ["table", "term", "quantity"]
-    rest = ours.dropna().merge(checked[keys], how="left", indicator=True).query("_merge == 'left_only'")
-    rest["quantity"] = rest["quantity"].str.replace(r"\[.*", "", regex=True)
-    totals = ours.dropna()["table"].value_counts()
+    compared, defined = set(keys_of(checked)), keys_of(ours.dropna())
+    totals, rest = Counter(table for table, _, _ in defined), defaultdict(list)
+    for table, term, quantity in defined:
+        if (table, term, quantity) not in compared:
+            rest[table].append(quantity.partition("[")[0])
     return [
-        f"{table}: {', '.join(rows['quantity'].unique())} ({len(rows):,} of {totals[table]:,} values)"
-        for table, rows in rest.groupby("table", sort=False)
+        f"{table}: {', '.join(dict.fromkeys(names))} ({len(names):,} of {totals[table]:,} values)"
+        for table, names in rest.items()
     ]

@@ -116,9 +116,10 @@ class Optima:
                 f"R's ranova refit without {listed(refits)} stopped short: R's own criterion is lower at pure's refit."
             )
         if left := len(failed) - len(excused):
+            in_ranova = any(key[0] == "ranova" and key not in excused for key in keys_of(failed))
             findings.append(
-                f"No optimiser is to blame for {counted(left, 'difference')}: R's own arithmetic does not give pure's "
-                "values at pure's variances."
+                f"R's optimiser is not to blame for {counted(left, 'difference')}: R's own arithmetic does not give "
+                f"pure's values at pure's variances{', or one of its refits is the better' * in_ranova}."
                 if self.gap >= -ROUNDING
                 else f"R's answer is slightly the better one: its criterion is {-self.gap:.2g} higher at pure's answer."
             )

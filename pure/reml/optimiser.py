@@ -35,6 +35,7 @@ class Optimum:
     converged: Booleans
     evaluations: int
     runner_up: Floats  # (runs,): the criterion at the next best optimum, or infinity if none was found
+    falls_further: Booleans  # whether another start led to a lower criterion, but to no optimum
 
     def observed_covariance(self) -> Floats:
         """Of the variance estimates, from the observed information with those at zero held fixed."""
@@ -109,7 +110,8 @@ def minimise(
             break
     if len(active) < runs or not better.all():
         point = criterion.at(variances, every)
-    return Optimum(sizes, criterion.residuals, variances, point, best, converged, evaluations, np.full(runs, np.inf))
+    no_others = np.full(runs, np.inf), np.zeros(runs, bool)
+    return Optimum(sizes, criterion.residuals, variances, point, best, converged, evaluations, *no_others)
 
 
 def _step(chart: Chart, variances: Floats, residual: slice, near: Booleans) -> Floats:

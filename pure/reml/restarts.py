@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from pure.arrays import Floats
+from pure.arrays import Booleans, Floats
 from pure.reml.criterion import ENTRIES_AT_ONCE, Criterion, spans
 from pure.reml.optimiser import TOLERANCE, Optimum, minimise
 
@@ -23,13 +23,15 @@ def best_optimum(criterion: Criterion, tolerance: float = TOLERANCE) -> Optimum:
     if not starts:
         return first
     best, values = first.variances.copy(), [_reached(first)]
-    least = values[0].copy()
-    for variances, value in _descents(criterion, starts):
-        better = value < least - 1e-7
+    least, lowest = values[0].copy(), first.point.value
+    for variances, value, converged in _descents(criterion, starts):
+        values.append(np.where(converged, value, np.inf))
+        better = values[-1] < least - 1e-7
         best[better], least[better] = variances[better], value[better]
-        values.append(value)
+        lowest = np.fmin(lowest, value)
     optimum = first if np.array_equal(best, first.variances) else minimise(criterion, tolerance, best)
-    return replace(optimum, runner_up=np.where(values > least + DISTINCT, values, np.inf).min(axis=0))
+    runner_up = np.where(values > least + DISTINCT, values, np.inf).min(axis=0)
+    return replace(optimum, runner_up=runner_up, falls_further=lowest < least - DISTINCT)
 
 
 def _rival_starts(criterion: Criterion, found: Floats) -> Iterator[Floats]:
@@ -64,8 +66,8 @@ def _uneven_starts(criterion: Criterion, found: Floats) -> Iterator[Floats]:
             yield start
 
 
-def _descents(criterion: Criterion, starts: Sequence[Floats]) -> Iterator[tuple[Floats, Floats]]:
-    """The variances and the criterion that each start leads to, taking as many at once as will go."""
+def _descents(criterion: Criterion, starts: Sequence[Floats]) -> Iterator[tuple[Floats, Floats, Booleans]]:
+    """Each start's variances, criterion and convergence, taking as many at once as will go."""
     count, runs = len(starts), len(starts[0])
     if count == 1 or count * runs * criterion.entries <= ENTRIES_AT_ONCE:
         try:
@@ -74,7 +76,8 @@ def _descents(criterion: Criterion, starts: Sequence[Floats]) -> Iterator[tuple[
             # One of the starts led to an exact fit, which is no optimum.
             pass
         else:
-            yield from zip(np.split(optimum.variances, count), np.split(_reached(optimum), count), strict=True)
+            ends = optimum.variances, optimum.point.value, optimum.converged
+            yield from zip(*(np.split(part, count) for part in ends), strict=True)
             return
     if count > 1:
         yield from _descents(criterion, starts[: count // 2])

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -133,6 +134,12 @@ def faults_in(table, request):
         yield "two rows swapped", table.iloc[[1, 0, *range(2, len(table))]]
 
 
+def narrowed(job, request):
+    """To the faulty table and those that judge it, since the others would only be compared again for every fault."""
+    tables = request.table, "criterion", "coefficients", "anova", "variance_components", "covariances"
+    return replace(job, requests=[other for other in job.requests if other.table in tables])
+
+
 def verdict_on(job, runner, against="r"):
     opinion = verifying._second_opinion(job, runner, against, 0.05)
     return verdict(opinion.table, opinion.unsettled, opinion.converged)
@@ -146,11 +153,13 @@ def test_every_fault_in_every_column_of_every_table_disagrees(with_r, name, make
     job = verifying.make_job(*JOBS[name]())
     right = pure_runner(job.data)
     assert verdict_on(job, right) == unharmed
-    verdicts = {
-        (request.table, str(request.arguments), what): verdict_on(job, faulty_runner(right, request, table))
-        for request in job.requests
-        for what, table in faults_in(right.table(request), request)
-    }
+    verdicts = {}
+    for request in job.requests:
+        part = narrowed(job, request)
+        assert verdict_on(part, right) == unharmed
+        for what, table in faults_in(right.table(request), request):
+            case = request.table, str(request.arguments), what
+            verdicts[case] = verdict_on(part, faulty_runner(right, request, table))
     assert len(verdicts) > 300
     assert [case for case, found in verdicts.items() if found != "disagree"] == []
 
@@ -177,7 +186,7 @@ def test_an_optimiser_that_stops_short_excuses_no_wrong_estimate(monkeypatch):
     with_fault(monkeypatch, "coefficients", lambda table: table.assign(estimate=-10 * table["estimate"]))
     faulty = check()
     assert faulty.verdict == "disagree"
-    assert any("No optimiser is to blame for 3 differences" in finding for finding in faulty.findings)
+    assert any("R's optimiser is not to blame for 3 differences" in finding for finding in faulty.findings)
     first_shown = str(faulty).partition("Outside the tolerances")[2].splitlines()[4]
     assert "coefficients" in first_shown
 
