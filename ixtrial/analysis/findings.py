@@ -116,11 +116,12 @@ class Findings:
 
     def _estimate(self, row: Mapping[Any, Any]) -> str:
         decimals = numbers.decimals_for(row["std_error"])
-        estimate, low, high = (numbers.fixed(row[name], decimals) for name in ("estimate", "conf_low", "conf_high"))
+        estimate = numbers.fixed(row["estimate"], decimals)
+        interval = numbers.interval(row["conf_low"], row["conf_high"], decimals)
         p = numbers.p_phrase(row["p_value"])
         if "p_holm" in row and len(self.tables["pairwise"]) > 1:
             p = f"Holm-adjusted {numbers.p_phrase(row['p_holm'])}"
-        return f"{estimate}, {numbers.percent(self.plan.settings.level)} CI {low} to {high}, {p}"
+        return f"{estimate}, {numbers.percent(self.plan.settings.level)} CI {interval}, {p}"
 
     def _df(self, row: Mapping[Any, Any]) -> str:
         df = numbers.degrees(row["df"])

@@ -50,14 +50,12 @@ def _estimates(
     def column(name: str) -> Numbers:
         return Numbers(map(numbers.fixed, rows[name], decimals))
 
-    interval = (
-        f"{low} to {high}" if low else "" for low, high in zip(*map(column, ("conf_low", "conf_high")), strict=True)
-    )
+    intervals = map(numbers.interval, rows["conf_low"], rows["conf_high"], decimals)
     columns = {
         heading: list(names),
         "Estimate": column("estimate"),
         "SE": column("std_error"),
-        f"{numbers.percent(findings.plan.settings.level)} CI": Numbers(interval),
+        f"{numbers.percent(findings.plan.settings.level)} CI": Numbers(intervals),
         "df": Numbers(map(numbers.degrees, rows["df"])),
     }
     if test:

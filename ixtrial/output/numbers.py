@@ -62,12 +62,14 @@ class Numbers(list[str]):
     """Marks a column as numeric, to be set flush right."""
 
 
+def interval(low: float, high: float, decimals: int) -> str:
+    # On a fraction of a df, an interval can be wider than its standard error by many powers of ten.
+    places = min(decimals, decimals_for(high - low, 5))
+    return "" if math.isnan(low) else f"{fixed(low, places)} to {fixed(high, places)}"
+
+
 def intervals(rows: Mapping[str, Iterable[float]], decimals: int) -> Numbers:
-    """Each row's confidence limits, as "low to high"."""
-    limits = zip(rows["conf_low"], rows["conf_high"], strict=True)
-    return Numbers(
-        "" if math.isnan(low) else f"{fixed(low, decimals)} to {fixed(high, decimals)}" for low, high in limits
-    )
+    return Numbers(interval(low, high, decimals) for low, high in zip(rows["conf_low"], rows["conf_high"], strict=True))
 
 
 def table(columns: Mapping[str, Sequence[str]], caption: str = "", **options: Any) -> Table:

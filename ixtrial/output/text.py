@@ -16,6 +16,8 @@ from ixtrial.output.document import Block, Bullets, Code, Document, Facts, Lead,
 from ixtrial.output.terminal import harmless
 
 WIDTH = 80
+# The least width of a column of words.
+WORD = 8
 STYLES = {"plain": "bold", "good": "bold green", "warning": "bold yellow", "bad": "bold red"}
 RULED_HEAD = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 # Stands for a space at which a line must not break.
@@ -33,12 +35,12 @@ def as_text(document: Document, colour: bool = False, width: int = WIDTH) -> str
         color_system="standard" if colour else None,
     )
     for section in document.sections:
-        parts = [part for block in section.blocks for part in _render(block)]
+        parts = [part for block in section.blocks for part in _render(block, width)]
         if parts and section.title:
             console.print(_text(section.title, "bold cyan"))
             console.print(_text("=" * min(len(section.title), width), "cyan"))
         for part in parts:
-            console.print(part, soft_wrap=isinstance(part, Text) and bool(part.no_wrap))
+            console.print(part, crop=False, soft_wrap=isinstance(part, Text) and bool(part.no_wrap))
             console.print()
     return "\n".join(line.rstrip() for line in buffer.getvalue().replace(TIE, " ").splitlines()).strip("\n")
 
@@ -63,7 +65,7 @@ def _text(text: str, style: str = "") -> Text:
     return Text(re.sub(r"\bp ([=<]) ", rf"p{TIE}\1{TIE}", harmless(text)), style=style)
 
 
-def _render(block: Block) -> Iterator[RenderableType]:
+def _render(block: Block, width: int) -> Iterator[RenderableType]:
     match block:
         case str():
             yield _text(block)
@@ -76,7 +78,7 @@ def _render(block: Block) -> Iterator[RenderableType]:
         case Bullets() if block.items:
             yield _hanging([("-", item) for item in block.items])
         case Table() if block.rows and not block.folded:
-            yield _table(block)
+            yield _table(block, width)
             if block.caption:
                 yield _text(block.caption, "dim")
 
@@ -90,10 +92,14 @@ def _hanging(pairs: list[tuple[str, str]]) -> Grid:
     return grid
 
 
-def _table(table: Table) -> Grid:
+def _table(table: Table, width: int) -> Grid:
+    """Words may wrap, but a number must never be cut: a table whose numbers do not fit is wider than the page."""
     grid = Grid(box=RULED_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    longest = [max(map(len, column)) for column in zip(table.headers, *table.rows, strict=True)]
+    least = [size if numeric else min(size, WORD) for size, numeric in zip(longest, table.numeric, strict=True)]
+    if (needed := sum(least) + 2 * (len(least) - 1)) > width:
+        grid.width = needed
     for header, numeric in zip(table.headers, table.numeric, strict=True):
-        # Words may wrap, but a number must never be cut.
         grid.add_column(_text(header), justify="right" if numeric else "left", no_wrap=numeric, overflow="fold")
     for at, row in enumerate(table.rows):
         style = "bold red" if at in table.flagged else ""

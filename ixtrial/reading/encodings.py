@@ -120,5 +120,6 @@ def _is_shift_jis(content: bytes) -> bool:
     characters = "".join(words)
     common = sum(0x81 <= character.encode("cp932")[0] <= 0x9F for character in characters)
     in_western_words = len(re.findall(r"[A-Za-z][^\x00-\x7f](?![^\x00-\x7f])|(?<![^\x00-\x7f])[^\x00-\x7f][a-z]", text))
-    has_a_longer_word = any(len(word) > 1 for word in words)
-    return 3 * common > 2 * len(characters) and (has_a_longer_word or not in_western_words)
+    # Arms are named by a Latin letter and the one character for "group", whose bytes are in no Western word.
+    has_a_japanese_word = any(len(word) > 1 or word == "群" for word in words)
+    return 3 * common > 2 * len(characters) and (has_a_japanese_word or not in_western_words)

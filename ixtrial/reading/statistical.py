@@ -69,7 +69,7 @@ def _decoded_here(read: Callable[..., Any], header: Any, encoding: str | None, c
     labels = _value_labels(header, catalogue, BYTE_FOR_BYTE)
     texts = [*header.column_names, *(label for named in labels.values() for label in named.values())]
     for _, cells in columns:
-        texts += [] if isinstance(cells, str) else [cell for cell in cells.unique() if isinstance(cell, str)]
+        texts += [] if isinstance(cells, str) else [cell for cell in cells.tolist() if isinstance(cell, str)]
     decoder = Decoder("\n".join(texts).encode(BYTE_FOR_BYTE), encoding)
 
     def decoded(value: Any) -> Any:

@@ -18,7 +18,7 @@ from pure.entrances.columns import Table, level_label
 # Each column's name, with its cells or the reason that it has none.
 Columns = list[tuple[str, "pd.Series | str"]]
 
-UNREADABLE = "holds values that cannot be read, such as a date that is out of range"
+UNREADABLE = "holds values that cannot be read: a date may be out of range, or the file damaged"
 
 
 def frame_sheet(frame: Any, value_labels: ValueLabels | None = None) -> Sheet:

@@ -116,7 +116,7 @@ def test_a_covariate_given_as_text_is_said_to_be_text(engine):
 
 def test_fits_to_different_rows_say_that_missing_values_may_be_why(engine):
     gappy = DATA.assign(x=DATA["x"].mask(DATA.index < 3))
-    with pytest.raises(engine.ModelError, match="[Mm]issing values"):
+    with pytest.raises(engine.ModelError, match=r"[Mm]issing values"):
         engine.lmer("y ~ a + (1|g)", gappy).compare(engine.lmer(FORMULA, gappy))
 
 

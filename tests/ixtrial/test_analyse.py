@@ -1,10 +1,12 @@
 import json
+import re
 
 import pandas as pd
 import pytest
 
 import ixtrial
 from ixtrial.engines.formulas import aov_formula
+from ixtrial.output.text import as_text
 from tests.command import ixtrial_command
 from tests.trials import AOV, LMER, flattened, trial
 
@@ -125,3 +127,27 @@ def test_with_r_its_messages_are_notes_and_not_noise(tmp_path):
     result = json.loads(run.stdout)
     assert (result["backend"], run.stderr) == ("r", "")
     assert any(note.startswith("R says") and "singular" in note for note in result["notes"])
+
+
+def test_the_methods_say_who_delivered_what_unless_every_therapist_delivered_everything(tmp_path):
+    crossed = trial("a")
+    nested = crossed[crossed["I"] == 1 + crossed["T"] % 2]
+    stray = pd.concat([nested, crossed.drop(nested.index).head(1)])
+    for data, words in (
+        (crossed, "Therapists were crossed with interventions"),
+        (nested, "Each therapist delivered one intervention (4 delivered"),
+        (stray, "Of the 8 therapists, "),
+        (stray, "; 1 delivered more than one intervention"),
+    ):
+        page = ixtrial.analyse(data, backend="pure").report(tmp_path / "report.html", overwrite=True).read_text("utf-8")
+        assert words in page
+        assert ("were crossed" in page) == (data is crossed)
+
+
+@pytest.mark.parametrize("width", [40, 60, 80])
+def test_no_number_is_cut_however_narrow_the_page(width):
+    """The ANOVA's error term has a fraction of a df here, and its limits are near 1e25."""
+    document = ixtrial.analyse(trial("b", 3, sizes=(4, 2, 3, 1)), adjust="holm", backend="pure")._document()
+    wide, narrow = (re.findall(r"\d\.\d+(?:e\+\d+)?", as_text(document, width=size)) for size in (200, width))
+    assert sorted(narrow) == sorted(wide)
+    assert any(number.startswith("8.5") and number.endswith("e+24") and len(number) < 12 for number in wide)

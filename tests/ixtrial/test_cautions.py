@@ -128,3 +128,8 @@ def test_cautions_stand_beside_the_answer_and_beside_the_verdict(tmp_path):
     for shown in (result, check):
         assert "tested on only 2 df" in str(shown).split("\nData ")[0]
     assert "tested on only 2 df" in (check.save(tmp_path / "evidence") / "report.html").read_text(encoding="utf-8")
+
+
+def test_visits_with_no_visit_column_and_an_identifier_of_any_name():
+    data = pd.read_csv(shared("shapes/visits.csv")).drop(columns="month").rename(columns={"patient": "SID"})
+    assert "column SID marks" in cautions(data)[0]

@@ -52,6 +52,7 @@ def test_the_skeleton_is_the_one_that_the_data_will_have(design):
 
 @pytest.mark.live_r
 @pytest.mark.parametrize("name", ["sheffield", "two factors, multicentre", "nested", "nested, multicentre"])
+@pytest.mark.slow
 def test_r_derives_the_same_error_terms(name):
     check = ixtrial.verify(data_for(DESIGNS[name]), intervention=list(DESIGNS[name].factors))
     by_strata = check.table[check.table["table"].str.match("tests|aov|anova_")]
@@ -62,6 +63,7 @@ def test_r_derives_the_same_error_terms(name):
 
 @pytest.mark.live_r
 @pytest.mark.parametrize("name", ["c", "nested, multicentre"])
+@pytest.mark.slow
 def test_the_r_code_runs_and_has_the_skeletons_df(tmp_path, name):
     plan = ixtrial.design(DESIGNS[name])
     data_for(DESIGNS[name]).to_csv(tmp_path / "trial.csv", index=False)
@@ -86,6 +88,7 @@ def texts_of(drawing):
 
 
 @each_design
+@pytest.mark.slow
 def test_no_labels_overlap_or_leave_the_picture(design):
     shape = Shape.of(design)
     parts = [hasse_diagram(shape.structure(), part) for part in ("random", "fixed", "combined")]
@@ -96,6 +99,7 @@ def test_no_labels_overlap_or_leave_the_picture(design):
         assert all(figure.bbox.contains(*box.p0) and figure.bbox.contains(*box.p1) for box in boxes)
 
 
+@pytest.mark.slow
 def test_hasse_nodes_have_figure_3s_levels_and_df(tmp_path):
     def labels(example, part):
         return {
@@ -128,6 +132,7 @@ def test_table_2s_example_a():
         (Design(2, 2, 1, 15, 15), EXAMPLES["c"][2], False),
     ],
 )
+@pytest.mark.slow
 def test_power_against_simulation(design, variances, exact):
     planned = ixtrial.power(design, variances=variances, solve="difference", target=0.7)
     row = ixtrial.simulate(
@@ -174,6 +179,7 @@ def test_crossing_saves_patients():
     assert f"{500 - nested.crossed.patients} fewer" in " ".join(str(nested).split())
 
 
+@pytest.mark.slow
 def test_variances_from_an_earlier_analysis_and_dropout(tmp_path):
     design = Design(2, 6, 2, 4)
     earlier = ixtrial.analyse(ixtrial.simulate_trial(design, *EXAMPLES["b"][1:], seed=1), backend="pure")
@@ -236,6 +242,7 @@ def test_a_design_file_however_it_was_saved(tmp_path, encoding):
         Design.from_file(tmp_path / "design.toml")
 
 
+@pytest.mark.slow
 def test_where_the_formula_is_poor_the_simulated_power_is_shown():
     design, shares = Design(2, 8, 2, 6, 6), {"I:T": 0.05}
     planned = ixtrial.power(design, 0.3, sd=1, shares=shares)
@@ -245,6 +252,7 @@ def test_where_the_formula_is_poor_the_simulated_power_is_shown():
     assert "here it is poor" in " ".join(str(planned).split())
 
 
+@pytest.mark.slow
 def test_unequal_centres_are_not_taken_for_names():
     run = ixtrial_command("design", "--therapists", "4,6", "--centres", 2)
     assert (run.returncode, "same number of therapists" in run.stderr) == (2, True)

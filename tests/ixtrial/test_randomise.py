@@ -1,4 +1,5 @@
 import hashlib
+import itertools
 import json
 import os
 import stat
@@ -72,6 +73,7 @@ def test_with_no_seed_128_bits_are_drawn():
     assert not first.table.equals(second.table)
 
 
+@pytest.mark.slow
 def test_the_command_conceals_keeps_private_and_never_replaces(tmp_path):
     run = ixtrial_command("randomise", *FLAGS, "--out", "list.csv", "--redcap", "redcap", cwd=tmp_path)
     record = json.loads((tmp_path / "list.record.json").read_text())
@@ -86,6 +88,7 @@ def test_the_command_conceals_keeps_private_and_never_replaces(tmp_path):
     assert ixtrial_command("recheck", "list.csv", cwd=tmp_path).returncode == 0
 
 
+@pytest.mark.slow
 def test_adding_batches_leaves_the_earlier_ones_unchanged(tmp_path):
     first = ixtrial.randomise(MULTICENTRE)
     record = first.save(tmp_path / "first.csv")
@@ -141,7 +144,78 @@ def test_redcaps_codes_decode_to_the_list(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["list.csv", "list.record.json"])
+@pytest.mark.slow
 def test_no_other_command_replaces_a_list_or_its_record(tmp_path, name):
     ixtrial.randomise(MULTICENTRE).save(tmp_path / "list.csv")
     assert ixtrial_command("simulate", "--paper", "a", "--trial", tmp_path / name, "--force").returncode == 2
     assert ixtrial.recheck(tmp_path / "list.csv").intact
+
+
+def test_nested_and_factorial_lists_follow_the_documented_order():
+    nested = ixtrial.randomise(Design(["A", "B"], 4, 2, centres=2, nested=True), "example").table
+    assert list(nested["therapist"][:8]) == [(row + 1) // 2 for row in ORDERS[0]]
+    assert nested.groupby("therapist")["intervention"].unique().map("".join).tolist() == [*"AABBAABB"]
+    assert list(nested["therapist"][8:]) == [4 + (row + 1) // 2 for row in block_order("example", 2, 1, 8)]
+    factorial = ixtrial.randomise(Design({"talk": 2, "drug": 2}, 2), "example").table
+    rows = list(itertools.product((1, 2), repeat=3))
+    assert list(factorial[["therapist", "talk", "drug"]].itertuples(index=False)) == [rows[at - 1] for at in ORDERS[0]]
+
+
+def test_redcaps_codes_count_from_1_in_the_systematic_order(tmp_path):
+    folder = ixtrial.randomise(Design(["A", "<B"], 2, batches=2)).save_redcap(tmp_path / "redcap")
+    labels = ["A / therapist 1", "<B / therapist 1", "A / therapist 2", "<B / therapist 2"]
+    assert pd.read_csv(folder / "codebook.csv")[["field", "code", "label"]].to_numpy().tolist() == [
+        *(["batch", code, f"batch {code}"] for code in (1, 2)),
+        *(["allocation", code, label] for code, label in enumerate(labels, start=1)),
+    ]
+    choices = pd.read_csv(folder / "data-dictionary.csv").iloc[:, 5]
+    assert (choices[1], choices[2][:44]) == ("1, batch 1 | 2, batch 2", "1, A / therapist 1 | 2, &lt;B / therapist 1 ")
+    with pytest.raises(ixtrial.InputError, match="not empty"):
+        ixtrial.randomise(MULTICENTRE).save_redcap(folder)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes")
+def test_every_file_is_private(tmp_path):
+    made = ixtrial.randomise(MULTICENTRE)
+    made.save(tmp_path / "list.csv")
+    made.save_redcap(tmp_path / "redcap")
+    assert [stat.S_IMODE(path.stat().st_mode) for path in tmp_path.rglob("*.*")] == [0o600] * 5
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"format_version": 2}, "newer ixtrial"),
+        ({"algorithm": "other"}, "newer ixtrial"),
+        ({"format": "other"}, "not a randomisation record"),
+        ({"seed": "other"}, "has been changed"),
+    ],
+)
+def test_a_record_that_cannot_be_followed_gives_no_list(tmp_path, change, cause):
+    record = ixtrial.randomise(MULTICENTRE).save(tmp_path / "list.csv")
+    record.write_text(json.dumps(json.loads(record.read_text()) | change))
+    with pytest.raises(ixtrial.InputError, match=cause):
+        ixtrial.Randomisation.from_record(record)
+
+
+@pytest.mark.parametrize(
+    ("before", "good", "bad"),
+    [(2, [2, 3], [1, ["a", "b", "c"]]), (["a", "b"], [["a", "b"], ["a", "b", "c"]], [3, ["b", "a", "c"], ["a"]])],
+)
+def test_batches_can_only_be_added_at_the_end(tmp_path, before, good, bad):
+    first = ixtrial.randomise(Design(2, 3, batches=before))
+    record = first.save(tmp_path / "list.csv")
+    for batches in (None, *good):
+        assert ixtrial.Randomisation.from_record(record, batches).table.head(12).equals(first.table)
+    for batches in bad:
+        with pytest.raises(ixtrial.InputError, match="must begin with the 2"):
+            ixtrial.Randomisation.from_record(record, batches)
+
+
+def test_seeds_and_what_is_said_of_a_list():
+    assert [bool(ixtrial.randomise(MULTICENTRE, "s" * length).notes) for length in (15, 16)] == [True, False]
+    assert ixtrial.randomise(MULTICENTRE, 0).seed == "0"
+    for seed in (" ", 1.5):
+        with pytest.raises(ixtrial.InputError, match="seed must be"):
+            ixtrial.randomise(MULTICENTRE, seed)
+    assert str(ixtrial.randomise(MULTICENTRE)).startswith("Randomised 144 patients, in 6 blocks of 24.")

@@ -237,3 +237,41 @@ def test_on_a_cluster_with_a_worker_killed_part_way(tmp_path, alone):
 def test_impossible_studies(options, cause):
     with pytest.raises(ixtrial.InputError, match=cause):
         ixtrial.simulate(*A, **options)
+
+
+@pytest.mark.parametrize("therapists", [8, 4])
+def test_each_run_has_the_model_that_its_own_trial_dictates(therapists):
+    """With one replicate, chance decides whether a therapist sees two patients on one intervention."""
+    study = Design(2, therapists, 1), *A[1:]
+    runs = ixtrial.simulate(*study, method=1, runs=40, seed=1, keep_runs=True).runs.set_index("run")
+    results = [
+        ixtrial.analyse(ixtrial.simulate_trial(*study, method=1, seed=1, run=run), backend="pure") for run in runs.index
+    ]
+    assert list(runs["p_value"]) == pytest.approx(
+        [result.fixed_tests["p_value"].item() for result in results], rel=1e-3
+    )
+    assert len({result.to_dict()["formula"] for result in results}) > 1
+
+
+@pytest.mark.live_r
+def test_so_has_each_run_in_r():
+    study = {"runs": 6, "seed": 1, "method": 1, "keep_runs": True}
+    ours, theirs = (ixtrial.simulate(Design(2, 8, 1), *A[1:], backend=name, **study).runs for name in ("pure", "r"))
+    assert list(ours["p_value"]) == pytest.approx(list(theirs["p_value"]), abs=2e-3)
+
+
+def test_a_scheduler_with_no_workers_says_so_and_the_study_goes_on_when_one_comes(capsys, alone):
+    from distributed import LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with LocalCluster(n_workers=0, processes=False, protocol="tcp", **local) as cluster:
+
+        def start_one_when_told():
+            wait_until(lambda: "has no workers" in capsys.readouterr().err)
+            cluster.scale(1)
+
+        starter = threading.Thread(target=start_one_when_told)
+        starter.start()
+        summary = ixtrial.simulate(**STUDY, scheduler=cluster.scheduler_address).summary
+        starter.join()
+    pd.testing.assert_frame_equal(summary, alone, rtol=1e-12)

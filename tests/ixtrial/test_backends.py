@@ -1,0 +1,86 @@
+"""What `analyse` reports when R is the engine, and what it shows while R works."""
+
+import os
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import bridge
+import ixtrial
+import pure
+import r_scripts
+from benchmarks.agreement import random_trial
+from ixtrial.analysis import engine
+from tests.ixtrial.test_injected_faults import r_that_stops_short
+from tests.trials import ROOT, fault, trial
+
+pytestmark = pytest.mark.live_r
+
+
+def test_auto_reports_r_where_it_is_as_good():
+    result = ixtrial.analyse(trial("a", dropout=0.1))
+    assert (result.backend, result.cautions) == ("r", [])
+
+
+def test_auto_never_reports_a_worse_optimum_and_r_says_that_it_is_one(monkeypatch):
+    monkeypatch.setattr(engine, "r_runner", r_that_stops_short)
+    data = trial("a", dropout=0.1)
+    result = ixtrial.analyse(data)
+    assert result.backend == "pure"
+    assert "R stopped short of an optimum that pure found" in result.to_dict()["backend_reason"]
+    pd.testing.assert_frame_equal(result.pairwise, ixtrial.analyse(data, backend="pure").pairwise)
+    insisted = ixtrial.analyse(data, backend="r")
+    assert (insisted.backend, "R stopped short" in insisted.cautions[0]) == ("r", True)
+
+
+def test_nor_a_worse_refit(monkeypatch):
+    usual = engine.r_runner
+    monkeypatch.setattr(engine, "r_runner", lambda data, _: usual(data, "default"))
+    data, covariates, _ = random_trial(330)
+    assert ixtrial.analyse(data, covariates=covariates).backend == "pure"
+
+
+def test_both_engines_prefer_an_optimum_to_a_fit_that_loses_its_residual_variance():
+    data = random_trial(29)[0]
+    formula = "y ~ factor(I) + (1|T) + (1|B) + (1|T:B) + (1|C) + (1|C:B) + (1|I:T) + (1|I:C) + (1|I:C:B)"
+    for fit in (pure.lmer(formula, data), bridge.lmer(formula, data, optimiser="tight")):
+        assert fit.variance_components()["variance"].iloc[-1] == pytest.approx(0.652815, abs=1e-5)
+        assert any("residual variance goes to zero" in note for note in fit.notes)
+
+
+def test_a_fit_that_lme4_does_not_check_is_checked_here(monkeypatch, tmp_path):
+    """As from version 1.1-38 for a large model, lme4 is told to take no derivatives. Its optimiser is cut short too."""
+    call = "lmerControl(calc.derivs = FALSE, optCtrl = list(xtol_abs = 0.5, ftol_abs = 50))"
+    source = r_scripts.path("lmer").read_text(encoding="utf-8")
+    (tmp_path / "lmer.R").write_text(
+        source.replace("  add_contrasts(model)\n", f"  add_contrasts(model); model$call$control <- quote({call})\n")
+    )
+    usual = r_scripts.path
+    monkeypatch.setattr(r_scripts, "path", lambda name: tmp_path / "lmer.R" if name == "lmer" else usual(name))
+    monkeypatch.setattr(bridge.session, "_worker", None)
+    data, formula = pd.read_csv(fault("small.csv")), "y ~ a + t + (t|g)"
+    try:
+        fit = bridge.lmer(formula, data)
+        assert fit.criterion > pure.lmer(formula, data).criterion + 0.1
+        assert not fit.converged
+        assert any("lower at variances nearby" in note for note in fit.notes)
+    finally:
+        bridge.session.stop()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
+def test_a_terminal_shows_what_r_is_doing_and_a_file_does_not():
+    command = [sys.executable, "-m", "ixtrial", "analyse", ROOT / "examples" / "blocked.csv"]
+    screen, terminal = os.openpty()
+    os.set_blocking(screen, False)
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=terminal) as process:
+        result = process.communicate()[0]
+    shown = os.read(screen, 1 << 16).decode()
+    os.close(screen), os.close(terminal)
+    assert "R is starting" in shown
+    assert "R is working on" in shown
+    assert shown.endswith(" \r")
+    plain = subprocess.run(command, capture_output=True, check=True)
+    assert (plain.stdout, plain.stderr) == (result, b"")

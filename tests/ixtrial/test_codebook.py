@@ -1,0 +1,69 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import ixtrial
+from ixtrial import Design
+from tests.command import ixtrial_command
+
+DESIGN = Design(["CBT", "Usual care"], 3, 2, batches=3, centres=["North", "South", "West"])
+
+
+@pytest.fixture(scope="module")
+def trial(tmp_path_factory):
+    """REDCap's export, the codebook, and the analysis of the list itself."""
+    made, folder = ixtrial.randomise(DESIGN, "example"), tmp_path_factory.mktemp("trial")
+    made.save_redcap(folder / "redcap")
+    rng = np.random.RandomState(0)
+    cells = made.table.groupby(["centre", "intervention"]).ngroup()
+    outcome = (rng.normal(size=len(cells)) + rng.normal(size=6)[cells]).round(3)
+    export = pd.read_csv(folder / "redcap" / "allocation.csv").iloc[:, 1:]
+    export = export.rename(columns={"redcap_randomization_group": "allocation"}).assign(outcome=outcome)
+    right = ixtrial.analyse(made.table.assign(outcome=outcome), backend="pure")
+    return export.assign(record_id=export.index + 1), folder / "redcap" / "codebook.csv", right
+
+
+def assert_same(result, right):
+    assert result.design == right.design
+    pd.testing.assert_frame_equal(result.pairwise, right.pairwise)
+
+
+def test_an_export_of_codes_or_of_labels_gives_the_lists_analysis(trial):
+    export, codebook, right = trial
+    labels = {field: rows.set_index("code")["label"] for field, rows in pd.read_csv(codebook).groupby("field")}
+    for data in (export, export.astype(float), export.assign(**{f: export[f].map(labels[f]) for f in labels})):
+        assert_same(ixtrial.analyse(data, codebook=codebook, backend="pure"), right)
+
+
+def test_the_commands_take_it(trial, tmp_path):
+    export, codebook, right = trial
+    export.to_csv(tmp_path / "export.csv", index=False)
+    run = ixtrial_command("analyse", tmp_path / "export.csv", "--codebook", codebook, "--backend", "pure")
+    assert f"{right.pairwise['df'].item():.2f} Satterthwaite df" in " ".join(run.stdout.split())
+    assert "Decoded with codebook.csv" in run.stdout
+
+
+def test_an_export_without_it_or_joined_by_hand_is_pointed_to_it(trial):
+    export, codebook, _ = trial
+    joined = export.merge(pd.read_csv(codebook), left_on="allocation", right_on="code")
+    for data in (export, joined):
+        with pytest.raises(ixtrial.InputError, match="as --codebook"):
+            ixtrial.analyse(data, backend="pure")
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda export: export.assign(allocation=export["allocation"] + 1), "'19' is not in codebook.csv"),
+        (lambda export: export.drop(columns="centre"), "field 'centre', but the data have no such column"),
+        (lambda export: export.assign(intervention="CBT"), "has 'CBT', but the allocation was 'Usual care'"),
+    ],
+)
+def test_an_export_that_does_not_fit_it(trial, change, cause):
+    with pytest.raises(ixtrial.InputError, match=cause):
+        ixtrial.analyse(change(trial[0]), codebook=trial[1], backend="pure")
+
+
+def test_another_file_is_not_taken_for_it(trial):
+    with pytest.raises(ixtrial.InputError, match=r"is not the codebook\.csv"):
+        ixtrial.analyse(trial[0], codebook=trial[1].with_name("allocation.csv"), backend="pure")
