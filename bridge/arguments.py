@@ -3,17 +3,20 @@
 The fits and the stand-alone script both come through here, so R is asked the same in both.
 """
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from bridge.columns import checked_text
+from bridge.columns import checked_text, label
 from bridge.errors import ModelError
 from bridge.weights import vector, vectors
 
 Arguments = dict[str, Any]
+
+_DF_METHODS = ("satterthwaite", "kenward-roger", "kenward-roger-sas", "kenward-roger-sas-linear")
 
 
 def flag(value: Any, what: str) -> bool:
@@ -36,9 +39,32 @@ def _level(level: Any) -> float:
 
 
 def _ddf(ddf: Any) -> str:
-    if str(ddf).lower() not in ("satterthwaite", "kenward-roger"):
-        raise ModelError(f"ddf must be 'satterthwaite' or 'kenward-roger', not {ddf!r}")
+    if str(ddf).lower() not in _DF_METHODS:
+        raise ModelError(f"ddf must be {' or '.join(map(repr, _DF_METHODS))}, not {ddf!r}")
     return str(ddf).title()
+
+
+def _by(by: Any) -> Arguments:
+    if by is None:
+        return {}
+    names = list(by) if isinstance(by, Iterable) and not isinstance(by, str) else [by]
+    if not names:
+        raise ModelError("by needs the name of a factor")
+    return {"by": [_term(name) for name in names]}
+
+
+def _at(at: Any) -> Arguments:
+    """Only R knows which columns are factors, so each value goes as a label and, if it is one, as a number."""
+    if not isinstance(at, Mapping | None):
+        raise ModelError("at maps columns to their values or levels, as {'baseline': 20} does")
+    entries = []
+    for name, given in (at or {}).items():
+        values = list(given) if isinstance(given, Iterable) and not isinstance(given, str | bytes) else [given]
+        entry: Arguments = {"name": _term(name), "labels": [label(value) for value in values]}
+        if len(values) == 1 and isinstance(values[0], Real) and math.isfinite(values[0]):
+            entry["number"] = float(values[0])
+        entries.append(entry)
+    return {"at": tuple(entries)} if entries else {}
 
 
 def _adjust(adjust: Any) -> str:
@@ -73,11 +99,17 @@ def coefficients(level: float = 0.95, ddf: str = "satterthwaite") -> Arguments:
 
 
 def ls_means(
-    term: str, pairwise: bool = False, level: float = 0.95, ddf: str = "satterthwaite", adjust: str | None = None
+    term: str,
+    pairwise: bool = False,
+    level: float = 0.95,
+    ddf: str = "satterthwaite",
+    adjust: str | None = None,
+    by: Any = None,
+    at: Any = None,
 ) -> Arguments:
     """Returns the arguments of ls_means."""
     plain = {"term": _term(term), "pairwise": flag(pairwise, "pairwise"), "adjust": _adjust(adjust)}
-    return plain | coefficients(level, ddf)
+    return plain | coefficients(level, ddf) | _by(by) | _at(at)
 
 
 def anova(type: int | str = 3, ddf: str = "satterthwaite") -> Arguments:
@@ -106,10 +138,15 @@ def intraclass(groups: Sequence[str], by: str | None = None, level: float = 0.95
 
 
 def standardised(
-    term: str, within: str | None = None, reference: str | None = None, level: float = 0.95, ddf: str = "satterthwaite"
+    term: str,
+    within: str | None = None,
+    reference: str | None = None,
+    level: float = 0.95,
+    ddf: str = "satterthwaite",
+    at: Any = None,
 ) -> Arguments:
     """Returns the arguments of standardised, without those that are None."""
-    plain: Arguments = {"term": _term(term), **coefficients(level, ddf)}
+    plain: Arguments = {"term": _term(term), **coefficients(level, ddf), **_at(at)}
     if within:
         plain["within"] = _term(within)
     if reference is not None:

@@ -70,7 +70,10 @@ _LINEAR_TABLES: dict[str, Callable[..., Arguments]] = {
 
 LMER = Kind(
     name="lmer",
-    sources=(*_LINEAR_SOURCES, "search", "unequal", "unequal_search", "row_effects", "intraclass", "information"),
+    sources=(
+        *(*_LINEAR_SOURCES, "search", "unequal", "unequal_search", "row_effects", "intraclass", "information"),
+        *("visits", "visit_search", "structures", "likelihood", "uncertainty", "kenward_roger"),
+    ),
     grammar=Grammar(
         refuses={Part.STRATA: "lmer takes random terms such as (1|g), not Error()"},
         needs={Part.RANDOM: "lmer needs at least one random term, such as (1|g); lm fits a model that has none"},

@@ -1,5 +1,6 @@
 """The methods that the fits of lm and lmer share."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,12 +38,15 @@ class LinearFit(Fit):
         level: float = 0.95,
         ddf: str = "satterthwaite",
         adjust: str | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Returns the least-squares means of a term made of factors, or their pairwise differences, with t tests.
 
-        `adjust="holm"` adjusts the p-values, and not the limits.
+        `by` names factors within whose levels to give them, in a column `by`. `at` gives a covariate's value, or the
+        levels of a factor to keep. `adjust="holm"` adjusts the p-values within each level of `by`, and not the limits.
         """
-        return self._table("ls_means", arguments.ls_means(term, pairwise, level, ddf, adjust))
+        return self._table("ls_means", arguments.ls_means(term, pairwise, level, ddf, adjust, by, at))
 
     def standardised(
         self,
@@ -52,13 +56,14 @@ class LinearFit(Fit):
         reference: str | None = None,
         level: float = 0.95,
         ddf: str = "satterthwaite",
+        at: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Returns the pairwise differences of `ls_means`, with their limits, over the response's standard deviation.
 
         That is unweighted and unadjusted. It is pooled within the levels of `within`, which by default is `term`,
-        or is from its level `reference` alone.
+        or is from its level `reference` alone. Any levels in `at` choose the rows for it too.
         """
-        return self._table("standardised", arguments.standardised(term, within, reference, level, ddf))
+        return self._table("standardised", arguments.standardised(term, within, reference, level, ddf, at))
 
     def anova(self, type: int = 3, *, ddf: str = "satterthwaite") -> pd.DataFrame:
         """Returns an F test of type 1, 2 or 3 for each fixed term."""
@@ -79,7 +84,7 @@ class LinearFit(Fit):
         return self._table("variance_components")
 
     def correlations(self) -> pd.DataFrame:
-        """Returns the covariance and correlation of each pair of effects within a random term."""
+        """Returns the covariance and correlation of each pair of effects within a random term, and of visits."""
         return self._table("correlations")
 
     def random_effects(self) -> pd.DataFrame:

@@ -6,7 +6,8 @@ from dataclasses import replace
 import pandas as pd
 
 from bridge import arguments
-from bridge.columns import checked_text
+from bridge.columns import checked_text, label
+from bridge.fit import from_r
 from bridge.given import Variances, given_variances
 from bridge.kinds import LMER
 from bridge.linear import LinearFit
@@ -21,6 +22,13 @@ class LmerFit(LinearFit):
         It is the variance from the grouping factors `groups`, as a share of that and the residual variance.
         """
         return self._table("intraclass", arguments.intraclass(groups, by, level))
+
+    def residual_matrix(self, group: str | None = None, *, correlation: bool = False) -> pd.DataFrame:
+        """Returns the covariances, or correlations, of a patient's visits. Of several matrices, name the group's."""
+        request = {"correlation": arguments.flag(correlation, "correlation")}
+        answer = self._model.ask("residual_matrix", request if group is None else request | {"group": label(group)})
+        visits = answer["visits"]
+        return pd.DataFrame(from_r(answer["values"]).reshape(len(visits), -1), visits, visits)
 
     def evaluated_at(self, variance_components: pd.DataFrame, correlations: pd.DataFrame | None = None) -> "LmerFit":
         """Returns this model at another fit's variances, with no optimising. R finds only their common scale.
@@ -58,7 +66,9 @@ def lmer(
     """Returns the fit of lmerTest's lmer.
 
     `optimiser` is "default" (the paper's exact call) or "tight" (the converged fit). `residual="by(arm)"` gives each
-    level of arm, or each combination in `by(a:b)`, its own residual variance; the formula then needs no random term.
+    level of arm, or each combination in `by(a:b)`, its own residual variance. `"us(visit | patient)"` gives each
+    patient's visits a covariance matrix, and `"us(visit | arm/patient)"` one for each arm; the other structures are cs,
+    csh, ar1, ar1h, toep and toeph. With either, the formula needs no random term.
     """
     specification = specify(
         LMER,

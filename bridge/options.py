@@ -10,7 +10,7 @@ from typing import Any
 from bridge.arguments import flag
 from bridge.errors import ModelError
 from bridge.formula import Part
-from bridge.residual import residual_factors
+from bridge.residual import Residual, read_residual
 
 Contrasts = Mapping[str, Any] | None
 
@@ -23,8 +23,7 @@ class Options:
     """What R receives as it is."""
     columns: dict[str, str] = field(default_factory=dict)
     """The column that each of weights and offset names, if it is given."""
-    residual: tuple[str, ...] = ()
-    """The columns whose combinations each have a residual variance."""
+    residual: Residual = field(default_factory=Residual)
     waives: tuple[Part, ...] = ()
     """What the formula may lack, with these options, although its kind needs it."""
 
@@ -57,7 +56,7 @@ def lmer(
     columns = _named_columns(weights=weights, offset=offset)
     if residual is None:
         return Options(contrasts, settings, columns)
-    return Options(contrasts, settings, columns, residual_factors(residual), waives=(Part.RANDOM,))
+    return Options(contrasts, settings, columns, read_residual(residual), waives=(Part.RANDOM,))
 
 
 def _named_columns(**names: str | None) -> dict[str, str]:

@@ -1,29 +1,51 @@
 """Read lmer's `residual` argument. Like a formula, it is data and is never evaluated."""
 
 import re
+from dataclasses import dataclass
 
 from bridge.errors import ModelError
 from bridge.tokens import DEPTH_CHANGE, tokenize
 
-_BY = re.compile(r"\s*by\s*\((.*)\)\s*", re.DOTALL)
+UNORDERED = ("us", "cs", "csh")
+ORDERED = ("ar1", "ar1h", "toep", "toeph")
+
+_CALL = re.compile(r"\s*(\w+)\s*\((.*)\)\s*", re.DOTALL)
+# Of what stands between the brackets, with c for each column.
+_BY = re.compile(r"(?P<by>c(?::c)*)")
+_VISITS = re.compile(r"(?P<visit>c)\|(?:(?P<by>c(?::c)*)/)?(?P<patient>c(?::c)*)")
 
 
-def residual_factors(residual: str) -> tuple[str, ...]:
-    """Returns the columns that `by(a)` or `by(a:b)` names, each once."""
-    refusal = ModelError(f"residual must name one or more columns, as in 'by(arm)' or 'by(arm:site)', not {residual!r}")
-    match = _BY.fullmatch(residual) if isinstance(residual, str) else None
-    if match is None:
+@dataclass(frozen=True)
+class Residual:
+    by: tuple[str, ...] = ()
+    """The columns whose combinations each have a residual variance, or a matrix."""
+    structure: str | None = None
+    visit: tuple[str, ...] = ()
+    patient: tuple[str, ...] = ()
+
+
+def read_residual(residual: str) -> Residual:
+    """Returns what `by(a:b)`, `us(visit | patient)` or `us(visit | arm/patient)` names."""
+    refusal = ModelError(
+        "residual must name one or more columns, as in 'by(arm)' or 'by(arm:site)'; or be like 'us(visit | patient)' "
+        f"or 'us(visit | arm/patient)', with one of {', '.join(UNORDERED + ORDERED)}; not {residual!r}"
+    )
+    call = _CALL.fullmatch(residual) if isinstance(residual, str) else None
+    if call is None or call[1] not in ("by", *UNORDERED, *ORDERED):
         raise refusal
     try:
-        *tokens, _end = tokenize(match.group(1))
+        *tokens, _end = tokenize(call[2])
     except ModelError:
         raise refusal from None
     tokens = [token for token in tokens if token.kind != "operator" or token.text not in DEPTH_CHANGE]
-    names, separators = tokens[::2], tokens[1::2]
-    if (
-        len(names) != len(separators) + 1
-        or any(token.kind != "column" for token in names)
-        or any((token.kind, token.text) != ("operator", ":") for token in separators)
-    ):
+    symbols = (
+        "c" if token.kind == "column" else token.text if token.text in (":", "|", "/") else "?" for token in tokens
+    )
+    shape = (_BY if call[1] == "by" else _VISITS).fullmatch("".join(symbols))
+    if shape is None:
         raise refusal
-    return tuple(dict.fromkeys(token.text for token in names))
+    parts = {
+        name: tuple(dict.fromkeys(token.text for token in tokens[shape.start(name) : shape.end(name) : 2]))
+        for name in shape.groupdict()
+    }
+    return Residual(structure=None if call[1] == "by" else call[1], **parts)

@@ -14,6 +14,7 @@ from bridge.formula import Need, Use, check_formula, safe_name
 from bridge.frames import Frame
 from bridge.kinds import Kind
 from bridge.options import Contrasts
+from bridge.visits import visit_order
 from bridge.weights import vectors
 
 _CODINGS = ("treatment", "sum", "helmert", "poly")
@@ -48,8 +49,9 @@ def specify(kind: Kind, formula: str, data: Any, **given: Any) -> Specification:
     options = kind.check_options(**given)
     checked = check_formula(formula, kind.grammar, options.waives)
     extras = [Use(name, role, Need.NUMBERS) for role, name in options.columns.items()]
-    residual = [Use(name, "residual", Need.LABELS) for name in options.residual]
-    every_use = [*checked.uses, *extras, *residual]
+    errors = options.residual
+    residual = {name: Use(name, "residual", Need.LABELS) for name in (*errors.by, *errors.visit, *errors.patient)}
+    every_use = [*checked.uses, *extras, *residual.values()]
 
     frame = Frame(data)
     used = frame.select(dict.fromkeys(use.column for use in every_use))
@@ -70,12 +72,21 @@ def specify(kind: Kind, formula: str, data: Any, **given: Any) -> Specification:
 
     plain: dict[str, Any] = {"engine": kind.name, "formula": checked.safe(names), **options.settings}
     plain |= {use.role: names[use] for use in extras}
-    if residual:
-        plain["residual"] = [names[use] for use in residual]
+    if errors.by:
+        plain["residual"] = [names[residual[name]] for name in errors.by]
     plain["columns"] = tuple(
         _column(variable, places, used[variable.column], complete, codings.get(variable.title))
         for variable, places in uses.items()
     )
+    if errors.structure:
+        (visit,) = errors.visit
+        levels = plain["columns"][list(uses).index(variables[residual[visit]])]["levels"]
+        plain["visits"] = {
+            "structure": errors.structure,
+            "visit": names[residual[visit]],
+            "order": visit_order(visit, used[visit], levels, errors.structure),
+            "patient": [names[residual[name]] for name in errors.patient],
+        }
     notes = [f"The contrasts for {name!r} were ignored: it is not in the model." for name in ignored]
     for name in dict.fromkeys(use.column for use in every_use if use.need is Need.ANYTHING):
         if kinds[name] == columns.TEXT_AND_CODES and name not in declared:

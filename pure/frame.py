@@ -66,13 +66,14 @@ class Frame:
             raise ModelError(f"'{variable}' must hold numbers, but is a factor or text.")
         return values
 
-    def at_means(self, variable: Node) -> float:
-        """A covariate's value where its columns are at their means: I(x^2) is the square of the mean of x."""
+    def at_means(self, variable: Node, given: Mapping[str, float]) -> float:
+        """A covariate's value where its columns are as `given`, or at their means: I(x^2) is the mean's square."""
         means = {name: _as_numbers(self.columns[name], variable).mean(keepdims=True) for name in variable.columns()}
+        means |= {name: np.array([given[name]], float) for name in means if name in given}
         with np.errstate(all="ignore"):
             (value,) = _as_numbers(_value(variable, means, 1), variable)
         if not np.isfinite(value):
-            raise ModelError(f"'{variable}' is not a finite number where its columns are at their means.")
+            raise ModelError(f"'{variable}' is not a finite number where its columns are at their means, or as given.")
         return float(value)
 
     def total(self, variables: Iterable[Node]) -> Floats:
@@ -100,7 +101,7 @@ class Frame:
 
 
 def model_frame(
-    formula: Formula, data: Any, contrasts: Collection[str], extra: Iterable[Node] = (), residual: Term = ()
+    formula: Formula, data: Any, contrasts: Collection[str], extra: Iterable[Node] = (), residual: Iterable[Node] = ()
 ) -> Frame:
     """The frame to fit: the outcome, the predictors, any `extra` variables, and the grouping factors."""
     table, names = Table(data), {str(variable) for variable in [*formula.predictors, *formula.groups]}

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 import pandas as pd
 
+from pure.columns import level_label
 from pure.contrasts import Contrasts, checked_contrasts
 from pure.errors import FormulaError, ModelError, flag
 from pure.inference.intraclass import intraclass
@@ -26,7 +28,9 @@ def lmer(
 ) -> LmerFit:
     """Fit a Gaussian mixed model written in lme4's syntax; `weights` and `offset` name columns.
 
-    `residual="by(arm)"` gives each level of a factor its own residual variance, and then no random term is needed.
+    `residual="by(arm)"` gives each level of a factor its own residual variance. `"us(visit | patient)"` gives each
+    patient's visits a covariance matrix, and `"us(visit | arm/patient)"` one for each arm; the other structures are cs,
+    csh, ar1, ar1h, toep and toeph. With either, no random term is needed.
     """
     if family != "gaussian":
         raise ModelError(f"Generalised linear mixed models (family {family!r}) are not supported: only Gaussian.")
@@ -38,6 +42,21 @@ def lmer(
 
 class LmerFit(RegressionFit):
     """A fitted mixed model."""
+
+    def residual_matrix(self, group: str | None = None, *, correlation: bool = False) -> pd.DataFrame:
+        """The covariances, or correlations, of a patient's visits. Where there are several matrices, name the group."""
+        residual = self._model.residual
+        if residual.visits is None:
+            raise ModelError("The model has no matrix for visits, such as residual='us(visit | patient)'.")
+        groups: list[str | None] = [*residual.group_names] or [None]
+        if (wanted := None if group is None else level_label(group)) not in groups:
+            known = ", ".join(residual.group_names)
+            raise ModelError(
+                f"Name one of the groups: {known}." if known else "The model has one matrix, so name no group."
+            )
+        matrix = self._random.residual_matrices[groups.index(wanted)]
+        scale = np.sqrt(matrix.diagonal()) if flag("correlation", correlation) else np.ones(len(matrix))
+        return pd.DataFrame(matrix / np.outer(scale, scale), residual.visit_names, residual.visit_names)
 
     def intraclass(self, groups: Sequence[str], by: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """The share that the terms of `groups` have of their own variance and the residual's, with its limits.

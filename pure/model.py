@@ -12,8 +12,9 @@ from pure.arrays import Floats, Integers
 from pure.contrasts import Contrasts
 from pure.errors import FormulaError, ModelError, NotOrthogonalError
 from pure.factors import Factor
+from pure.formula.residual import read_residual
 from pure.formula.syntax import Node
-from pure.formula.terms import Formula, RandomTerm, Term, label, read_formula, read_residual
+from pure.formula.terms import Formula, RandomTerm, label, read_formula
 from pure.frame import Frame, model_frame
 from pure.model_matrix import Encoding, encode, independent_columns, triangular_factor
 from pure.outcome import centred_outcome
@@ -24,9 +25,10 @@ from pure.reml.layout import RandomDesign, arrange
 from pure.reml.orthogonal import OrthogonalCriterion
 from pure.reml.residual import group_products
 from pure.reml.sparse_rows import SparseRows
+from pure.reml.structured import StructuredCriterion
+from pure.reml.visits import patient_rows
+from pure.residual_part import ResidualPart, residual_part
 from pure.strata import Strata, derive_balanced_strata
-
-MAX_RESIDUALS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +59,6 @@ class RandomPart:
 
 
 @dataclass(frozen=True, eq=False)
-class ResidualPart:
-    """Independent errors, with a variance for each level of `groups`."""
-
-    groups: Factor
-    names: list[str]
-
-
-@dataclass(frozen=True, eq=False)
 class MixedModel:
     formula: Formula
     frame: Frame
@@ -79,7 +73,8 @@ class MixedModel:
     @property
     def n_parameters(self) -> int:
         sizes = [len(part.to_effects) for part in self.random]
-        return len(self.fixed.kept) + sum(size * (size + 1) // 2 for size in sizes) + self.residual.groups.levels
+        residual = self.residual.groups.levels + self.residual.correlations
+        return len(self.fixed.kept) + sum(size * (size + 1) // 2 for size in sizes) + residual
 
     def constant(self, reml: bool) -> float:
         """What the criterion lacks through being evaluated on the unit scale."""
@@ -88,12 +83,12 @@ class MixedModel:
             constant -= 2 * np.log(np.abs(self.fixed.to_coefficients.diagonal())).sum()
         return float(constant)
 
-    def criterion(self, reml: bool) -> OrthogonalCriterion | GeneralCriterion:
+    def criterion(self, reml: bool) -> OrthogonalCriterion | GeneralCriterion | StructuredCriterion:
         if (strata := self._strata()) is None:
             return self.general_criterion(reml)
         return OrthogonalCriterion.of(strata, self.fixed.basis, self.fixed.residuals[None], reml)
 
-    def general_criterion(self, reml: bool, outcomes: Floats | None = None) -> GeneralCriterion:
+    def general_criterion(self, reml: bool, outcomes: Floats | None = None) -> GeneralCriterion | StructuredCriterion:
         """For the model's own outcome, or for a stack of others (runs, rows) on the unit scale."""
         basis, designs = self.fixed.basis, [part.design for part in self.random]
         outcomes = self.fixed.residuals[None] if outcomes is None else outcomes
@@ -107,13 +102,17 @@ class MixedModel:
             layout = arrange(designs, p, suprema, runs)
             products = cross_products(layout, basis, outcomes, np.broadcast_to(self.weights, outcomes.shape))
             return GeneralCriterion(layout, products, df, reml, rivals, uneven, SparseRows.of(products))
-        layout = arrange(designs, p, suprema, runs, self.residual.groups)
+        if visits := self.residual.visits:
+            layout = arrange(designs, p, suprema, runs, len(visits.covariance.exponents), visits.patient)
+            patients = patient_rows(layout, visits, basis, outcomes, self.weights)
+            return StructuredCriterion(GeneralCriterion(layout, patients, df, reml, rivals, uneven), patients)
+        layout = arrange(designs, p, suprema, runs, self.residual.groups.levels, Factor.equality(rows))
         by_group = group_products(layout, self.residual.groups, basis, outcomes, self.weights)
         return GeneralCriterion(layout, by_group, df, reml, rivals, uneven)
 
     @property
     def _first_tier_holds_the_residual(self) -> bool:
-        return bool(self.random) and self.residual.groups.levels == 1
+        return bool(self.random) and self.residual.groups.levels == 1 and self.residual.visits is None
 
     def _strata(self) -> Strata | None:
         """The strata, where they diagonalise the covariance matrix and contain the fixed effects whole."""
@@ -145,7 +144,7 @@ def mixed_model(
     residual: str | None = None,
 ) -> MixedModel:
     """With any number of random terms, none included."""
-    formula, by = read_formula(text), read_residual(residual)
+    formula, errors = read_formula(text), read_residual(residual)
     if formula.error:
         raise FormulaError("Error() belongs to aov; in lmer, write random terms such as (1|T).")
     for name in (weights, offset):
@@ -153,7 +152,7 @@ def mixed_model(
             raise ModelError("Give weights and offset as the names of columns.")
     weight = [Node("column", text=weights)] if weights else []
     offsets = (*formula.offsets, *([Node("column", text=offset)] if offset else []))
-    frame = model_frame(formula, data, contrasts, [*weight, *offsets], by)
+    frame = model_frame(formula, data, contrasts, [*weight, *offsets], errors.variables)
     given = frame.total(weight) if weight else np.ones(len(frame))
     if given.min() <= 0:
         raise ModelError(f"The weights in {weights!r} must all be positive.")
@@ -161,26 +160,8 @@ def mixed_model(
     centre, outcome = centred_outcome(formula, frame, offsets)
     random = tuple(random_part(term, frame) for term in formula.random)
     fixed = _fixed_part(encode(formula.fixed, frame, contrasts), frame, centre, outcome, relative)
-    errors = _residual_part(by, frame, outcome)
-    return MixedModel(formula, frame, fixed, random, errors, offsets, relative, float(given.mean()), bool(weight))
-
-
-def _residual_part(by: Term, frame: Frame, outcome: Floats) -> ResidualPart:
-    if not by:
-        return ResidualPart(Factor.universal(len(frame)), [""])
-    groups, names = frame.factor(by), frame.level_names(by)
-    if groups.levels < 2:
-        raise ModelError(f"{label(by)} has only one level, so there is only one residual variance.")
-    if groups.levels > MAX_RESIDUALS:
-        raise ModelError(f"{label(by)} has {groups.levels:,} levels; the limit is {MAX_RESIDUALS} residual variances.")
-    for level, name in enumerate(names):
-        own = outcome[groups.codes == level]
-        if np.ptp(own) == 0:
-            cause = "has only one row" if len(own) == 1 else "has the same outcome in every row"
-            raise ModelError(
-                f"Level {name!r} of {label(by)} {cause}, so it cannot have a residual variance of its own."
-            )
-    return ResidualPart(groups, names)
+    rest = residual_part(errors, frame, data, outcome)
+    return MixedModel(formula, frame, fixed, random, rest, offsets, relative, float(given.mean()), bool(weight))
 
 
 def _fixed_part(encoding: Encoding, frame: Frame, centre: float, centred: Floats, weights: Floats) -> FixedPart:

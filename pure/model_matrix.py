@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -51,23 +51,30 @@ class Encoding:
         """The term behind each column, with -1 for the intercept."""
         return np.repeat(np.arange(-1, len(self.codings)), [len(block) for block in self._names_by_term])
 
-    def matrix(self, frame: Frame, at: Mapping[Node, Integers] | None = None) -> Floats:
-        """One row for each row of the frame.
+    def matrix(self, frame: Frame) -> Floats:
+        """One row for each row of the frame."""
 
-        Given `at`, one row for each of its combinations of levels instead, with the other factors averaged
-        evenly over their levels and the covariates' columns at their means.
+        def columns(variable: Node, coding: Coding | None) -> Floats:
+            return coding.matrix[frame.labelled(variable).codes] if coding else frame.numbers(variable)[:, None]
+
+        return self._products(len(frame), columns)
+
+    def on_grid(self, grid: Mapping[Node, Floats]) -> Floats:
+        """One row for each point. `grid` has each factor's weights on its levels, and each covariate's value.
+
+        Each is (points, levels), or has one row for all the points.
         """
-        rows = len(next(iter(at.values()))) if at else len(frame)
+        points = max(map(len, grid.values()))
+        return self._products(
+            points, lambda variable, coding: grid[variable] @ coding.matrix if coding else grid[variable]
+        )
+
+    def _products(self, rows: int, columns_of: Callable[[Node, Coding | None], Floats]) -> Floats:
         blocks = [np.ones((rows, int(self.terms.intercept)))]
         for term, codings in zip(self.terms.terms, self.codings, strict=True):
             block = np.ones((rows, 1))
             for variable in term:
-                if variable not in codings:
-                    columns = np.full((1, 1), frame.at_means(variable)) if at else frame.numbers(variable)[:, None]
-                elif at and variable not in at:
-                    columns = codings[variable].matrix.mean(axis=0, keepdims=True)
-                else:
-                    columns = codings[variable].matrix[at[variable] if at else frame.labelled(variable).codes]
+                columns = columns_of(variable, codings.get(variable))
                 block = (columns[:, :, None] * block[:, None, :]).reshape(rows, columns.shape[1] * block.shape[1])
             blocks.append(block)
         return np.concatenate(blocks, axis=1)

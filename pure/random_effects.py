@@ -23,6 +23,10 @@ class RandomEffects:
     def __init__(self, model: MixedModel, variances: Floats, reml: bool) -> None:
         self.model, self.variances, self.reml = model, variances, reml
 
+    @cached_property
+    def residual_matrices(self) -> Floats:
+        return self.model.residual.matrices(self.variances) * self.model.fixed.scale**2 * self.model.mean_weight
+
     def components(self) -> pd.DataFrame:
         rows = []
         for group, part, root in self._roots():
@@ -30,9 +34,8 @@ class RandomEffects:
             free = independent_columns(root.T)
             variances = (root**2).sum(axis=1)
             rows += [(group, name, variances[at], at not in free) for at, name in enumerate(part.encoding.names)]
-        names, unit = self.model.residual.names, self.model.fixed.scale**2 * self.model.mean_weight
-        residuals = self.variances[0, -len(names) :] * unit
-        rows += [("Residual", name, variance, False) for name, variance in zip(names, residuals, strict=True)]
+        residuals = zip(self.model.residual.names, np.einsum("gii->gi", self.residual_matrices).ravel(), strict=True)
+        rows += [("Residual", name, variance, False) for name, variance in residuals]
         table = pd.DataFrame(rows, columns=["group", "term", "variance", "at_boundary"])
         table.insert(3, "std_dev", np.sqrt(table["variance"]))
         return table
@@ -47,9 +50,10 @@ class RandomEffects:
         return ", and ".join(cause.format(names) for cause, names in groups.items() if names)
 
     def correlations(self) -> pd.DataFrame:
-        rows = []
-        for group, part, root in self._roots():
-            names, covariance = part.encoding.names, root @ root.T
+        rows, blocks = [], [(group, part.encoding.names, root @ root.T) for group, part, root in self._roots()]
+        residual = np.reshape(self.model.residual.names, (len(self.residual_matrices), -1)).tolist()
+        blocks += [("Residual", names, matrix) for names, matrix in zip(residual, self.residual_matrices, strict=True)]
+        for group, names, covariance in blocks:
             for a, b in zip(*np.triu_indices(len(names), 1), strict=True):
                 spread = np.sqrt(covariance[a, a] * covariance[b, b]) or np.nan
                 rows.append((group, names[a], names[b], covariance[a, b], np.clip(covariance[a, b] / spread, -1, 1)))

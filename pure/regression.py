@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from pure.inference import likelihood_ratio
 from pure.inference.hypotheses import caveats, hypotheses
 from pure.inference.ls_means import levels_of, mean_rows
 from pure.inference.multiplicity import adjusted
+from pure.inference.reference_grid import ReferenceGrid
 from pure.inference.satterthwaite import independent_count
 from pure.inference.solution import DF_METHODS, Solution
 from pure.inference.tables import JointTest, check_level, chi_square_tail, f_table, t_table
@@ -28,14 +29,17 @@ from pure.weights import named_rows, right_hand_side
 
 
 class RegressionFit:
-    """A fitted linear model, with any random terms. Wherever `ddf` appears it is "satterthwaite" or "kenward-roger"."""
+    """A fitted linear model, with any random terms. Wherever `ddf` appears it is "satterthwaite", "kenward-roger",
+    "kenward-roger-sas" or "kenward-roger-sas-linear".
+    """
 
     def __init__(self, model: MixedModel, reml: bool) -> None:
         self._model, self._criterion = model, model.criterion(reml)
         try:
             self._solution = Solution(self._criterion, model.fixed.to_coefficients, model.fixed.least_squares)
         except np.linalg.LinAlgError:
-            raise ModelError("The model fits the outcome almost exactly, so it has no residual variance.") from None
+            cause = "The model fits the outcome almost exactly, so it has no residual variance."
+            raise ModelError(cause + model.residual.advice) from None
         self._optimum, self._estimates = self._solution.optimum, self._solution.coefficients[0]
         self._random = RandomEffects(model, self._optimum.variances, reml)
         self._reduced: dict[bool, list[likelihood_ratio.Refit]] = {}
@@ -60,11 +64,12 @@ class RegressionFit:
     @cached_property
     def notes(self) -> list[str]:
         """What a reader should know about the fit, and about the tests asked of it so far."""
-        fixed, notes = self._model.fixed, self._model.frame.notes
+        fixed, residual, notes = self._model.fixed, self._model.residual, self._model.frame.notes
         if not self.converged:
+            cause = "a visits' matrix that is nearly singular" if residual.visits else "a residual variance near zero"
             notes.append(
                 f"The fit did not converge in {self._optimum.evaluations} steps, so its results are not reliable. "
-                "The usual cause is a residual variance near zero."
+                f"The usual cause is {cause}.{residual.advice}"
             )
         elif self._optimum.falls_further[0]:
             notes.append(
@@ -84,7 +89,7 @@ class RegressionFit:
             notes.append(
                 "The variances are not identified: some random terms cannot be told apart from each other or "
                 "from the fixed effects, so other values fit equally well. "
-                "Tests that depend on which are taken are arbitrary."
+                "Tests that depend on which are taken are arbitrary." + residual.advice
             )
         return notes
 
@@ -104,14 +109,20 @@ class RegressionFit:
         level: float = 0.95,
         ddf: str = "satterthwaite",
         adjust: str | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """Means over equally weighted levels with covariates at their means, or every difference between them.
 
-        `adjust="holm"` adjusts the p-values for the number of rows, and leaves the limits as they are.
+        `by` names factors within whose levels to give them, in a column `by`. `at` gives a covariate's value, or the
+        levels of a factor to keep. `adjust="holm"` adjusts the p-values within each level of `by`, and not the limits.
         """
-        names, rows, estimable = mean_rows(self._model, term, flag("pairwise", pairwise))
+        names, rows, estimable, within = mean_rows(self._model, term, flag("pairwise", pairwise), by, at)
         rows[~estimable] = np.nan
-        return adjusted(self._t_tests(names, rows, level, ddf), adjust).assign(estimable=estimable)
+        table = self._t_tests(names, rows, level, ddf)
+        if by is not None:
+            table.insert(1, "by", pd.Series(within, dtype=table["term"].dtype))
+        return adjusted(table, adjust).assign(estimable=estimable)
 
     def anova(self, type: int | str = 3, *, ddf: str = "satterthwaite") -> pd.DataFrame:
         """An F test of each fixed term, of Type 1, 2 or 3: term, num_df, den_df, statistic and p_value."""
@@ -143,20 +154,23 @@ class RegressionFit:
         reference: str | None = None,
         level: float = 0.95,
         ddf: str = "satterthwaite",
+        at: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """The differences between a term's means, with their errors and limits, divided by `std_dev`.
 
         That is the plain SD of the outcome, pooled over the levels of `within` (by default, `term`), or in the one
-        level that `reference` names. It is taken as known.
+        level that `reference` names. It is taken as known. Any levels in `at` choose the rows for it too.
         """
         levels = levels_of(self._model, within or term)
         if reference is not None and reference not in levels:
             raise ModelError(f"{reference!r} is not a level of {within or term}, which has {', '.join(levels)}.")
-        groups = [self._outcome[rows] for name, rows in levels.items() if reference in (None, name)]
+        kept = ReferenceGrid(self._model.formula.fixed, self._model.frame, at).rows
+        chosen = (rows & kept for name, rows in levels.items() if reference in (None, name))
+        groups = [self._outcome[rows] for rows in chosen if rows.any()]
         squares, df = sum(np.var(group) * len(group) for group in groups), sum(len(group) - 1 for group in groups)
         if not squares:
             raise ModelError(f"The outcome does not vary within {within or term}, so it has no SD there.")
-        differences, std_dev = self.ls_means(term, pairwise=True, level=level, ddf=ddf), np.sqrt(squares / df)
+        differences, std_dev = self.ls_means(term, pairwise=True, level=level, ddf=ddf, at=at), np.sqrt(squares / df)
         scaled = differences[["estimate", "std_error", "conf_low", "conf_high"]] / std_dev
         return differences[["term"]].join(scaled).assign(std_dev=std_dev)
 
@@ -208,7 +222,7 @@ class RegressionFit:
         return self._random.components()
 
     def correlations(self) -> pd.DataFrame:
-        """The covariance and correlation of each pair of effects within a random term."""
+        """The covariance and correlation of each pair of effects within a random term, and of each pair of visits."""
         return self._random.correlations()
 
     def random_effects(self) -> pd.DataFrame:
@@ -290,7 +304,7 @@ class RegressionFit:
         ddf = str(ddf).lower()
         if ddf not in DF_METHODS:
             raise ModelError(f"ddf must be {' or '.join(map(repr, DF_METHODS))}, not {ddf!r}.")
-        if ddf == "kenward-roger" and not self.reml:
+        if ddf != "satterthwaite" and not self.reml:
             raise ModelError("Kenward-Roger tests need a fit by REML.")
         return ddf
 

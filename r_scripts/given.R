@@ -7,6 +7,7 @@ lmer_criterion_at <- function(model, variances, covariances = NULL) {
 }
 
 criterion_of <- function(model, optimum) {
+  if (has_visits(model)) return(visits_criterion(model, optimum))
   if (!is_unequal(model)) return(lme4_criterion(model)(unlist(optimum$theta, use.names = FALSE)))
   # Weights alone give the criterion at known variances, and lm will do if there is no random term.
   fit <- suppressMessages(weighted_fit(model, optimum))
@@ -65,7 +66,8 @@ given_optimum <- function(model, given, dropped = NULL) {
     root[lower.tri(root, diag = TRUE)]
   })
   if (length(theta) > 0) names(theta) <- term_keys(getME(fit, "cnms"))
-  list(variance = residual / typical, theta = theta, converged = TRUE)
+  matrices <- if (has_visits(model)) given_matrices(model, given, typical)
+  list(variance = residual / typical, matrices = matrices, theta = theta, converged = TRUE)
 }
 
 # One for each of `terms`, which are the residual levels, or "" if there is one variance.

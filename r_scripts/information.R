@@ -8,7 +8,7 @@
 # `group`, and the sparse `pattern` E for which V[i] = Z E Z'. A residual
 # variance has the `rows` where the diagonal of V[i] is 1 over the weight.
 variance_parameters <- function(model) {
-  blocks <- VarCorr(model$fit)
+  blocks <- term_covariances(model)
   groups <- names(getME(model$fit, "cnms"))
   bounds <- getME(model$fit, "Gp")
   of_term <- function(k) {
@@ -30,6 +30,7 @@ variance_parameters <- function(model) {
 
 # W, the inverse of the information. NULL if the data cannot tell the parameters apart.
 parameter_covariance <- function(model, parameters) {
+  if (has_visits(model)) return(covariance_of_variances(model))
   traces <- information_traces(model, parameters)
   if (any(diag(traces) <= 0)) return(NULL)
   scaled <- cov2cor(traces)

@@ -86,8 +86,8 @@ replace_variables <- function(expression, variables, replacements) {
 }
 
 # lmerTest's own where it has any, with a column for every coefficient, aliased or not.
-mean_functions <- function(model, term, pairwise) {
-  if (needs_own_grid(model)) return(grid_means(model, term, pairwise))
+mean_functions <- function(model, term, pairwise, by, at) {
+  if (needs_own_grid(model, by, at)) return(grid_means(model, term, pairwise, by, at))
   fit <- stand_in(model, model$call[[2]][[3]], model$data)
   show_tests(suppressWarnings(ls_means(fit, which = term, pairwise = pairwise)))[[term]]
 }

@@ -24,13 +24,12 @@ lm_anova <- function(model, type, ddf) {
   f_tests(restore(term[shown], model$glossary), rows[shown, ])
 }
 
-lm_ls_means <- function(model, term, pairwise, level, ddf, adjust = "none") {
-  means <- mean_functions(model, term_with_means(model, term), pairwise)
+lm_ls_means <- function(model, term, pairwise, level, ddf, adjust = "none", by = NULL, at = NULL) {
+  means <- mean_functions(model, term_with_means(model, term), pairwise, by, at)
   estimable <- is_estimable(means, model.matrix(model$fit), is_estimated(model$fit))
   L <- means[, is_estimated(model$fit), drop = FALSE]
   rows <- lm_t_tests(model$fit, restore(rownames(means), model$glossary), L, 0, level)
-  rows[!estimable, names(rows) != "term"] <- NA_real_
-  cbind(with_adjusted_p(rows, adjust), new_table(estimable = estimable))
+  means_table(model, rows, estimable, attr(means, "by"), adjust)
 }
 
 # With X = QR, this is A = t(L R^-1). The covariance of L beta is sigma^2 A'A.

@@ -1,14 +1,16 @@
 # lmerTest's lmer: the fit, its variances and its predictions.
 
 # `fit` gives the variances and predictions, and `tested` the likelihood and the
-# tests. They are one object, unless the residual variances are unequal.
+# tests. They are one object, unless the residual has more than one variance.
 lmer_fit <- function(model) {
   settings <- model$specification
   add_contrasts(model)
   if (!settings$reml) model$call$REML <- FALSE
   if (settings$optimiser == "tight" && !is_unequal(model)) model$call$control <- tight_control
   add_weights_and_offset(model)
-  if (is_unequal(model)) {
+  if (has_visits(model)) {
+    visits_fit(model)
+  } else if (is_unequal(model)) {
     unequal_fit(model)
   } else if (!is.null(settings$given)) {
     model$fit <- model$tested <- fit_at(model, given_optimum(model, settings$given)$theta, quote(lmerTest::lmer))
@@ -17,15 +19,25 @@ lmer_fit <- function(model) {
     model$fit <- model$tested <- eval(model$call, model)
     model$converged <- lme4_is_content(model$fit) && !is_unchecked_and_short(model)
   }
-  fit <- model$tested
+  likelihood <- log_likelihood(model)
   list(
-    criterion = criterion(fit), log_likelihood = as.numeric(logLik(fit)), aic = AIC(fit), bic = BIC(fit),
+    criterion = criterion(model$tested), log_likelihood = as.numeric(likelihood), aic = AIC(likelihood),
+    bic = BIC(likelihood),
     converged = model$converged, singular = has_random_terms(model) && isSingular(model$fit), reml = settings$reml
   )
 }
 
-# unequal.R has the methods for such a model.
-is_unequal <- function(model) !is.null(model$specification$residual)
+# Whether the residual is more than lme4's one variance. unequal.R and visits.R have the methods for such a model.
+is_unequal <- function(model) !is.null(model$specification$residual) || has_visits(model)
+
+has_visits <- function(model) !is.null(model$specification$visits)
+
+# With visits, lme4 would count the parameters of unstructured matrices, and one more.
+log_likelihood <- function(model) {
+  likelihood <- logLik(model$tested)
+  if (has_visits(model)) attr(likelihood, "df") <- length(fixef(model$tested)) + ncol(uncertainty(model, "observed")$W)
+  likelihood
+}
 
 # Without them, `fit` is an lm.
 has_random_terms <- function(model) inherits(model$fit, "merMod")
@@ -68,7 +80,18 @@ lmer_vcov <- function(model) unname(asplit(as.matrix(vcov(model$tested)), 1))
 
 # Named by their levels, or "" if there is only one.
 residual_variances <- function(model) {
+  if (has_visits(model)) return(setNames(unlist(lapply(model$residual_matrices, diag)), residual_labels(model)))
   if (is_unequal(model)) unequal_residual_variances(model) else setNames(sigma(model$fit)^2, "")
+}
+
+# VarCorr's matrix for each random term. With visits, `fit` has the right theta but not the right sigma.
+term_covariances <- function(model) {
+  if (has_random_terms(model)) VarCorr(model$fit, sigma = sigma(if (has_visits(model)) model$tested else model$fit))
+}
+
+# For each random term, which of its effects the earlier ones leave no variance, by lme4's threshold.
+at_boundary <- function(model) {
+  if (has_random_terms(model)) lapply(getME(model$fit, "Tlist"), function(root) diag(root) < 1e-4)
 }
 
 lmer_variance_components <- function(model) {
@@ -79,24 +102,24 @@ lmer_variance_components <- function(model) {
   )
   if (!has_random_terms(model)) return(residual_rows)
 
-  blocks <- VarCorr(model$fit)
+  blocks <- term_covariances(model)
   variance <- unlist(lapply(blocks, diag))
-  theta_diagonal <- unlist(lapply(getME(model$fit, "Tlist"), diag))
   term_rows <- new_table(
     group = restore(rep(names(blocks), vapply(blocks, nrow, 0L)), model$glossary),
     term = restore(unlist(lapply(blocks, rownames)), model$glossary),
-    variance = variance, std_dev = sqrt(variance), at_boundary = theta_diagonal < 1e-4
+    variance = variance, std_dev = sqrt(variance), at_boundary = unlist(at_boundary(model))
   )
   rbind(term_rows, residual_rows)
 }
 
 lmer_correlations <- function(model) {
-  rows <- if (has_random_terms(model)) subset(as.data.frame(VarCorr(model$fit)), !is.na(var2))
-  new_table(
+  rows <- if (has_random_terms(model)) subset(as.data.frame(term_covariances(model)), !is.na(var2))
+  of_terms <- new_table(
     group = restore(rows$grp, model$glossary), term = restore(rows$var1, model$glossary),
     other = restore(rows$var2, model$glossary), covariance = as.numeric(rows$vcov),
     correlation = as.numeric(rows$sdcor)
   )
+  if (has_visits(model)) rbind(of_terms, visit_correlations(model)) else of_terms
 }
 
 refuse_repeated_effects <- function(model) {
@@ -108,7 +131,7 @@ refuse_repeated_effects <- function(model) {
 
 lmer_random_effects <- function(model) {
   refuse_repeated_effects(model)
-  rows <- if (has_random_terms(model)) as.data.frame(ranef(model$fit, condVar = TRUE))
+  rows <- if (has_random_terms(model)) own_random_effects(model)
   new_table(
     group = restore(rows$grpvar, model$glossary), level = restore(rows$grp, model$glossary),
     term = restore(rows$term, model$glossary), estimate = as.numeric(rows$condval),
@@ -116,9 +139,19 @@ lmer_random_effects <- function(model) {
   )
 }
 
-lmer_fitted <- function(model) fitted(model$fit)
+# With visits, those of the formula's terms are picked out, in the order that they would have alone.
+own_random_effects <- function(model) {
+  if (!has_visits(model)) return(as.data.frame(ranef(model$fit, condVar = TRUE)))
+  groups <- names(getME(model$fit, "flist"))
+  rows <- as.data.frame(ranef(model$tested, condVar = TRUE, whichel = groups))
+  rows[order(match(rows$grpvar, groups), match(paste(rows$term, "|", rows$grpvar), unlist(effects_in(model$fit)))), ]
+}
 
-lmer_residuals <- function(model) residuals(model$fit, type = "response")
+lmer_fitted <- function(model) if (has_visits(model)) lmer_predict(model, random = TRUE) else fitted(model$fit)
+
+lmer_residuals <- function(model) {
+  if (has_visits(model)) response_of(model) - lmer_fitted(model) else residuals(model$fit, type = "response")
+}
 
 # `columns` are new values under their positions in the specification. A
 # factor's values count the fit's levels, and then any that the fit has not seen.
@@ -132,11 +165,15 @@ lmer_predict <- function(model, random, allow_new_levels = FALSE, columns = NULL
     labels <- c(known, sprintf("new%d", seq_len(max(0, column$values - length(known)))))
     data[[name]] <- factor(column$values, seq_along(labels), labels)
   }
-  if (!has_random_terms(model)) return(predict(model$fit, newdata = data))
+  fit <- model$fit
+  if (has_visits(model)) {
+    fit <- model$tested
+    data <- without_patient_effects(model, data)
+  }
+  if (!inherits(fit, "merMod")) return(predict(fit, newdata = data))
 
   if (random) refuse_repeated_effects(model)
   # lme4 ignores an offset argument when it is given new data, so it is added here.
-  fit <- model$fit
   fit@call$offset <- NULL
   offset <- if (is.null(model$specification$offset)) 0 else data[[model$specification$offset]]
   offset + predict(fit, newdata = data, re.form = if (random) NULL else NA,

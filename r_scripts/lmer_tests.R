@@ -1,48 +1,58 @@
 # lmerTest's t and F tests, as tables.
 #
-# `ddf` is "Satterthwaite" or "Kenward-Roger".
+# `ddf` is "Satterthwaite", "Kenward-Roger", or one of those in kenward_roger.R.
 
 # The fit that lmerTest is to test.
 fit_for <- function(model, ddf) {
-  if (ddf == "Satterthwaite") return(model$tested)
-  # pbkrtest's results change when every weight is doubled, so they cannot be right.
-  if (!is.null(model$specification$weights)) {
-    refuse("Kenward-Roger tests with weights are not available from R, because pbkrtest ignores the weights")
-  }
   # lmerTest itself refuses an ML fit.
-  if (is_unequal(model) && model$specification$reml) unequal_kenward_roger(model) else model$tested
+  needs_own_form <- ddf == "Kenward-Roger" && is_unequal(model) && model$specification$reml
+  if (needs_own_form) unequal_kenward_roger(model) else model$tested
 }
 
 lmer_coefficients <- function(model, level, ddf) {
+  term <- restore(names(fixef(model$tested)), model$glossary)
+  if (length(term) == 0) return(t_tests(character(), numeric(), numeric(), numeric(), level))
+  if (needs_own_tests(model, ddf)) return(each_row_tested(model, term, diag(length(term)), 0, level, ddf))
   fit <- fit_for(model, ddf)
-  if (length(fixef(fit)) == 0) return(t_tests(character(), numeric(), numeric(), numeric(), level))
   report <- if (ddf == "Satterthwaite") paper_output(model, "summary", fit = fit) else summary(fit, ddf = ddf)
   rows <- coefficients(report)
-  t_tests(restore(rownames(rows), model$glossary), rows[, "Estimate"], rows[, "Std. Error"], rows[, "df"], level)
+  t_tests(term, rows[, "Estimate"], rows[, "Std. Error"], rows[, "df"], level)
 }
 
-lmer_ls_means <- function(model, term, pairwise, level, ddf, adjust = "none") {
-  fit <- fit_for(model, ddf)
+lmer_ls_means <- function(model, term, pairwise, level, ddf, adjust = "none", by = NULL, at = NULL) {
+  fit <- model$tested
   term <- term_with_means(model, term)
   kept <- !is.na(fixef(fit, add.dropped = TRUE))
-  if (needs_own_grid(model)) {
-    means <- grid_means(model, term, pairwise)
-    rows <- each_row_tested(fit, means[, kept, drop = FALSE], rep(0, nrow(means)), level, ddf)
+  if (needs_own_grid(model, by, at) || needs_own_tests(model, ddf)) {
+    means <- grid_means(model, term, pairwise, by, at)
+    rows <- each_row_tested(model, restore(rownames(means), model$glossary), means[, kept, drop = FALSE], 0, level, ddf)
   } else {
-    rows <- paper_output(model, "ls_means", fit = fit, term = term, pairwise = pairwise, level = level, ddf = ddf)
+    rows <- paper_output(model, "ls_means", fit = fit_for(model, ddf), term = term, pairwise = pairwise, level = level,
+                         ddf = ddf)
     means <- show_tests(rows)[[term]]
+    rows <- t_table_of(restore(rownames(means), model$glossary), rows)
   }
   # lmerTest's own check sums over the null space, where two empty cells can cancel.
   X <- model.matrix(terms(fit), model.frame(fit), attr(getME(fit, "X"), "contrasts"))
-  rows <- t_table_of(restore(rownames(means), model$glossary), rows)
-  rows[!is_estimable(means, X, kept), names(rows) != "term"] <- NA_real_
-  cbind(with_adjusted_p(rows, adjust), new_table(estimable = !is.na(rows$estimate)))
+  means_table(model, rows, is_estimable(means, X, kept), attr(means, "by"), adjust)
 }
 
-each_row_tested <- function(fit, L, rhs, level, ddf) {
-  do.call(rbind, lapply(seq_len(nrow(L)), function(i) {
+# The rows of each level of `by` are adjusted as a family of their own.
+means_table <- function(model, rows, estimable, by, adjust) {
+  rows[!estimable, names(rows) != "term"] <- NA_real_
+  rows$estimable <- !is.na(rows$estimate)
+  if (is.null(by)) return(with_adjusted_p(rows, adjust))
+  rows$p_value <- ave(rows$p_value, by, FUN = function(p) p.adjust(p, adjust))
+  cbind(rows["term"], new_table(by = restore(by, model$glossary)), rows[names(rows) != "term"])
+}
+
+each_row_tested <- function(model, term, L, rhs, level, ddf) {
+  if (needs_own_tests(model, ddf)) return(kenward_roger_t_tests(model, term, L, rhs, level, ddf))
+  fit <- fit_for(model, ddf)
+  rhs <- rep_len(rhs, nrow(L))
+  t_table_of(term, do.call(rbind, lapply(seq_len(nrow(L)), function(i) {
     contest1D(fit, L[i, ], rhs = rhs[i], ddf = ddf, confint = TRUE, level = level)
-  }))
+  })))
 }
 
 # From a table of lmerTest's.
@@ -76,17 +86,23 @@ f_tests <- function(term, rows) {
 }
 
 lmer_anova <- function(model, type, ddf) {
-  rows <- anova(fit_for(model, ddf), type = type, ddf = ddf)
-  f_tests(restore(rownames(rows), model$glossary), rows)
+  is_own <- needs_own_tests(model, ddf)
+  rows <- if (is_own) anova(model$tested, type = type) else anova(fit_for(model, ddf), type = type, ddf = ddf)
+  term <- restore(rownames(rows), model$glossary)
+  if (is_own && length(term) > 0) {
+    rows <- do.call(rbind, lapply(show_tests(rows)[rownames(rows)], kenward_roger_f_test, model, ddf))
+  }
+  f_tests(term, rows)
 }
 
 lmer_contest <- function(model, L, joint, rhs, level, ddf) {
-  fit <- fit_for(model, ddf)
-  L <- as_rows(L, restore(names(fixef(fit)), model$glossary), "coefficient")
+  L <- as_rows(L, restore(names(fixef(model$tested)), model$glossary), "coefficient")
   rhs <- right_hand_side(rhs, L, joint)
-  if (!joint) return(t_table_of(L$names, each_row_tested(fit, L$weights, rhs, level, ddf)))
+  if (!joint) return(each_row_tested(model, L$names, L$weights, rhs, level, ddf))
+  if (needs_own_tests(model, ddf)) return(f_tests("joint", kenward_roger_f_test(L$weights, model, ddf, rhs)))
   # Given rows that depend on each other and a right-hand side, lmerTest tests another hypothesis.
   decomposition <- qr(t(L$weights))
   used <- if (any(rhs != 0)) sort(decomposition$pivot[seq_len(decomposition$rank)]) else seq_along(rhs)
+  fit <- fit_for(model, ddf)
   f_tests("joint", contest(fit, L$weights[used, , drop = FALSE], rhs = rhs[used], joint = TRUE, ddf = ddf))
 }

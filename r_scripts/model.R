@@ -7,8 +7,8 @@
 #            positions in its levels, and it may have a contrast. The factor(x)
 #            of a formula is a column of its own, whose `source` is x
 # and, for lm and lmer, the safe names of weights and offset; and, for lmer, reml,
-# optimiser, the safe names of the factors that residual variances go by, and any
-# variances that are `given` (given.R).
+# optimiser, the safe names of the factors that residual variances go by, any
+# `visits` (visits.R), and any variances that are `given` (given.R).
 #
 # A model is an environment that holds the call, its data, the glossary and,
 # later, the fit. Calls are evaluated there because ranova and model.tables
@@ -40,7 +40,7 @@ new_model <- function(specification) {
 paper_model_for <- function(formula, specification) {
   used <- all.vars(formula)
   if (length(used) < 3 || length(specification$columns) != length(used)) return(NULL)
-  if (any(c("weights", "offset", "residual") %in% names(specification))) return(NULL)
+  if (any(c("weights", "offset", "residual", "visits") %in% names(specification))) return(NULL)
   contrasts <- lapply(specification$columns, `[[`, "contrast")
   sum_on_intervention <- identical(contrasts[[2]], "sum") && all(lengths(contrasts[-2]) == 0)
   if (!sum_on_intervention && specification$engine != "multistratum") return(NULL)

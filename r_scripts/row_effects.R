@@ -52,6 +52,7 @@ row_theta <- function(levels, values) setNames(as.list(rep_len(values, length(le
 fit_at <- function(form, theta, fitter, if_singular = "ignore") {
   stay <- function(par, fn, lower, upper, control, ...) list(par = par, fval = fn(par), conv = 0)
   form$settled <- lmerControl(optimizer = stay, restart_edge = FALSE, boundary.tol = 0, calc.derivs = FALSE,
+                              check.nobs.vs.nlev = "ignore", check.nobs.vs.nRE = "ignore",
                               check.conv.singular = .makeCC(if_singular, tol = 1e-4))
   call <- form$call
   call[[1]] <- fitter

@@ -2,6 +2,7 @@
 #
 # unequal_search.R finds the variances, and row_effects.R gives lme4 the model
 # at that answer. These are the methods that differ from those of a plain lmer.
+# A model with visits shares those from unequal_refits on.
 
 residual_labels <- function(model) restore(levels(model$residual_level), model$glossary)
 
@@ -63,7 +64,7 @@ unequal_refits <- function(model, reduce_terms) {
   })
   list(
     term = restore(names(refits), model$glossary),
-    df = attr(logLik(model$tested), "df") - vapply(refits, attr, 0, "df"),
+    df = attr(log_likelihood(model), "df") - vapply(refits, attr, 0, "df"),
     criterion = -2 * vapply(refits, as.numeric, 0), formula = attr(plan, "formulae")
   )
 }
@@ -80,10 +81,19 @@ with_random_terms_of <- function(other, model) {
 }
 
 unequal_maximum_likelihood <- function(model) {
-  if (!model$specification$reml) return(logLik(model$tested))
+  if (!model$specification$reml) return(log_likelihood(model))
   call <- model$call
   call$REML <- FALSE
   find_optimum(model, call)$log_likelihood
+}
+
+residual_in_words <- function(model) {
+  settings <- model$specification
+  named <- function(columns) paste(model$glossary[columns], collapse = ":")
+  if (!has_visits(model)) return(paste("A residual variance for each level of:", named(settings$residual)))
+  within <- if (!is.null(settings$residual)) paste0(named(settings$residual), "/")
+  paste0("Residual: ", settings$visits$structure, "(", named(settings$visits$visit), " | ", within,
+         named(settings$visits$patient), ")")
 }
 
 # lme4's own summary would show the row effects.
@@ -99,7 +109,7 @@ unequal_summary <- function(model) {
   lines <- c(
     report$methTitle,
     paste("Formula:", deparse1(call_in_users_names(model$call, model)[[2]])),
-    paste("A residual variance for each level of:", paste(glossary[model$specification$residual], collapse = ":")),
+    residual_in_words(model),
     "",
     sprintf("%s: %.4f", if (model$specification$reml) "REML criterion" else "Deviance", criterion(model$tested)),
     paste("Number of obs:", nrow(model$data)),

@@ -17,6 +17,7 @@ least_share <- 1e-8
 
 # Returns the optimum (see row_effects.R), with its `log_likelihood` and whether it `converged`.
 find_optimum <- function(model, call) {
+  if (has_visits(model)) return(find_visits_optimum(model, call))
   problem <- search_problem(model, call)
   search <- if (model$specification$optimiser == "tight") tight_search else default_search
   found <- search(problem)

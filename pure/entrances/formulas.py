@@ -11,8 +11,9 @@ import pandas as pd
 from pure.arrays import Floats
 from pure.contrasts import Contrasts
 from pure.factors import Factor
+from pure.formula.residual import read_residual
 from pure.formula.syntax import Node
-from pure.formula.terms import label, read_formula, read_residual
+from pure.formula.terms import label, read_formula
 from pure.frame import model_frame, valued_columns
 from pure.inference.ls_means import columns_with_two_parts, mean_rows
 from pure.model import mixed_model
@@ -43,7 +44,7 @@ def formula_parts(text: str, residual: str | None = None) -> Parts:
         response=_columns([formula.response]),
         predictors=_columns(formula.predictors),
         valued=[name for variable in formula.predictors for name in valued_columns(variable)],
-        groups=_columns([*formula.groups, *read_residual(residual)]),
+        groups=_columns([*formula.groups, *read_residual(residual).variables]),
         strata=[str(variable) for variable in formula.error.variables] if formula.error else [],
         only_computed=[name for name in _columns(variables) if name not in uncomputed],
         has_intercept=formula.fixed.intercept,

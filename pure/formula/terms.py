@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
@@ -96,20 +95,6 @@ def read_formula(text: str) -> Formula:
     )
 
 
-def read_residual(text: str | None) -> Term:
-    """The columns of `by(a:b)`, whose combinations each have a residual variance; none if there is just one."""
-    if text is None:
-        return ()
-    inside = re.fullmatch(r"\s*by\s*\((.*)\)\s*", text, re.DOTALL) if isinstance(text, str) else None
-    try:
-        term = _interaction(parse(inside[1])) if inside else ()
-    except FormulaError:
-        term = ()
-    if not term or any(variable.kind != "column" for variable in term):
-        raise FormulaError(f"residual takes by(column) or by(a:b), for a variance in each level; not {text!r}.")
-    return term
-
-
 def _plain_terms(node: Node, place: str) -> Terms:
     expansion = _Expansion()
     terms = expansion.terms(node)
@@ -136,19 +121,19 @@ def _groups(node: Node) -> list[tuple[Term, str]]:
     """`a/b` is `b:a` and then `a`, as lme4 names them."""
     node = node.unwrapped()
     if node.kind != "/":
-        return [(_interaction(node), str(node))]
+        return [(interaction(node), str(node))]
     outer = _groups(node.operands[0])
     finest, finest_label = outer[0]
     if len(finest) > 1:
         finest_label = f"({finest_label})"
     inner = node.operands[1]
-    return [((*_interaction(inner), *finest), f"{inner}:{finest_label}"), *outer]
+    return [((*interaction(inner), *finest), f"{inner}:{finest_label}"), *outer]
 
 
-def _interaction(node: Node) -> Term:
+def interaction(node: Node) -> Term:
     node = node.unwrapped()
     if node.kind == ":":
-        return _interaction(node.operands[0]) + _interaction(node.operands[1])
+        return interaction(node.operands[0]) + interaction(node.operands[1])
     if node.kind not in ("column", "factor"):
         raise FormulaError(f"'{node}' cannot be a grouping factor: use a column, a:b or a/b.")
     return (node,)

@@ -53,6 +53,7 @@ def _shares(model: MixedModel, groups: Sequence[str], members: Booleans) -> tupl
         products = (values.T @ values / len(values)).ravel()
         terms.append(products if part.term.group_label in groups else np.zeros_like(products))
     random, residual = np.concatenate(terms), model.residual.groups.totals(members.astype(float)) / members.sum()
+    residual = np.concatenate([np.zeros(model.residual.correlations), residual])
     return np.concatenate([random, np.zeros_like(residual)]), np.concatenate([np.zeros_like(random), residual])
 
 

@@ -12,13 +12,21 @@ from pure.reml.optimiser import Optimum
 
 
 class KenwardRoger:
+    """As pbkrtest has it: the expected information, with no variance held fixed and no second derivatives of V."""
+
     def __init__(self, optimum: Optimum, effects: FixedEffects) -> None:
         self.effects = effects
-        self.variance_covariance = optimum.expected_covariance()
-        self.covariance = effects.covariance + 2 * optimum.point.inflation(self.variance_covariance)
+        self.variance_covariance = self._variance_covariance(optimum)
+        self.covariance = effects.covariance + self._adjustment(optimum)
+
+    def _variance_covariance(self, optimum: Optimum) -> Floats:
+        return optimum.expected_covariance()
+
+    def _adjustment(self, optimum: Optimum) -> Floats:
+        return 2 * optimum.point.inflation(self.variance_covariance)
 
     def df(self, rows: Floats) -> Floats:
-        # On one df the scale is 1, and the df reduce to Satterthwaite's with the expected information.
+        # On one df the scale is 1, and the df reduce to Satterthwaite's with this information.
         return satterthwaite_df(rows, self.effects, self.variance_covariance)
 
     def joint(self, rows: Floats, estimates: Floats) -> JointTest:
@@ -47,3 +55,17 @@ class KenwardRoger:
         # With very few groups the moments match no F distribution.
         valid = (df > 0) & (scale > 0)
         return JointTest(q, np.where(valid, df, np.nan), np.where(valid, scale * wald, np.nan))
+
+
+class LinearSasKenwardRoger(KenwardRoger):
+    """SAS's DDFM=KR(LINEAR): the observed information, with variances at zero held fixed."""
+
+    def _variance_covariance(self, optimum: Optimum) -> Floats:
+        return optimum.observed_covariance()
+
+
+class SasKenwardRoger(LinearSasKenwardRoger):
+    """SAS's DDFM=KR, which adds the term in V's second derivatives. That depends on the choice of parameters."""
+
+    def _adjustment(self, optimum: Optimum) -> Floats:
+        return super()._adjustment(optimum) - optimum.point.curvature(self.variance_covariance) / 2

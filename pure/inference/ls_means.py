@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pure.arrays import Booleans, Floats
 from pure.errors import ModelError
 from pure.formula.terms import Term, Terms, label
 from pure.frame import Frame
+from pure.inference.reference_grid import ReferenceGrid
 from pure.model import MixedModel
 
 
@@ -17,6 +18,7 @@ class MeanRows(NamedTuple):
     names: list[str]
     rows: Floats  # over the coefficients
     estimable: Booleans
+    by: list[str]  # the level that each row is within, if any
 
 
 def factor_term(terms: Terms, frame: Frame, name: str) -> Term:
@@ -53,7 +55,7 @@ def columns_with_two_parts(terms: Terms, frame: Frame) -> list[str]:
     return [name for variable in covariates for name in variable.columns() if name in in_factors]
 
 
-def mean_rows(model: MixedModel, name: str, pairwise: bool) -> MeanRows:
+def mean_rows(model: MixedModel, name: str, pairwise: bool, by: Any = None, at: Any = None) -> MeanRows:
     fixed, frame = model.fixed, model.frame
     term = factor_term(model.formula.fixed, frame, name)
     if both := columns_with_two_parts(model.formula.fixed, frame):
@@ -61,18 +63,21 @@ def mean_rows(model: MixedModel, name: str, pairwise: bool) -> MeanRows:
             f"There are no least-squares means while {both[0]!r} is both a factor and a number in the fixed terms: it "
             "cannot be at each of its levels and at its mean."
         )
-    labels = [frame.labelled(variable).labels for variable in term]
-    grid = np.indices([len(levels) for levels in reversed(labels)]).reshape(len(term), -1)[::-1]
-    names = [
-        ":".join(f"{variable}{levels[code]}" for variable, levels, code in zip(term, labels, codes, strict=True))
-        for codes in grid.T
-    ]
-    rows = fixed.encoding.matrix(frame, at=dict(zip(term, grid, strict=True)))
-    if pairwise:
-        names, rows = pairs(names, rows)
+    grid = ReferenceGrid(model.formula.fixed, frame, at)
+    outer = grid.factors_named(by)
+    if shared := set(outer) & set(term):
+        raise ModelError(f"'{shared.pop()}' cannot be both in the term and in by.")
+    names = [":".join(map("{}{}".format, term, labels)) for labels in grid.labels(term)]
+    if pairwise and len(names) < 2:
+        raise ModelError(f"{name} is left with only one level, so there are no differences.")
+    within = [":".join(labels) for labels in grid.labels(outer)]
+    means = fixed.encoding.on_grid(grid.averaged_within((*term, *outer)))
+    families = [pairs(names, part) if pairwise else (names, part) for part in np.split(means, len(within))]
+    names, rows = families[0][0], np.vstack([part for _, part in families])
     # An estimable function treats each aliased column as the data do.
     aliased = np.setdiff1d(np.arange(rows.shape[1]), fixed.kept)
     aliases = fixed.to_coefficients / fixed.scale @ (fixed.basis.T * model.weights @ fixed.matrix[:, aliased])
     gaps = np.abs(rows[:, fixed.kept] @ aliases - rows[:, aliased])
     sizes = np.abs(fixed.matrix[:, aliased]).max(axis=0, initial=0)
-    return MeanRows(names, rows[:, fixed.kept], (gaps <= 1e-7 * sizes).all(axis=1))
+    levels = [level for level in within for _ in names] if outer else []
+    return MeanRows(names * len(within), rows[:, fixed.kept], (gaps <= 1e-7 * sizes).all(axis=1), levels)

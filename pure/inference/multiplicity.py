@@ -10,10 +10,14 @@ from pure.errors import ModelError
 
 
 def adjusted(table: pd.DataFrame, adjust: str | None) -> pd.DataFrame:
+    """The rows of each level of the column `by`, if there is one, are a family of their own."""
     method = str(adjust).lower()
     if method not in ("none", "holm"):
         raise ModelError(f"adjust must be None or 'holm', not {adjust!r}.")
-    return table if method == "none" else table.assign(p_value=holm(table["p_value"].to_numpy()))
+    if method == "none":
+        return table
+    families = table["p_value"].groupby(table["by"] if "by" in table else np.zeros(len(table)))
+    return table.assign(p_value=families.transform(lambda p_values: holm(p_values.to_numpy())))
 
 
 def holm(p_values: Floats) -> Floats:

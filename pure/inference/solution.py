@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pure.arrays import Floats
-from pure.inference.kenward_roger import KenwardRoger
+from pure.inference.kenward_roger import KenwardRoger, LinearSasKenwardRoger, SasKenwardRoger
 from pure.inference.satterthwaite import Exact, Satterthwaite
 from pure.inference.tables import JointTest
 from pure.reml.criterion import Criterion
@@ -18,6 +18,8 @@ from pure.reml.restarts import best_optimum
 DF_METHODS: dict[str, type[Satterthwaite | KenwardRoger]] = {
     "satterthwaite": Satterthwaite,
     "kenward-roger": KenwardRoger,
+    "kenward-roger-sas": SasKenwardRoger,
+    "kenward-roger-sas-linear": LinearSasKenwardRoger,
 }
 
 

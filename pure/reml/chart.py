@@ -39,8 +39,9 @@ def square_roots(variances: Floats, sizes: Sequence[int]) -> Floats:
     return roots
 
 
-def nearest_valid(variances: Floats, sizes: Sequence[int]) -> Floats:
+def nearest_valid(variances: Floats, sizes: Sequence[int], unbounded: slice) -> Floats:
     valid = np.maximum(variances, 0)
+    valid[:, unbounded] = variances[:, unbounded]
     for size, span in _matrix_terms(sizes):
         values, vectors = eigen(variances[:, span].reshape(-1, size, size))
         values *= values > NEGLIGIBLE * variances[:, -1:]
@@ -66,9 +67,10 @@ def _directions(vectors: Floats, wanted: Floats) -> Floats:
 class Chart:
     """The criterion's derivatives in local coordinates, with the least step that each coordinate may take."""
 
-    def __init__(self, variances: Floats, derivatives: Derivatives, sizes: Sequence[int]) -> None:
+    def __init__(self, variances: Floats, derivatives: Derivatives, sizes: Sequence[int], unbounded: slice) -> None:
         self.sizes = sizes
         self.least = -variances
+        self.least[:, unbounded] = -np.inf
         self.gradient, self.expected, self.observed = derivatives
         self.directions: Floats | None = None
         if max(sizes, default=1) == 1:

@@ -38,13 +38,22 @@ class Point(Protocol):
     def inflation(self, weights: Floats) -> Floats:
         """Kenward and Roger's sum of W_ij C (Q_ij - P_i C P_j) C, for `weights` W: (runs, p, p)."""
 
+    def curvature(self, weights: Floats) -> Floats | float:
+        """Their sum of W_ij C R_ij C, in the parameters that SAS uses. It is zero where V is linear in those."""
+
 
 class Criterion(Protocol):
-    """`variances` holds each random term's k x k covariance matrix, flattened, and then the residual variances."""
+    """`variances` holds each random term's k x k covariance matrix, flattened; then any correlations between visits;
+    and then the residual variances.
+    """
 
     @property
     def sizes(self) -> tuple[int, ...]:
         """k for each random term."""
+
+    @property
+    def correlations(self) -> int:
+        """How many correlations there are."""
 
     @property
     def residuals(self) -> int:

@@ -17,6 +17,10 @@ from pure.reml.cross_products import CrossProducts
 from pure.reml.residual import ResidualStage
 from pure.reml.sparse_rows import SparseRows
 from pure.reml.tier import Entry, Tier
+from pure.reml.visits import VisitStage
+
+# What lies below the first tier, where there is more than one residual variance.
+RowStage = ResidualStage | VisitStage
 
 
 class Stage:
@@ -107,7 +111,7 @@ class SparseFirstStage(FirstStage):
 class LaterStage(Stage):
     """Works on the Schur complement of the stage below."""
 
-    def __init__(self, tier: Tier, roots: Floats, below: Stage | ResidualStage) -> None:
+    def __init__(self, tier: Tier, roots: Floats, below: Stage | RowStage) -> None:
         self.tier, self.roots, self.below = tier, roots, below
         self.own, self.rest = own, rest = slice(tier.width), slice(tier.width, None)
         equations = tier.root_times(roots, tier.root_times(roots, below.schur[..., own, own]).mT)

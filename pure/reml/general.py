@@ -11,17 +11,18 @@ from pure.arrays import Floats, Integers
 from pure.reml.chart import square_roots
 from pure.reml.criterion import Derivatives, FixedEffects
 from pure.reml.cross_products import CrossProducts
-from pure.reml.elimination import FirstStage, LaterStage, SparseFirstStage, Stage, joined
+from pure.reml.elimination import FirstStage, LaterStage, RowStage, SparseFirstStage, Stage, joined
 from pure.reml.layout import Layout
 from pure.reml.residual import GroupProducts, ResidualStage
 from pure.reml.sparse_rows import SparseRows
 from pure.reml.tier import Tier
+from pure.reml.visits import PatientRows, VisitStage
 
 
 @dataclass(frozen=True, eq=False)
 class GeneralCriterion:
     layout: Layout
-    products: CrossProducts | GroupProducts
+    products: CrossProducts | GroupProducts | PatientRows
     df: Floats  # (runs,): the observations, less the fixed effects under REML
     reml: bool
     rivals: tuple[int, ...]
@@ -33,6 +34,10 @@ class GeneralCriterion:
         return self.layout.sizes
 
     @property
+    def correlations(self) -> int:
+        return 0
+
+    @property
     def residuals(self) -> int:
         return self.layout.residuals
 
@@ -42,6 +47,7 @@ class GeneralCriterion:
 
     def start(self) -> Floats:
         """Half of each group's variance for its patients, and half the least of them shared by the random terms."""
+        assert not isinstance(self.products, PatientRows), "a structure has a start of its own"
         totals = self.products.spread / self.df[:, None]
         if not self.sizes:
             return totals
@@ -51,11 +57,13 @@ class GeneralCriterion:
     def at(self, variances: Floats, runs: Integers | slice = slice(None)) -> GeneralPoint:
         return GeneralPoint(replace(self, products=self.products.of_runs(runs), df=self.df[runs]), variances)
 
-    def first_stage(self, ratios: Floats, roots: Floats) -> tuple[Stage | ResidualStage, tuple[Tier, ...]]:
+    def first_stage(self, ratios: Floats, roots: Floats) -> tuple[Stage | RowStage, tuple[Tier, ...]]:
         """The stage that works on the rows, and the tiers that it leaves."""
         tiers = self.layout.tiers
         if isinstance(self.products, GroupProducts):
             return ResidualStage(self.products, ratios[:, -self.residuals :]), tiers
+        if isinstance(self.products, PatientRows):
+            return VisitStage(self.products, ratios[:, -self.residuals :]), tiers
         if self.sparse_rest and len(roots) == 1:
             return SparseFirstStage(tiers[0], roots, self.products, self.sparse_rest), tiers[1:]
         return FirstStage(tiers[0], roots, self.products), tiers[1:]
@@ -107,6 +115,9 @@ class GeneralPoint:
             jacobian=np.einsum("rij,rjab->riab", self._to_variances, jacobian),
         )
 
+    def curvature(self, weights: Floats) -> float:
+        return 0
+
     def inflation(self, weights: Floats) -> Floats:
         weights = (self._to_variances.mT @ weights @ self._to_variances)[:, :-1, :-1]
         covariance, leverage = self.fixed.covariance, self._leverage
@@ -122,7 +133,7 @@ class GeneralPoint:
         # As in lme4, the covariances take the fixed effects as known.
         root, effects = _no_columns(self.random[-1]), {}
         for stage in reversed(self.random):
-            if isinstance(stage, ResidualStage):
+            if not isinstance(stage, Stage):
                 break
             predictions, passed_on = stage.predictions(coefficients)[0], stage.predictions(root)[0]
             for term, columns in stage.tier.columns.items():
@@ -150,7 +161,7 @@ class GeneralPoint:
         return change
 
 
-def _no_columns(stage: Stage | ResidualStage) -> Floats:
+def _no_columns(stage: Stage | RowStage) -> Floats:
     """The root for the last stage, above which nothing is uncertain."""
     return stage.schur[..., :0]
 

@@ -12,12 +12,14 @@ import numpy as np
 
 from pure.arrays import Floats, Integers
 from pure.errors import ModelError
-from pure.factors import Factor, infimum
+from pure.factors import Factor, infimum, supremum
 from pure.reml.bundles import Bundles
 from pure.reml.criterion import spans
 from pure.reml.tier import Entry, Tier
 
 MAX_ENTRIES = 60_000_000
+# These count a copy for each residual variance, of which fewer working copies are made.
+MAX_ENTRIES_WITH_A_RESIDUAL_STAGE = 200_000_000
 
 # What numpy's calls cost for each tier and for each block, in multiplications.
 TIER_COST = 2_000_000
@@ -58,18 +60,21 @@ def arrange(
     fixed_columns: int,
     suprema: Sequence[Factor] = (),
     runs: int = 1,
-    residual: Factor | None = None,
+    residuals: int = 1,
+    units: Factor | None = None,
 ) -> Layout:
     """Add tiers one at a time, from the grouping factors and `suprema`, while that saves work on a stack of `runs`.
 
-    `residual` has a level for each residual variance, if those are to be a stage of their own.
+    `residuals` counts the residual variances and covariances, if those are to be a stage of their own. No block then
+    parts the rows of one of the `units`.
     """
-    whole = Factor.universal(len((residual or terms[0].group).codes))
-    residuals = residual.levels if residual else 1
+    whole = Factor.universal(len((units or terms[0].group).codes))
     tiers = [Tier(Bundles.of(np.ones(1, np.intp)), whole.codes, fixed_columns, (), {})]
     if not terms:
         return Layout((), tuple(tiers), None, residuals * (fixed_columns + 1) ** 2, residuals)
     candidates, planner = [*(term.group for term in terms), *suprema], _Planner(terms, fixed_columns, runs, residuals)
+    if units:
+        candidates = [group if units.is_finer_than(group) else supremum(group, units) for group in candidates]
     best = planner.plan([whole])
     while True:
         chains = (sorted([new, *best.chain], key=lambda blocks: -blocks.levels) for new in candidates)
@@ -77,10 +82,10 @@ def arrange(
         if plan is best:
             break
         best = plan
-    if best.entries > MAX_ENTRIES:
+    if best.entries > (limit := MAX_ENTRIES if residuals == 1 else MAX_ENTRIES_WITH_A_RESIDUAL_STAGE):
         raise ModelError(
             f"The random terms have too many crossed levels: their equations need {best.entries:,} numbers, and the "
-            f"limit is {MAX_ENTRIES:,}. Is an identifier being used as a grouping factor?"
+            f"limit is {limit:,}. Is an identifier being used as a grouping factor?"
         )
     for shape in reversed(best.shapes):
         tiers.insert(0, _tier(terms, shape, tiers[0]))

@@ -28,7 +28,7 @@ LEAST_RESIDUAL_SHARE = 1e-14
 @dataclass(frozen=True, eq=False)
 class Optimum:
     sizes: tuple[int, ...]
-    residuals: int
+    unbounded: slice  # where the correlations between visits lie
     variances: Floats  # (runs, variances)
     point: Point
     derivatives: Derivatives
@@ -39,7 +39,7 @@ class Optimum:
 
     def observed_covariance(self) -> Floats:
         """Of the variance estimates, from the observed information with those at zero held fixed."""
-        chart = Chart(self.variances, self.derivatives, self.sizes)
+        chart = Chart(self.variances, self.derivatives, self.sizes, self.unbounded)
         free = (chart.least < 0) & _has_information(chart.expected, self.variances)
         return chart.covariance(2 * _inverse(chart.observed, free))
 
@@ -56,7 +56,7 @@ class Optimum:
         return visible.all(axis=1) & (np.linalg.eigvalsh(scaled)[:, 0] > flat)
 
     def _expected_information(self) -> tuple[Floats, Floats]:
-        directions = symmetric_directions(self.sizes, self.residuals)
+        directions = symmetric_directions(self.sizes, self.variances.shape[1] - self.unbounded.start)
         return directions, directions.T @ self.derivatives.expected @ directions
 
 
@@ -69,6 +69,7 @@ def minimise(
     floor = LEAST_RESIDUAL_SHARE * np.abs(trial).sum(axis=1, keepdims=True)
     trial[:, residual] = np.maximum(trial[:, residual], floor)
     runs, count = trial.shape
+    unbounded = slice(count - criterion.residuals - criterion.correlations, count - criterion.residuals)
     every: Integers | slice = slice(None) if of_runs is None else of_runs
     variances, direction = trial.copy(), np.zeros_like(trial)
     value, decrement = np.full(runs, np.inf), np.full(runs, np.inf)
@@ -80,10 +81,11 @@ def minimise(
         point = criterion.at(trial[active], np.arange(runs)[every][active] if len(active) < runs else every)
         # Close to the optimum, the criterion's rounding error is larger than the gain.
         better = (point.value <= value[active]) | (decrement[active] < 100 * ROUNDING_LEVEL)
+        better &= point.value != np.inf
         if not better.all():
             worse = active[~better]
             direction[worse] /= 2
-            trial[worse] = nearest_valid(variances[worse] + direction[worse], sizes)
+            trial[worse] = nearest_valid(variances[worse] + direction[worse], sizes, unbounded)
             if not better.any():
                 continue
         moved = active[better]
@@ -93,11 +95,11 @@ def minimise(
         for kept, derivative in zip(best, derivatives, strict=True):
             kept[moved] = derivative
 
-        chart = Chart(here, derivatives, sizes)
+        chart = Chart(here, derivatives, sizes, unbounded)
         step = _step(chart, here, residual, near=before < NEAR)
         decrement[moved] = now = np.abs((chart.gradient * step).sum(axis=1))
         direction[moved] = chart.change(step)
-        trial[moved] = nearest_valid(here + chart.change(chart.settled(step)), sizes)
+        trial[moved] = nearest_valid(here + chart.change(chart.settled(step)), sizes, unbounded)
 
         reaching_zero = ((step == chart.least) & (step < 0)).any(axis=1)
         still = (now < tolerance) | ((now < ROUNDING_LEVEL) & (now > 0.9 * before))
@@ -111,7 +113,7 @@ def minimise(
     if len(active) < runs or not better.all():
         point = criterion.at(variances, every)
     no_others = np.full(runs, np.inf), np.zeros(runs, bool)
-    return Optimum(sizes, criterion.residuals, variances, point, best, converged, evaluations, *no_others)
+    return Optimum(sizes, unbounded, variances, point, best, converged, evaluations, *no_others)
 
 
 def _step(chart: Chart, variances: Floats, residual: slice, near: Booleans) -> Floats:

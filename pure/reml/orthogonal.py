@@ -41,6 +41,10 @@ class OrthogonalCriterion:
         return (1,) * (self.coefficients.shape[1] - 1)
 
     @property
+    def correlations(self) -> int:
+        return 0
+
+    @property
     def residuals(self) -> int:
         return 1
 
@@ -100,6 +104,9 @@ class OrthogonalPoint:
             covariance=np.tensordot(self.xi, shares, 1),
             jacobian=np.broadcast_to(jacobian, (len(self.xi), *jacobian.shape)),
         )
+
+    def curvature(self, weights: Floats) -> float:
+        return 0
 
     def inflation(self, weights: Floats) -> Floats:
         # The estimates do not depend on the variances, so estimating those adds nothing to their error.

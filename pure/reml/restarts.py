@@ -38,13 +38,14 @@ def _rival_starts(criterion: Criterion, found: Floats) -> Iterator[Floats]:
     """Each rival holding all the variance; and, if every term is one, none of them holding any, and all of them."""
     if not criterion.rivals:
         return
-    sizes, total = criterion.sizes, np.abs(found).sum(axis=1)
-    usual = criterion.start()[:, -criterion.residuals :]
+    sizes, total = criterion.sizes, _total(criterion, found)
+    others = criterion.start()[:, -criterion.correlations - criterion.residuals :]
+    correlations, usual = others[:, : criterion.correlations], others[:, criterion.correlations :]
     everything = np.outer(total, np.ones(criterion.residuals))
 
     def start(terms: Sequence[int], variance: Floats, residual: Floats) -> Floats:
         identities = np.concatenate([np.eye(size).ravel() * (at in terms) for at, size in enumerate(sizes)])
-        return np.column_stack([np.outer(variance, identities), residual])
+        return np.column_stack([np.outer(variance, identities), correlations, residual])
 
     for term in criterion.rivals:
         yield start([term], total, usual)
@@ -62,8 +63,14 @@ def _uneven_starts(criterion: Criterion, found: Floats) -> Iterator[Floats]:
             directions += list(axes)
         for matrix in (0 * axes, 10 * axes, *(np.outer(direction, direction) for direction in directions)):
             start = found.copy()
-            start[:, spans(criterion.sizes)[term]] = np.outer(np.abs(found).sum(axis=1), matrix)
+            start[:, spans(criterion.sizes)[term]] = np.outer(_total(criterion, found), matrix)
             yield start
+
+
+def _total(criterion: Criterion, found: Floats) -> Floats:
+    """Of the variances, without any correlations."""
+    residual = found.shape[1] - criterion.residuals
+    return np.abs(np.delete(found, slice(residual - criterion.correlations, residual), axis=1)).sum(axis=1)
 
 
 def _descents(criterion: Criterion, starts: Sequence[Floats]) -> Iterator[tuple[Floats, Floats, Booleans]]:

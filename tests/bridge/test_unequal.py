@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import bridge
-from bridge.residual import residual_factors
+from bridge.residual import read_residual
 from tests.bridge.therapy import FORMULA, algebra_of, plain_r, therapy_trial
 from tests.trials import shared
 
@@ -34,15 +34,15 @@ def fit(data):
     [("by(arm)", ("arm",)), (" by ( a : `b c):\\`` ) ", ("a", "b c):`")), ("by(a:by:a)", ("a", "by"))],
 )
 def test_the_argument_names_columns(text, names):
-    assert residual_factors(text) == names
+    assert read_residual(text).by == names
 
 
 @pytest.mark.parametrize(
-    "text", ["", "arm", "by()", "by(a+b)", "by(a:)", "by(a b)", "by(1)", "by(log(a))", "by(a):by(b)", "us(a|b)", ["a"]]
+    "text", ["", "arm", "by()", "by(a+b)", "by(a:)", "by(a b)", "by(1)", "by(log(a))", "by(a):by(b)", "un(a|b)", ["a"]]
 )
 def test_any_other_argument_is_refused(text):
     with pytest.raises(bridge.ModelError, match="residual must name one or more columns"):
-        residual_factors(text)
+        read_residual(text)
 
 
 def assert_published(fit, term, expected):
@@ -283,8 +283,6 @@ def test_the_tight_optimiser_finds_the_better_of_two_minima():
 
 @live
 def test_kenward_roger_is_refused_where_pbkrtest_would_be_wrong(data):
-    with pytest.raises(bridge.ModelError, match="ignores the weights"):
-        by_arm(FORMULA, data.assign(w=2), weights="w").anova(**KR)
     with pytest.raises(bridge.ModelError, match="only available for REML"):
         by_arm(FORMULA, data, reml=False).anova(**KR)
     with pytest.raises(bridge.ModelError, match="divided by a constant"):

@@ -117,6 +117,7 @@ CALLS = {
     "a test by coefficient name": lambda e: lmer(e).contest({"aB": 1, "aC": -1}, rhs=0.5),
     "several tests apart": lambda e: lmer(e).contest(np.eye(7)[1:3], joint=False, rhs=[1, 2]),
     "weights and an offset": lambda e: lmer(e, weights="w", offset="t").coefficients(),
+    "Kenward-Roger with weights": lambda e: lmer(e, weights="w").anova(ddf="kenward-roger"),
     "a missing covariate": lambda e: lmer(e).predict(NEW.assign(x=[1, None, 3, 4])),
     "no covariate at all": lambda e: lmer(e).predict(NEW.assign(x=None)),
     "a missing group": lambda e: lmer(e).predict(NEW.assign(g=[1, None, 99, 2]), allow_new_levels=True),
@@ -158,7 +159,6 @@ ONLY = {
     "a constant": (pure, lambda e: first_table(e, "y ~ a + offset(1)")),
     "an offset with strata": (pure, lambda e: first_table(e, "y ~ a + offset(t) + Error(g)")),
     "predictions from a repeated term": (pure, lambda e: lmer(e, "y ~ a + (1|g) + (t|g)").random_effects()),
-    "Kenward-Roger with weights": (pure, lambda e: lmer(e, weights="w").anova(ddf="kenward-roger")),
     "strata with no intercept": (bridge, lambda e: first_table(e, "y ~ a + Error(0 + g)")),
     "a function as a stratum": (bridge, lambda e: first_table(e, "y ~ a + Error(log(w))")),
 }

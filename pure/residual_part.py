@@ -1,0 +1,163 @@
+"""A model's residual structure, checked against the rows that are to estimate it."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from pure.arrays import Floats, Integers
+from pure.columns import Content, content
+from pure.errors import ModelError
+from pure.factors import Factor, infimum
+from pure.formula.residual import ResidualTerm
+from pure.formula.terms import label
+from pure.frame import Frame
+from pure.reml.structures import STRUCTURES, Covariance
+from pure.reml.visits import Visits
+from pure.table import Table
+
+MAX_RESIDUALS = 100
+MAX_VISITS = 20
+MAX_ELEMENTS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualPart:
+    """A variance for each level of `groups`. Rows are independent, unless they are `visits` of one patient."""
+
+    groups: Factor
+    names: list[str]  # of the rows of the table of variances: with visits, one for each visit in each group
+    visits: Visits | None = None
+    visit_names: list[str] = field(default_factory=list)
+    group_names: list[str] = field(default_factory=list)  # of the matrices, if there are several
+
+    @property
+    def correlations(self) -> int:
+        return self.visits.covariance.correlations if self.visits else 0
+
+    def matrices(self, variances: Floats) -> Floats:
+        """From a criterion's variances: (groups, visits, visits), with one visit if the rows are independent."""
+        own = variances[:, -self.correlations - self.groups.levels :]
+        if self.visits is None:
+            return own[0, :, None, None]
+        return self.visits.covariance.matrices(self.visits.covariance.elements(own))[0]
+
+    @property
+    def advice(self) -> str:
+        """For a matrix that cannot be estimated."""
+        return _simpler(self.visits.covariance) if self.visits else ""
+
+
+def residual_part(term: ResidualTerm, frame: Frame, data: object, outcome: Floats) -> ResidualPart:
+    groups, names = (
+        (frame.factor(term.by), frame.level_names(term.by)) if term.by else (Factor.universal(len(frame)), [""])
+    )
+    if term.by and groups.levels < 2:
+        raise ModelError(f"{label(term.by)} has only one level, so there is only one residual variance.")
+    if groups.levels > MAX_RESIDUALS:
+        raise ModelError(
+            f"{label(term.by)} has {groups.levels:,} levels; the limit is {MAX_RESIDUALS} residual variances."
+        )
+    if term.structure:
+        return _with_visits(term, term.structure, frame, data, outcome, groups, names)
+    if term.by:
+        _refuse_constant_levels(groups, names, label(term.by), outcome)
+    return ResidualPart(groups, names)
+
+
+def _refuse_constant_levels(groups: Factor, names: list[str], title: str, outcome: Floats, advice: str = "") -> None:
+    varies = groups.totals((outcome != outcome[groups.representatives][groups.codes]).astype(float)) > 0
+    if not varies.all():
+        level = int(np.argmin(varies))
+        cause = "has only one row" if groups.sizes[level] == 1 else "has the same outcome in every row"
+        raise ModelError(
+            f"Level {names[level]!r} of {title} {cause}, so it cannot have a residual variance of its own.{advice}"
+        )
+
+
+def _with_visits(
+    term: ResidualTerm, structure: str, frame: Frame, data: object, outcome: Floats, groups: Factor, names: list[str]
+) -> ResidualPart:
+    visit, labels = _visits_in_order(term, structure, frame, data)
+    covariance = Covariance(structure, len(labels), groups.levels)
+    if (elements := groups.levels * len(covariance.triangle[0])) > MAX_ELEMENTS:
+        raise ModelError(
+            f"The visits' matrices have {elements:,} variances and covariances; the limit is {MAX_ELEMENTS}."
+        )
+    visits = Visits(covariance, infimum(groups, frame.factor(term.patient)), visit, groups.codes)
+    _refuse_repeats(visits, term, frame, labels)
+    cells = [f"{name}:{label}" if term.by else label for name in names for label in labels]
+    _refuse_unseen(visits, labels, [f" in {label(term.by)} {name!r}" if term.by else "" for name in names])
+    if covariance.form.is_heterogeneous:
+        groups = infimum(groups, Factor(visit, len(labels)))
+        _refuse_constant_levels(groups, cells, label((*term.by, *term.visit)), outcome, _simpler(covariance))
+    elif term.by:
+        _refuse_constant_levels(groups, names, label(term.by), outcome)
+    return ResidualPart(groups, cells, visits, labels, names if term.by else [])
+
+
+def _visits_in_order(term: ResidualTerm, structure: str, frame: Frame, data: object) -> tuple[Integers, list[str]]:
+    """In the column's own order. Text has none, so where order matters it must be numbered, as "Week 2" is."""
+    name, column = label(term.visit), frame.labelled(term.visit[0])
+    labels = list(column.labels)
+    if not 2 <= len(labels) <= MAX_VISITS:
+        raise ModelError(
+            f"A covariance structure needs from 2 to {MAX_VISITS} visits, and {name!r} has {len(labels):,}."
+        )
+    if not STRUCTURES[structure].needs_order:
+        return column.codes, labels
+    cells = Table(data).column(name)
+    if isinstance(cells.dtype, pd.CategoricalDtype) or content(cells) not in (Content.LABELS, Content.CODES):
+        return column.codes, labels
+    parts = [re.fullmatch(r"([^0-9]*?)((?:(?<!\w)-)?[0-9]+(?:\.[0-9]+)?)([^0-9]*)", text) for text in labels]
+    numbers = [float(part[2]) for part in parts if part]
+    if len(set(numbers)) < len(labels) or len({(part[1], part[3]) for part in parts if part}) > 1:
+        raise ModelError(
+            f"{structure} depends on the order of the visits, and that of {', '.join(labels)} is not clear. Give "
+            f"{name!r} as numbers, as dates, or as a categorical in the right order."
+        )
+    order = np.argsort(numbers)
+    return np.argsort(order)[column.codes], [labels[at] for at in order]
+
+
+def _refuse_repeats(visits: Visits, term: ResidualTerm, frame: Frame, labels: list[str]) -> None:
+    rows = infimum(visits.patient, Factor(visits.visit, len(labels)))
+    if rows.levels < len(frame):
+        row = rows.representatives[np.argmax(rows.sizes > 1), None]
+        (patient,) = frame.level_labels(term.patient, row)
+        raise ModelError(
+            f"{label(term.patient)} {':'.join(patient)!r} has more than one row for {label(term.visit)} "
+            f"{labels[visits.visit[row[0]]]!r}."
+        )
+
+
+def _refuse_unseen(visits: Visits, labels: list[str], places: list[str]) -> None:
+    """Each parameter needs some patient who has both visits of an element in which it stands."""
+    covariance, patient = visits.covariance, visits.patient
+    seen = np.zeros((patient.levels, len(labels)))
+    seen[patient.codes, visits.visit] = 1
+    group = visits.group[patient.representatives]
+    together = np.concatenate([(own := seen[group == at]).T @ own for at in range(covariance.groups)])
+    counts = together.reshape(covariance.groups, len(labels), -1)[:, *covariance.triangle].ravel()
+    unseen = np.flatnonzero(counts @ covariance.exponents == 0)
+    if len(unseen):
+        # The last is a variance if any is, and a visit that nobody has is the plainer cause.
+        at, element = divmod(int(np.argmax(covariance.exponents[:, unseen[-1]] >= 1)), len(covariance.triangle[0]))
+        later, earlier = (labels[visit[element]] for visit in covariance.triangle)
+        lack = f"visit {later!r}" if later == earlier else f"both visit {earlier!r} and visit {later!r}"
+        raise ModelError(
+            f"No patient{places[at]} has {lack}, so the {covariance.name} matrix cannot be estimated."
+            + _simpler(covariance)
+        )
+
+
+def _simpler(covariance: Covariance) -> str:
+    choices = (
+        [f"a simpler structure, such as {' or '.join(covariance.form.simpler)}"] if covariance.form.simpler else []
+    )
+    if covariance.groups > 1:
+        choices.append("one matrix for all the groups")
+    return f" Try {', or '.join(choices)}." if choices else ""

@@ -1,0 +1,53 @@
+# How uncertain a fit's variances are, and what that does to the covariance of its coefficients.
+#
+# This is for the tests that lmerTest and pbkrtest cannot make: see likelihood.R for the notation.
+
+# `information` is "observed", with variances at zero held fixed; or "expected", with none held fixed.
+#
+# Returns the solved `state`; a `chart`, and its `directions`; the parameters' covariance `W`;
+# and the coefficients' covariance `vcov`, with its `jacobians` along the directions.
+uncertainty <- function(model, information) {
+  key <- paste0("uncertainty_", information)
+  if (is.null(model[[key]])) model[[key]] <- new_uncertainty(model, information == "observed")
+  model[[key]]
+}
+
+new_uncertainty <- function(model, is_observed) {
+  random <- lapply(unname(term_covariances(model)), function(G) unname(G[, , drop = FALSE]))
+  residual <- if (has_visits(model)) model$residual_matrices else lapply(unname(residual_variances(model)), as.matrix)
+  layout <- if (has_visits(model)) model$layout else layout_of_lone_rows(model)
+  if (is.null(model$solved)) {
+    likelihood <- new_likelihood(model$fit, layout, prior_weights(model), model$specification$reml)
+    model$solved <- with_traces(solved(likelihood, c(random, residual)))
+  }
+  state <- model$solved
+  chart <- chart_for(c(random, residual), length(random), if (is_observed) semidefinite else structures$us, layout$structure)
+  directions <- chart_jacobian(chart, chart$par)
+  free <- rep(TRUE, length(chart$par))
+  if (is_observed) {
+    pivots <- pivots_of(chart, length(random))
+    free <- !pivots %in% sort(unique(pivots))[unlist(at_boundary(model))]
+    hessian <- chart_derivatives(state, chart, chart$par)$hessian
+  } else {
+    hessian <- expected_hessian(state, directions)
+  }
+  inverse <- inverse_where_curved(hessian[free, free, drop = FALSE])
+  W <- 0 * hessian
+  W[free, free] <- 2 * inverse
+
+  # From the columns of S to the coefficients.
+  back <- if (ncol(state$S) > 0) backsolve(state$likelihood$triangle, state$root) else state$root
+  change_in_vcov <- function(direction) back %*% crossprod(state$S, times_change(state$likelihood, direction, state$S)) %*% t(back)
+  list(
+    state = state, chart = chart, directions = directions, W = W, is_identified = attr(inverse, "least") > 1e-9,
+    back = back, vcov = tcrossprod(back), change_in_vcov = change_in_vcov, residual = length(random) + seq_along(residual),
+    jacobians = lapply(asplit(directions, 2), change_in_vcov)
+  )
+}
+
+# Without visits, each row is a patient who has one.
+layout_of_lone_rows <- function(model) {
+  rows <- nrow(model$data)
+  group <- if (is_unequal(model)) as.integer(model$residual_level) else rep(1L, rows)
+  list(patient = seq_len(rows), visit = rep(1L, rows), group = group, visits = 1, structure = structures$us)
+}
