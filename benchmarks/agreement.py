@@ -1,6 +1,7 @@
-"""Run `verify` on random trials: python -m benchmarks.agreement [--shapes] [--trials 1000] [--only 17 240]
+"""Run `verify` on random trials: python -m benchmarks.agreement [--shapes | --visits] [--trials 1000] [--only 17 240]
 
-They are the paper's designs or, with --shapes, the other shapes of trial, for which nlme is a further witness.
+They are the paper's designs or, with --shapes, the other shapes of trial, or with --visits, trials of any shape with
+repeated visits. For those two kinds nlme is a further witness.
 """
 
 import argparse
@@ -12,11 +13,12 @@ from joblib import Parallel, delayed
 
 import ixtrial
 from ixtrial.preparation.plan import make_plan
-from ixtrial.trial.settings import Settings
-from tests.cross_validation.witness import beside_nlme, effects
-from tests.trials import partially_nested, random_terms, trial
+from ixtrial.trial.settings import STRUCTURES, Settings
+from tests.cross_validation.witness import beside_nlme, can_fit, effects
+from tests.trials import partially_nested, random_terms, trial, with_visits
 
 SHAPES = "one treated arm", "two crossed", "two nested", "unequal variances", "no therapists", "fixed"
+VISIT_SHAPES = "crossed", "nested", "partially nested", "no therapists"
 # nlme holds crossed effects in one dense block, and takes minutes for many more.
 MOST_EFFECTS_FOR_NLME = 80
 
@@ -73,9 +75,39 @@ def random_shape(number: int) -> tuple[pd.DataFrame, dict, str]:
     return data, options, f"{shape}, ({design}), sizes {sizes}, {len(data)} patients, {options}"
 
 
-def run(number: int, shapes: bool) -> dict:
-    if shapes:
-        data, options, description = random_shape(number)
+def random_visits(number: int) -> tuple[pd.DataFrame, dict, str]:
+    rng, shape = np.random.RandomState(number), VISIT_SHAPES[number % len(VISIT_SHAPES)]
+    design = "c" if shape == "no therapists" else str(rng.choice([*"abc"], p=[0.7, 0.1, 0.2]))
+    lowest, highest = {
+        "a": ((5, 3, 1, 1), (16, 8, 1, 1)),
+        "b": ((4, 2, 2, 1), (8, 3, 3, 1)),
+        "c": ((2, 3, 1, 3), (4, 5, 1, 6)),
+    }[design]
+    sizes = tuple(rng.randint(lowest, np.add(highest, 1)).tolist())
+    variances = {term: float(rng.choice([0, 0.05, 0.3, 1])) for term in random_terms(design)}
+    options = {"visit": "visit", "covariance": str(rng.choice(["us", *STRUCTURES]))}
+    if shape == "partially nested":
+        data = partially_nested(design, int(rng.choice([1, 1, 2])), number, sizes, 0.1, variances)
+    else:
+        data = trial(design, int(rng.choice([2, 2, 3])), number, sizes, 0.1, variances)
+        options["unequal_variances"] = bool(rng.uniform() < 0.2)
+    if shape == "nested":
+        data["T"] += 1000 * data["I"]
+    visits, missed = range(1, rng.randint(2, 6) + 1), float(rng.choice([0, 0.1, 0.3]))
+    data = with_visits(data, visits, number, missed, passing=float(rng.choice([0, 0.05, 0.3])))
+    if shape == "no therapists":
+        options["therapist"] = False
+    if design == "c":
+        options |= {"batch": False, "fixed": ["centre"] if rng.uniform() < 0.4 else []}
+    if rng.uniform() < 0.5:
+        options["baseline"] = "baseline"
+    options["ddf"] = str(rng.choice(["satterthwaite", "kenward-roger", "kenward-roger-sas"], p=[0.6, 0.2, 0.2]))
+    return data, options, f"{shape}, ({design}), sizes {sizes}, {len(visits)} visits, {len(data)} rows, {options}"
+
+
+def run(number: int, kind: str) -> dict:
+    if kind != "paper":
+        data, options, description = (random_shape if kind == "shapes" else random_visits)(number)
     else:
         data, covariates, description = random_trial(number)
         options = {"covariates": covariates}
@@ -90,7 +122,9 @@ def run(number: int, shapes: bool) -> dict:
         "description": description,
         "verdict": check.verdict,
         "findings": check.findings,
-        "nlme": beside_nlme(plan) if shapes and effects(plan) <= MOST_EFFECTS_FOR_NLME else None,
+        "nlme": beside_nlme(plan)
+        if kind != "paper" and can_fit(plan) and effects(plan) <= MOST_EFFECTS_FOR_NLME
+        else None,
         "failed": rows[rows["status"] != "agree"],
         "largest": rows.assign(
             absolute=rows["difference"].abs(), used=rows["difference"].abs() / rows["tolerance"].replace(0, np.nan)
@@ -118,13 +152,14 @@ def print_witness(witnessed: dict) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--shapes", action="store_true")
+    for kind in ("shapes", "visits"):
+        parser.add_argument(f"--{kind}", dest="kind", action="store_const", const=kind, default="paper")
     parser.add_argument("--trials", type=int, default=1000)
     parser.add_argument("--only", type=int, nargs="+", help="run just these trials, by number")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     numbers = options.only or range(options.trials)
-    results = Parallel(options.jobs)(delayed(run)(number, options.shapes) for number in numbers)
+    results = Parallel(options.jobs)(delayed(run)(number, options.kind) for number in numbers)
 
     print(dict(Counter(result["verdict"] for result in results)))
     fitted = [result for result in results if result["verdict"] != "refused"]

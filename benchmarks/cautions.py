@@ -45,7 +45,7 @@ def dressed(data: pd.DataFrame, number: int) -> pd.DataFrame:
 
 def fired(data: pd.DataFrame, covariates: list[str]) -> list[str]:
     plan = make_plan(data, Settings.of(covariates=covariates))
-    said = " ".join(cautions(plan, pure_runner(plan.trial.patients)))
+    said = " ".join(cautions(plan, pure_runner(plan.trial.rows)))
     return [kind for kind, phrase in KINDS.items() if phrase in said]
 
 

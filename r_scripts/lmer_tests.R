@@ -104,5 +104,10 @@ lmer_contest <- function(model, L, joint, rhs, level, ddf) {
   decomposition <- qr(t(L$weights))
   used <- if (any(rhs != 0)) sort(decomposition$pivot[seq_len(decomposition$rank)]) else seq_along(rhs)
   fit <- fit_for(model, ddf)
-  f_tests("joint", contest(fit, L$weights[used, , drop = FALSE], rhs = rhs[used], joint = TRUE, ddf = ddf))
+  test <- f_tests("joint", contest(fit, L$weights[used, , drop = FALSE], rhs = rhs[used], joint = TRUE, ddf = ddf))
+  if (length(used) == length(rhs)) return(test)
+  # Satterthwaite's df depend on the rows as they were given, and not on the right-hand side.
+  test$den_df <- contest(fit, L$weights, joint = TRUE, ddf = ddf)[["DenDF"]]
+  test$p_value <- pf(test$statistic, test$num_df, test$den_df, lower.tail = FALSE)
+  test
 }

@@ -37,7 +37,16 @@ tight_search <- function(problem) {
       if (found$fval < best$fval - 1e-7) best <- found
     }
   }
-  best_optimum(problem, best, ends)
+  best_of_mirrors(problem, best_optimum(problem, best, ends))
+}
+
+# With few groups, correlations of 1 and of -1 can fit so nearly alike that a rough descent cannot rank them.
+best_of_mirrors <- function(problem, best) {
+  for (i in which(problem$is_size & !problem$is_diagonal)) {
+    found <- descend(problem$criterion, replace(best$par, i, -best$par[i]), first_step = 0.1, last_step = 1e-8)
+    if (found$fval < best$fval - 1e-7 && !loses_the_residual(problem, found)) best <- found
+  }
+  best
 }
 
 # With many terms and few rows, the criterion can go on falling as the residual variance

@@ -6,10 +6,15 @@
 
 residual_labels <- function(model) restore(levels(model$residual_level), model$glossary)
 
+refuse_one_group <- function(model, what) {
+  column <- restore(model$specification$residual[1], model$glossary)
+  refuse("column '", column, "' has only one level, so there is one residual ", what)
+}
+
 # Sets `fit`, `tested` and `converged`, as lmer_fit describes.
 unequal_fit <- function(model) {
   model$residual_level <- cells_of(model$data[model$specification$residual])
-  if (nlevels(model$residual_level) < 2) refuse("the residual's factor has only one level, so there is one variance")
+  if (nlevels(model$residual_level) < 2) refuse_one_group(model, "variance")
   lone <- tabulate(model$residual_level) < 2
   if (any(lone)) {
     refuse("level '", residual_labels(model)[lone][1], "' has only one row, and a residual variance needs at least 2")

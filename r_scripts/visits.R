@@ -36,7 +36,7 @@ set_layout <- function(model) {
   by <- model$specification$residual
   labels <- levels(model$data[[settings$visit]])[settings$order]
   group <- if (is.null(by)) factor(rep("", nrow(model$data))) else cells_of(model$data[by])
-  if (!is.null(by) && nlevels(group) < 2) refuse("the residual's factor has only one level, so there is one matrix")
+  if (!is.null(by) && nlevels(group) < 2) refuse_one_group(model, "matrix")
   layout <- model$layout <- list(
     patient = cells_of(model$data[c(by, settings$patient)]), visit = match(model$data[[settings$visit]], labels),
     group = as.integer(group), visits = length(labels), structure = structures[[settings$structure]],

@@ -93,3 +93,20 @@ def shared(name):
 def fault(name):
     """A generated input that once got a wrong number or a needless refusal."""
     return ROOT / "tests" / "faults" / name
+
+
+def with_visits(data, visits=(3, 6, 12), seed=1, missed=0.15, passing=0.3, spread=1.0):
+    """A row for each visit of each patient of `trial` or `partially_nested`, less those that were missed.
+
+    `passing` is the variance of therapists' effects that last for one visit.
+    """
+    rng, count = np.random.RandomState(seed), len(visits)
+    lags = np.abs(np.subtract.outer(np.arange(count), np.arange(count)))
+    errors = rng.normal(size=(len(data), count)) @ np.linalg.cholesky(0.6**lags).T * np.linspace(1, 1.5, count)
+    y = data["y"].to_numpy()[:, None] + spread * errors + 0.3 * np.outer(data["I"], np.arange(count))
+    for columns in (["T"], ["I", "T"]):
+        codes = data.groupby(columns).ngroup().fillna(-1).astype(int).to_numpy()
+        y += np.sqrt(passing) * rng.normal(size=(codes.max() + 1, count))[codes] * (codes >= 0)[:, None]
+    patients = data.assign(patient=np.arange(len(data)) + 1, baseline=(data["y"] + rng.normal(size=len(data))).round(3))
+    rows = patients.loc[patients.index.repeat(count)].assign(visit=list(visits) * len(data), y=y.ravel().round(6))
+    return rows[rng.uniform(size=len(rows)) >= missed].reset_index(drop=True)

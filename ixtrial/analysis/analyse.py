@@ -28,6 +28,11 @@ def analyse(
     categorical: Labels = (),
     shared_therapists: str | None = None,
     where: Mapping[str, Labels | None] | None = None,
+    visit: str | None = None,
+    visits: Labels = (),
+    at: str | float | None = None,
+    baseline: str | float | None = None,
+    covariance: str | None = None,
     fixed: str | Sequence[str] = (),
     unequal_variances: bool | None = None,
     control: Labels = (),
@@ -54,6 +59,12 @@ def analyse(
         categorical: Covariates whose numbers are codes for categories.
         shared_therapists: Whether a therapist label in two centres is the "same" person or "different" ones.
         where: The rows to keep, as {column: values}: a visit, or an analysis population.
+        visit: In long data, the column of visits. All of them are analysed, by a model for repeated measures.
+        visits: In wide data, the column of each visit's outcome. With `visit`, the labels to analyse, in order.
+        at: The primary visit; the last by default.
+        baseline: The column, or the visit, that holds the outcome before treatment. It has a slope for each visit.
+        covariance: The structure of a patient's visits: "us" (the default), "cs", "csh", "ar1", "ar1h", "toep" or
+            "toeph".
         fixed: "centre", "batch" or both, where they are too few to be taken as a sample.
         unequal_variances: Whether each arm has its own residual variance. By default it does only in a trial that
             has an arm with no therapist.
@@ -61,7 +72,7 @@ def analyse(
         contrasts: Orthogonal contrasts between the interventions, as {name: weights}.
         level: The confidence level.
         adjust: "holm" adds adjusted p-values to the pairwise tests.
-        ddf: "satterthwaite" or "kenward-roger".
+        ddf: "satterthwaite", "kenward-roger", "kenward-roger-sas" or "kenward-roger-sas-linear".
         sheet, encoding, decimal: How to read a file, where that cannot be seen from it.
         missing, not_missing: Codes that mean a missing value, and labels such as "NA" that do not.
         codebook: For a REDCap export, the `codebook.csv` that `randomise` wrote. It decodes the allocation.
@@ -80,6 +91,11 @@ def analyse(
         categorical=categorical,
         shared_therapists=shared_therapists,
         where=where,
+        visit=visit,
+        visits=visits,
+        at=at,
+        baseline=baseline,
+        covariance=covariance,
         fixed=fixed,
         unequal_variances=unequal_variances,
         control=control,

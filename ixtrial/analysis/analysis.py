@@ -18,6 +18,7 @@ from ixtrial.output.records import plain
 from ixtrial.output.result import Result
 from ixtrial.output.spreadsheet import as_csv
 from ixtrial.trial.caseloads import caseload_table
+from ixtrial.trial.visits import ATTENDANCE, PATTERNS
 
 FORMAT_VERSION = 1
 
@@ -25,12 +26,15 @@ TABLES = (
     *("pairwise", "means", "tests", "coefficients", "fixed_tests", "contrasts", "variance_components", "ranova"),
     *("anova_pairwise", "anova_contrasts", "anova_variance_components", "left_out", "short_cells"),
     *("standardised", "intraclass", "caseloads", "interactions"),
+    *("visit_pairwise", "average_pairwise", "visit_means", "primary_tests", "covariances", "attendance", "patterns"),
 )
 TABLE_FILES = [f"{name}.csv" for name in (*TABLES, "notes")]
 
 
 class Analysis(Result):
     """The tables are DataFrames. Those named `anova_*`, and `tests`, come from the mean squares; the rest from REML.
+
+    With visits, `pairwise`, `means`, `contrasts` and `standardised` are at the primary visit.
 
     `cautions` are the signs that the model does not suit the data. `notes` starts with them.
     """
@@ -62,6 +66,14 @@ class Analysis(Result):
         self.intraclass: pd.DataFrame = tables["intraclass"]
         self.caseloads: pd.DataFrame = caseload_table(plan.trial)
         self.interactions: pd.DataFrame = findings.interactions
+        visits = plan.trial.visits
+        self.visit_pairwise: pd.DataFrame = tables["visit_pairwise"].rename(columns={"by": "visit"})
+        self.average_pairwise: pd.DataFrame = tables["average_pairwise"]
+        self.visit_means: pd.DataFrame = tables["visit_means"].rename(columns={"by": "visit"})
+        self.primary_tests: pd.DataFrame = findings.effect_tests.iloc[: None if visits else 0]
+        self.covariances: pd.DataFrame = tables["covariances"]
+        self.attendance: pd.DataFrame = visits.attendance() if visits else pd.DataFrame(columns=ATTENDANCE)
+        self.patterns: pd.DataFrame = visits.patterns() if visits else pd.DataFrame(columns=PATTERNS)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -97,7 +109,10 @@ class Analysis(Result):
                 "orthogonal": plan.balance.structure is not None,
                 "roles": self.roles,
                 "levels": {name: plan.trial.levels(name) for name in plan.trial.roles.interventions},
-                "rows_used": len(plan.trial.patients),
+                "rows_used": len(plan.trial.rows),
+                "patients": len(plan.trial.patients),
+                "visits": plan.trial.visits.labels if plan.trial.visits else [],
+                "primary_visit": plan.trial.visits.primary if plan.trial.visits else None,
                 "rows_set_aside": plan.trial.selection.rows_set_aside,
                 "where": plan.trial.selection.conditions,
                 "untreated": list(plan.trial.untreated),

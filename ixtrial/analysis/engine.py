@@ -17,6 +17,7 @@ from ixtrial.engines.request import Request
 from ixtrial.engines.runner import CONTEXTS, Runner, by_model, is_iterative, pure_runner, r_runner
 from ixtrial.errors import counted
 from ixtrial.preparation.plan import Plan
+from ixtrial.preparation.suitability import refuse_inestimable_matrix
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,11 @@ class Engine:
 
 def chosen_engine(plan: Plan, requests: list[Request], wanted: str) -> Engine:
     backend, reason = choose_backend(wanted, len(plan.balance.cells))
-    ours = pure_runner(plan.trial.patients)
+    ours = pure_runner(plan.trial.rows)
+    refuse_inestimable_matrix(plan, ours)
     if backend == "pure":
         return _pure(ours, requests, reason)
-    theirs = r_runner(plan.trial.patients, "tight")
+    theirs = r_runner(plan.trial.rows, "tight")
     tables = quantities(theirs, requests)
     try:
         differences = failures(compare(quantities(ours, requests), tables, Units(plan.trial.outcome_sd)))
@@ -93,7 +95,7 @@ def _is_said_better(note: str) -> bool:
 
 def _r(plan: Plan, tight: Runner, requests: list[Request], reason: str, cautions: list[str]) -> Engine:
     """With notes on its fit, and on the fit by R's default optimiser."""
-    default, fit, notes = r_runner(plan.trial.patients, "default"), tight.fit(requests[0]), []
+    default, fit, notes = r_runner(plan.trial.rows, "default"), tight.fit(requests[0]), []
     if finding := stopped_short(default, tight, requests, Units(plan.trial.outcome_sd), 1 - plan.settings.level):
         notes.append(f"{finding} The converged fit is the one reported.")
     beaten = default.fit(requests[0]).criterion < fit.criterion - CRITERION_TOLERANCE

@@ -15,7 +15,8 @@ from ixtrial.errors import counted, listed
 from ixtrial.output import numbers
 from ixtrial.output.document import Lead
 from ixtrial.preparation.plan import Plan
-from ixtrial.preparation.wording import arm_name, untreated_arms
+from ixtrial.preparation.wording import arm_name, untreated_arms, visit_name
+from ixtrial.trial.settings import DF_METHODS
 
 MOST_DIFFERENCES = 6
 FEW_LEVELS = 4
@@ -41,10 +42,24 @@ class Findings:
         return untreated_arms(self.plan)
 
     @property
+    def when(self) -> str:
+        """Gives " at month 12", or nothing if there is only one visit."""
+        visits = self.plan.trial.visits
+        return f" at {visit_name(self.plan, visits.primary)}" if visits else ""
+
+    @property
+    def effect_tests(self) -> pd.DataFrame:
+        """An F test of each of the interventions' effects, at the primary visit if there are several."""
+        terms = [":".join(term) for term in self.plan.model.effects]
+        if self.plan.trial.visits:
+            return self.tables["primary_tests"].assign(term=terms)
+        return self.tables["anova"][self.tables["anova"]["term"].isin(terms)]
+
+    @property
     def denominator(self) -> str:
         """Of the standardised differences."""
         outcome, arm = self.plan.trial.roles.outcome, self.plan.standardiser
-        return f"the unadjusted SD of {outcome} " + (
+        return f"the unadjusted SD of {outcome}{self.when} " + (
             "pooled within arms" if arm is None else f"in {arm_name(self.plan, arm)}"
         )
 
@@ -57,7 +72,7 @@ class Findings:
 
     @property
     def df_method(self) -> str:
-        return self.plan.settings.ddf.title()
+        return DF_METHODS[self.plan.settings.ddf]
 
     @property
     def mean_names(self) -> list[str]:
@@ -88,17 +103,15 @@ class Findings:
         pairwise, roles = self.tables["pairwise"], self.plan.trial.roles
         if len(pairwise) <= MOST_DIFFERENCES:
             leads += [
-                Lead(f"Difference in mean {roles.outcome}, {name}: {self._estimate(row)} ({self._df(row)}).")
+                Lead(f"Difference in mean {roles.outcome}{self.when}, {name}: {self._estimate(row)} ({self._df(row)}).")
                 for name, row in zip(self.pair_names, pairwise.to_dict("records"), strict=True)
             ]
-        tests = self.tables["anova"]
-        terms = [":".join(term) for term in self.plan.model.effects]
-        for row in tests[tests["term"].isin(terms)].to_dict("records"):
+        for row in self.effect_tests.to_dict("records"):
             if row["num_df"] > 1 or row["term"] not in roles.interventions:
                 what = "Any difference between levels of" if row["term"] in roles.interventions else "Interaction"
                 leads.append(
                     Lead(
-                        f"{what} {row['term']}: F = {row['statistic']:.2f} on {row['num_df']:.0f} and "
+                        f"{what} {row['term']}{self.when}: F = {row['statistic']:.2f} on {row['num_df']:.0f} and "
                         f"{numbers.degrees(row['den_df'])} df, {numbers.p_phrase(row['p_value'])} "
                         f"({'least squares' if self.is_least_squares else f'REML, {self.df_method} df'})."
                     )
@@ -132,7 +145,7 @@ class Findings:
         trial = self.plan.trial
         roles = trial.roles
         arms = " x ".join(str(len(trial.levels(arm))) for arm in roles.interventions)
-        columns = {"therapist": roles.therapist, "batch": roles.batch, "centre": roles.centre}
+        columns = {"therapist": roles.therapist, "batch": roles.batch, "centre": roles.centre, "visit": roles.visit}
         units = [counted(len(trial.levels(column)), noun) for noun, column in columns.items() if column]
         return listed([counted(len(trial.patients), "patient"), f"{arms} interventions", *units])
 

@@ -12,6 +12,7 @@ from ixtrial.output import numbers
 from ixtrial.preparation.plan import Plan
 from ixtrial.preparation.wording import arm_name
 from ixtrial.trial.caseloads import caseloads
+from ixtrial.trial.settings import STRUCTURES
 
 
 def methods(findings: Findings, backend: str) -> str:
@@ -58,7 +59,11 @@ def _model(findings: Findings) -> Iterator[str]:
     if model.random:
         effects += f", and independent random effects for {_in_words(model, model.groups)}"
     yield f"The outcome, {model.roles.outcome}, was modelled by a {fitted}, with {effects}."
-    if model.residual.by:
+    if structure := model.residual.structure:
+        matrix = "a covariance matrix for each arm" if model.residual.by else "one covariance matrix"
+        yield f"The residuals of a patient's visits had {matrix} ({STRUCTURES[structure]})."
+        yield f"The primary comparison was the difference{findings.when}."
+    elif model.residual.by:
         yield "Each arm had its own residual variance."
 
 
@@ -105,7 +110,16 @@ def _rows(plan: Plan) -> Iterator[str]:
             f"; {counted(selection.patients_set_aside, 'patient')} had none" if selection.patients_set_aside else ""
         )
         yield f"Only rows where {selection.in_words} were used{lacking}."
-    if left_out := len(plan.trial.left_out):
+    left_out = len(plan.trial.allocated) - len(plan.trial.patients)
+    if plan.trial.visits:
+        yield (
+            "Every outcome that these patients had was used, and none was imputed. The analysis assumes that the "
+            "others were missing at random: that, given a patient's arm, covariates and observed outcomes, whether an "
+            "outcome was missing did not depend on its value."
+        )
+        if left_out:
+            yield f"It left out {counted(left_out, 'patient')} who lacked an allocation, a covariate or every outcome."
+    elif left_out:
         yield (
             f"The analysis left out {counted(left_out, 'patient')} with missing data, and so assumes that these were "
             "missing at random."

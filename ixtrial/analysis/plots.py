@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,8 +13,10 @@ from scipy import special
 from ixtrial.analysis.findings import Findings
 from ixtrial.analysis.variation import is_shared_by_all, ordered_variances
 from ixtrial.engines.runner import RegressionFit
+from ixtrial.model.choice import rows_of
 from ixtrial.output import document, numbers
-from ixtrial.output.drawing import BLUE, GREY, INK, Drawing, shortened
+from ixtrial.output.drawing import BLUE, COLOURS, GREY, INK, Drawing, shortened
+from ixtrial.trial.visit_order import times_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,13 +33,13 @@ def plots(findings: Findings, fit: RegressionFit) -> dict[str, list[document.Fig
         drawing = Drawing(partial(draw, findings=findings), (9, 3) if wide else (4.4, 3.2))
         return document.Figure(drawing.svg, caption, wide)
 
-    caption = f"Intervention means, with {level} intervals. Their overlap is no test of the difference."
+    caption = f"Intervention means{findings.when}, with {level} intervals. Their overlap is no test of the difference."
     interventions, variances = [figure(_means, caption, wide=False)], []
     if unit := _unit(findings):
         role = "therapist" if model.roles.therapist else "centre"
-        caption = f"Each {role}'s mean by intervention; the heavy line is the mean of all patients."
+        caption = f"Each {role}'s mean{findings.when} by intervention; the heavy line is the mean of all patients."
         interventions.append(figure(_unit_means, caption, wide=False))
-    if model.random or model.residual.by:
+    if model.random or not model.residual.is_one_variance:
         what = "Shares of the variance" if is_shared_by_all(findings) else "The variances"
         variances.append(figure(_variances, f"{what}, by REML."))
     if (unit,) in model.groups:
@@ -46,7 +49,14 @@ def plots(findings: Findings, fit: RegressionFit) -> dict[str, list[document.Fig
     residuals = figure(
         partial(_residuals, fit=fit), "Residual checks: look for an even band, and points along the line."
     )
-    return {"Interventions": interventions, "Variance components": variances, "Residuals": [residuals]}
+    caption = f"The model's mean at each visit, with {level} intervals. The dashed line marks the primary visit."
+    visits = [figure(_means_over_time, caption)] if model.roles.visit else []
+    return {
+        "Interventions": interventions,
+        "Visits": visits,
+        "Variance components": variances,
+        "Residuals": [residuals],
+    }
 
 
 def _unit(findings: Findings) -> str:
@@ -63,11 +73,33 @@ def _means(figure: Figure, findings: Findings) -> None:
     axes.set(xlim=(-0.6, len(at) - 0.4), ylabel=f"Mean {shortened(findings.plan.trial.roles.outcome)}")
 
 
+def _means_over_time(figure: Figure, findings: Findings) -> None:
+    axes, trial, visits = figure.subplots(), findings.plan.trial, findings.plan.trial.visits
+    assert visits
+    times = np.array(times_of(visits.labels) or [np.inf])
+    # To scale, unless two visits would then crowd each other.
+    if not np.isfinite(times).all() or np.diff(times).min() < np.ptp(times) / 30:
+        times = np.arange(len(visits.labels))
+    arms = findings.tables["visit_means"].groupby("term", sort=False)
+    shifts = (np.arange(len(arms)) - (len(arms) - 1) / 2) * np.diff(times).min() * min(0.06, 0.6 / len(arms))
+    lines = [
+        axes.errorbar(
+            times + shift, means["estimate"], means["conf_high"] - means["estimate"], fmt="o-", color=colour, capsize=3
+        )
+        for (_, means), shift, colour in zip(arms, shifts, cycle(COLOURS))
+    ]
+    axes.axvline(times[visits.labels.index(visits.primary)], color=GREY, lw=0.8, ls="--", zorder=0)
+    axes.set_xticks(times, [shortened(label, 16) for label in visits.labels], rotation=30 if len(times) > 8 else 0)
+    axes.set(xlabel=shortened(str(trial.roles.visit)), ylabel=f"Mean {shortened(trial.roles.outcome)}")
+    axes.legend(lines, [shortened(name) for name in findings.mean_names], loc="upper left", bbox_to_anchor=(1, 1))
+
+
 def _unit_means(figure: Figure, findings: Findings) -> None:
     axes, trial = figure.subplots(), findings.plan.trial
     roles, arms = trial.roles, list(trial.roles.interventions)
-    overall = trial.patients.groupby(arms, observed=True)[roles.outcome].mean()
-    cells = trial.treated_patients.pivot_table(roles.outcome, arms, _unit(findings), observed=True)
+    rows = trial.at_primary_visit
+    overall = rows.groupby(arms, observed=True)[roles.outcome].mean()
+    cells = rows_of(rows, roles.treated).pivot_table(roles.outcome, arms, _unit(findings), observed=True)
     cells = cells.reindex(overall.index)
     at, many = np.arange(len(overall)), cells.shape[1] > MOST_LABELS
     axes.plot(at, cells.to_numpy(), "o-", color=GREY, alpha=0.15 if many else 0.55, lw=0.8, ms=3, rasterized=many)
@@ -111,9 +143,11 @@ def _variances(figure: Figure, findings: Findings) -> None:
 def _residuals(figure: Figure, findings: Findings, fit: RegressionFit) -> None:
     spread, normal = figure.subplots(1, 2)
     residuals, label = fit.residuals().to_numpy(), "Residual"
-    if findings.plan.model.residual.by:
-        deviations = findings.tables["variance_components"].query("group == 'Residual'")["std_dev"].to_numpy()
-        residuals, label = residuals / deviations[findings.plan.trial.arms.cat.codes], "Residual, in its arm's SDs"
+    model, rows = findings.plan.model, findings.plan.trial.rows
+    if places := [*model.residual.by, *filter(None, [model.roles.visit])]:
+        deviations = findings.tables["variance_components"].query("group == 'Residual'").set_index("term")["std_dev"]
+        residuals = residuals / deviations[list(map(":".join, rows[places].to_numpy()))].to_numpy()
+        label = f"Residual, in its {'visit' if model.roles.visit else 'arm'}'s SDs"
     dots = {"s": 7, "color": BLUE, "alpha": 0.45, "lw": 0, "rasterized": len(residuals) > MOST_POINTS}
     spread.axhline(0, color=INK, lw=0.8)
     spread.scatter(fit.fitted(), residuals, **dots)

@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import pandas as pd
-
 from ixtrial.analysis.findings import Findings
+from ixtrial.analysis.layout import estimates, f_tests, p_values, statistics
 from ixtrial.analysis.variation import therapist_blocks, variance_table
+from ixtrial.analysis.visits import follow_up_blocks, matrix_blocks, visit_blocks
 from ixtrial.engines.formulas import regression_formula, residual_text
 from ixtrial.model.strata_table import error_text, in_symbols, skeleton
 from ixtrial.output import numbers
 from ixtrial.output.document import Block, Bullets, Document, Facts, Section, Table
 from ixtrial.output.numbers import Numbers, table
+from ixtrial.trial.settings import STRUCTURES
 
 
 def document(findings: Findings, engine: str, notes: Sequence[str]) -> Document:
@@ -33,44 +34,15 @@ def document(findings: Findings, engine: str, notes: Sequence[str]) -> Document:
         Section("Notes", [Bullets(notes)] if notes else []),
         Section("Interventions", _interventions(findings)),
         Section("Orthogonal contrasts", _contrasts(findings)),
+        Section("Visits", visit_blocks(findings)),
+        Section("Follow-up", follow_up_blocks(findings)),
         Section("Therapists", therapist_blocks(findings)),
         Section("Does the effect differ?", _interactions(findings)),
         Section("Analysis of variance", _analysis_of_variance(findings)),
         Section(f"Regression ({findings.method})", _regression(findings)),
-        Section("Variance components", [variance_table(findings)]),
+        Section("Variance components", [variance_table(findings), *matrix_blocks(findings)]),
     ]
     return Document(f"Analysis of {plan.trial.source.name}", [section for section in sections if section.blocks])
-
-
-def _estimates(
-    findings: Findings, heading: str, names: Sequence[str], rows: pd.DataFrame, caption: str = "", test: bool = True
-) -> Table:
-    decimals = [numbers.decimals_for(error) for error in rows["std_error"]]
-
-    def column(name: str) -> Numbers:
-        return Numbers(map(numbers.fixed, rows[name], decimals))
-
-    intervals = map(numbers.interval, rows["conf_low"], rows["conf_high"], decimals)
-    columns = {
-        heading: list(names),
-        "Estimate": column("estimate"),
-        "SE": column("std_error"),
-        f"{numbers.percent(findings.plan.settings.level)} CI": Numbers(intervals),
-        "df": Numbers(map(numbers.degrees, rows["df"])),
-    }
-    if test:
-        columns |= {"t": _statistics(rows), "p": _p_values(rows)}
-    if "p_holm" in rows:
-        columns["Holm p"] = Numbers(map(numbers.p_value, rows["p_holm"]))
-    return table(columns, caption)
-
-
-def _statistics(rows: pd.DataFrame) -> Numbers:
-    return Numbers(numbers.fixed(value, 2) for value in rows["statistic"])
-
-
-def _p_values(rows: pd.DataFrame) -> Numbers:
-    return Numbers(map(numbers.p_value, rows["p_value"]))
 
 
 def _interventions(findings: Findings) -> list[Block]:
@@ -81,11 +53,18 @@ def _interventions(findings: Findings) -> list[Block]:
     if roles.fixed:
         adjustments.append(f"Each {' and each '.join(roles.fixed)} has equal weight in the means.")
     blocks: list[Block] = [
-        _estimates(findings, "Mean", findings.mean_names, tables["means"], " ".join(adjustments), test=False),
-        _estimates(findings, "Difference, REML" if both else "Difference", findings.pair_names, tables["pairwise"]),
+        estimates(
+            findings, f"Mean{findings.when}", findings.mean_names, tables["means"], " ".join(adjustments), test=False
+        ),
+        estimates(
+            findings,
+            "Difference, REML" if both else f"Difference{findings.when}",
+            findings.pair_names,
+            tables["pairwise"],
+        ),
     ]
     if both:
-        blocks.append(_estimates(findings, "Difference, ANOVA", findings.pair_names, tables["anova_pairwise"]))
+        blocks.append(estimates(findings, "Difference, ANOVA", findings.pair_names, tables["anova_pairwise"]))
     return [*blocks, _standardised(findings)]
 
 
@@ -103,18 +82,9 @@ def _interactions(findings: Findings) -> list[Block]:
     if findings.interactions.empty:
         return []
     caption = "From a second model, with the interaction added. The results above are from the model without it."
-    return [_f_tests("Interaction", findings.interactions, caption)]
-
-
-def _f_tests(heading: str, tests: pd.DataFrame, caption: str = "") -> Table:
-    columns = {
-        heading: list(tests["term"]),
-        "df": Numbers(map(numbers.degrees, tests["num_df"])),
-        "Error df": Numbers(map(numbers.degrees, tests["den_df"])),
-        "F": _statistics(tests),
-        "p": _p_values(tests),
-    }
-    return table(columns, caption)
+    if findings.plan.trial.visits:
+        caption += " The interaction is taken to be the same at every visit."
+    return [f_tests("Interaction", findings.interactions, caption)]
 
 
 def _contrasts(findings: Findings) -> list[Block]:
@@ -132,10 +102,14 @@ def _contrasts(findings: Findings) -> list[Block]:
         "df": Numbers(map(numbers.degrees, anova["df"])),
         "Sum sq": Numbers(numbers.aligned(anova["sum_sq"], 4)),
         "Error df": Numbers(map(numbers.degrees, anova["den_df"])),
-        "F": _statistics(anova),
-        "p": _p_values(anova),
+        "F": statistics(anova),
+        "p": p_values(anova),
     }
-    return [Bullets(weights), _estimates(findings, "In the regression", regression["term"], regression), table(columns)]
+    return [
+        Bullets(weights),
+        estimates(findings, f"In the regression{findings.when}", regression["term"], regression),
+        table(columns),
+    ]
 
 
 def _analysis_of_variance(findings: Findings) -> list[Block]:
@@ -153,8 +127,8 @@ def _analysis_of_variance(findings: Findings) -> list[Block]:
         "df": Numbers(map(str, [*layout["df"], layout["df"].sum()])),
         "Mean sq": Numbers([*numbers.aligned(rows["mean_sq"], 4), ""]),
         "Expected mean square": [*layout["expected_mean_square"], ""],
-        "F": Numbers([*_statistics(rows), ""]),
-        "p": Numbers([*_p_values(rows), ""]),
+        "F": Numbers([*statistics(rows), ""]),
+        "p": Numbers([*p_values(rows), ""]),
     }
     tested = rows.iloc[1:-1]
     errors = {
@@ -175,20 +149,24 @@ def _regression(findings: Findings) -> list[Block]:
     df = "the residual df" if findings.is_least_squares else f"{findings.df_method} df"
     facts = [("Model", regression_formula(model))]
     if residual := residual_text(model):
-        facts.append(("Residual", f"{residual}: a variance for each arm"))
+        structure = model.residual.structure
+        what = f"a matrix of the visits ({STRUCTURES[structure]})" if structure else "a variance"
+        facts.append(("Residual", f"{residual}: {what}{' for each arm' if model.residual.by else ''}"))
     facts += [
         ("Coding", f"sum to zero for {' and '.join(model.contrasts)}; {df}"),
         ("Criterion", f"{criterion:.6f}, which is {criterion - _coding_shift(findings):.6f} under treatment coding"),
     ]
-    blocks: list[Block] = [Facts(facts), _estimates(findings, "Coefficient", coefficients["term"], coefficients)]
-    return [*blocks, _f_tests("Term", tables["anova"], "Type III tests.")] if len(coefficients) > 2 else blocks
+    blocks: list[Block] = [Facts(facts), estimates(findings, "Coefficient", coefficients["term"], coefficients)]
+    return [*blocks, f_tests("Term", tables["anova"], "Type III tests.")] if len(coefficients) > 2 else blocks
 
 
 def _coding_shift(findings: Findings) -> float:
     """What sum-to-zero coding adds to the REML criterion: twice the log determinant of the change of columns.
 
-    That determinant is k for a factor of k levels, raised to the number of the other factors' combinations.
+    That determinant is k for a factor of k levels, raised to the number of the other factors' combinations, the
+    visit's among them.
     """
     trial = findings.plan.trial
     levels = [len(trial.levels(name)) for name in trial.roles.interventions]
-    return 2 * sum(math.prod(levels) / k * math.log(k) for k in levels)
+    visits = len(trial.visits.labels) if trial.visits else 1
+    return 2 * visits * sum(math.prod(levels) / k * math.log(k) for k in levels)

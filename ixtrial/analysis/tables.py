@@ -19,6 +19,10 @@ _OPTIONAL = {
     "contrasts": _T_TEST,
     "ranova": ["term", "df", "statistic", "p_value"],
     "intraclass": ["term", "icc", "conf_low", "conf_high"],
+    "visit_means": ["term", "by", *_T_TEST[1:]],
+    "visit_pairwise": ["term", "by", *_T_TEST[1:]],
+    "average_pairwise": _T_TEST,
+    "covariances": ["group", "term", "other", "covariance", "correlation"],
     "interactions": ["term", "num_df", "den_df", "statistic", "p_value"],
 }
 

@@ -9,7 +9,8 @@ from ixtrial.errors import listed
 from ixtrial.output import numbers
 from ixtrial.output.document import Block, Table
 from ixtrial.output.numbers import Numbers, table
-from ixtrial.preparation.wording import arm_name
+from ixtrial.preparation.plan import Plan
+from ixtrial.preparation.wording import arm_name, visit_name
 from ixtrial.trial.caseloads import caseload_table
 
 
@@ -35,16 +36,30 @@ def therapist_blocks(findings: Findings) -> list[Block]:
     return [table(caseloads), _intraclass(findings)]
 
 
-def intraclass_names(findings: Findings) -> list[str]:
-    if findings.plan.model.residual.by or findings.plan.trial.untreated:
-        return [arm_name(findings.plan, arm) for arm in findings.tables["intraclass"]["term"]]
-    return ["every arm"]
+def _places(plan: Plan, by_arm: bool) -> dict[str, str]:
+    """Words for the engines' name of each arm, each visit or each arm's visit."""
+    arms = {arm: arm_name(plan, arm) for arm in plan.trial.arms.cat.categories}
+    if plan.trial.visits is None:
+        return arms
+    visits = {visit: visit_name(plan, visit) for visit in plan.trial.visits.labels}
+    if not by_arm:
+        return visits
+    return {f"{arm}:{visit}": f"{arms[arm]} at {visits[visit]}" for arm in arms for visit in visits}
+
+
+def _intraclass_names(findings: Findings) -> list[str]:
+    plan = findings.plan
+    if not plan.intraclass_by:
+        return ["In every arm"]
+    by_arm = plan.intraclass_by != (plan.trial.roles.visit,)
+    places = _places(plan, by_arm)
+    return [f"{'In' if by_arm else 'At'} {places[term]}" for term in findings.tables["intraclass"]["term"]]
 
 
 def _intraclass(findings: Findings) -> Table:
     rows, model = findings.tables["intraclass"], findings.plan.model
     columns = {
-        "Intraclass correlation": [f"In {name}" for name in intraclass_names(findings)],
+        "Intraclass correlation": _intraclass_names(findings),
         "Estimate": Numbers(numbers.fixed(value, 3) for value in rows["icc"]),
         f"{numbers.percent(findings.plan.settings.level)} CI": numbers.intervals(rows, 3),
     }
@@ -59,13 +74,14 @@ def ordered_variances(findings: Findings) -> pd.DataFrame:
     plan, rows = findings.plan, findings.tables["variance_components"]
     random = rows.set_index("group").loc[[term.name for term in plan.model.random]]
     residuals = rows[rows["group"] == "Residual"]
-    names = [f"Residual, {arm_name(plan, arm)}" if arm else "Residual" for arm in residuals["term"]]
+    places = _places(plan, bool(plan.model.residual.by))
+    names = [f"Residual, {places[term]}" if term else "Residual" for term in residuals["term"]]
     return pd.concat([random, residuals.set_axis(names)])[["variance", "at_boundary"]]
 
 
 def is_shared_by_all(findings: Findings) -> bool:
     """Whether every patient has every variance, so that they add up to one total."""
-    return not (findings.plan.model.residual.by or findings.plan.trial.untreated)
+    return findings.plan.model.residual.is_one_variance and not findings.plan.trial.untreated
 
 
 def variance_table(findings: Findings) -> Table:

@@ -50,6 +50,18 @@ def trial_options(
         list[str] | None,
         Option(metavar="COLUMN=VALUE", help="Keep these rows: a visit or a population. Repeat it for more."),
     ] = None,
+    visit: Annotated[str | None, _column("The visit, in data with a row for each: all are analysed.")] = None,
+    visits: Annotated[
+        list[str] | None, _column("One visit's outcome, in wide data; or with --visit, one label. Repeat it, in order.")
+    ] = None,
+    at: Annotated[str | None, Option(metavar="VISIT", help="The primary visit; the last by default.")] = None,
+    baseline: Annotated[
+        str | None, Option(metavar="COLUMN|VISIT", help="The outcome before treatment, with a slope for each visit.")
+    ] = None,
+    covariance: Annotated[
+        str | None,
+        Option(metavar="STRUCTURE", help="Of the visits: us (the default), cs, csh, ar1, ar1h, toep, toeph."),
+    ] = None,
     fixed: Annotated[
         list[str] | None, Option(metavar="centre|batch", help="Take it as a fixed effect, if there are too few.")
     ] = None,
@@ -66,7 +78,10 @@ def trial_options(
     ] = None,
     level: Annotated[float, Option(help="The confidence level.")] = 0.95,
     adjust: Annotated[str | None, Option(metavar="holm", help="Adjust the pairwise p-values.")] = None,
-    ddf: Annotated[str, Option(metavar="satterthwaite|kenward-roger", help="The df method.")] = "satterthwaite",
+    ddf: Annotated[
+        str,
+        Option(metavar="METHOD", help="satterthwaite, kenward-roger, kenward-roger-sas or kenward-roger-sas-linear."),
+    ] = "satterthwaite",
     sheet: Annotated[
         str | None, Option(metavar="NAME", help="The sheet, data frame or member: a name, or from 1.")
     ] = None,

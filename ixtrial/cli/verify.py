@@ -31,7 +31,9 @@ def verify(
     reml: Annotated[bool, Option("--reml/--ml", help="How to fit --formula.")] = True,
     weights: Annotated[str | None, Option(metavar="COLUMN", help="Weights for --formula.")] = None,
     offset: Annotated[str | None, Option(metavar="COLUMN", help="An offset for --formula.")] = None,
-    residual: Annotated[str | None, Option(metavar="by(COLUMN)", help="Unequal variances for --formula.")] = None,
+    residual: Annotated[
+        str | None, Option(metavar="TEXT", help="For --formula: 'by(arm)', 'us(visit | patient)' and the like.")
+    ] = None,
     force: Force = False,
     form: FormatOption = Format.text,
     **options: Any,

@@ -38,7 +38,7 @@ def compare(
         first, second = ours.get(key, math.nan), theirs.get(key, math.nan)
         if key in ours and key in theirs and (_are_both_undefined(first, second) or _is_excused(key, first, allowed)):
             continue
-        tolerance = 0.0 if _is_a_plain_zero(key, ours, theirs) else allowed.get(key, 0.0)
+        tolerance = 0.0 if _is_a_plain_flag(key, ours, theirs) else allowed.get(key, 0.0)
         difference = 0 if first == second else first - second
         rows.append((*key, first, second, difference, tolerance, status(key, first, second, tolerance, alpha)))
     return pd.DataFrame(rows if in_part else [*rows, *_out_of_order(ours, theirs)], columns=COLUMNS)
@@ -79,9 +79,10 @@ def _is_excused(key: Key, ours: float, allowed: dict[Key, float]) -> bool:
     return key[2] == "correlation" and key not in allowed and not abs(ours) > 1
 
 
-def _is_a_plain_zero(key: Key, ours: dict[Key, float], theirs: dict[Key, float]) -> bool:
-    """A boundary flag that neither side's threshold can explain away."""
-    return key[2] == "at_boundary" and theirs.get(key) == 1 and ours.get((*key[:2], "variance")) == 0
+def _is_a_plain_flag(key: Key, ours: dict[Key, float], theirs: dict[Key, float]) -> bool:
+    """A boundary flag that neither side's threshold can explain away: one beside a zero, or one that is no flag."""
+    is_zero = theirs.get(key) == 1 and ours.get((*key[:2], "variance")) == 0
+    return key[2] == "at_boundary" and (is_zero or ours.get(key) not in (0, 1))
 
 
 def _out_of_order(ours: dict[Key, float], theirs: dict[Key, float]) -> Iterator[Row]:

@@ -17,13 +17,18 @@ def backticked(name: str) -> str:
 
 
 def regression_formula(model: Model) -> str:
-    others = [_joined(term) for term in model.fixed if term not in model.effects]
+    crossed = set(_crossed(model))
+    others = [_joined(term) for term in model.fixed if not set(term) <= crossed]
     return " + ".join([_outcome_and_effects(model), *others, *map(_random, model.random)])
 
 
 def residual_text(model: Model) -> str | None:
     """The engines' `residual` argument."""
-    return f"by({_joined(model.residual.by)})" if model.residual.by else None
+    residual, roles = model.residual, model.roles
+    if residual.structure is None:
+        return f"by({_joined(residual.by)})" if residual.by else None
+    groups = f"{_joined(residual.by)}/" if residual.by else ""
+    return f"{residual.structure}({backticked(str(roles.visit))} | {groups}{backticked(str(roles.patient))})"
 
 
 def aov_formula(model: Model) -> str:
@@ -35,7 +40,13 @@ def aov_formula(model: Model) -> str:
 
 
 def _outcome_and_effects(model: Model) -> str:
-    return f"{backticked(model.roles.outcome)} ~ {' * '.join(map(backticked, model.roles.interventions))}"
+    return f"{backticked(model.roles.outcome)} ~ {' * '.join(map(backticked, _crossed(model)))}"
+
+
+def _crossed(model: Model) -> Term:
+    """The factors whose every interaction is a fixed term."""
+    roles = model.roles
+    return (*roles.interventions, roles.visit) if roles.visit else roles.interventions
 
 
 def _random(term: RandomTerm) -> str:

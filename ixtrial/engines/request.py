@@ -48,6 +48,12 @@ class Wanted:
     contrasts: dict[str, dict[str, list[float]]] = field(default_factory=dict)  # weights on each factor's levels
     whole_terms: bool = False  # whether ranova drops each random term whole, and not a slope at a time
     adjust: str | None = None
+    at: dict[str, str] = field(default_factory=dict)  # the primary visit, by its column
+
+    @property
+    def place(self) -> dict[str, Any]:
+        """The engines' argument for where means are taken."""
+        return {"at": self.at} if self.at else {}
 
     def with_adjusted(self, differences: Request) -> list[Request]:
         """A request for pairwise differences, and one for any adjusted p-values beside them."""

@@ -10,12 +10,18 @@ import pandas as pd
 from ixtrial.errors import InputError, listed
 from ixtrial.model.model import Model, RandomTerm, Residual, Term
 from ixtrial.model.strata import error_strata, partition
+from ixtrial.model.visits import with_visits
 from ixtrial.trial.roles import Roles
 from pure.entrances.structure import Factor
 
 
-def dictated_model(patients: pd.DataFrame, roles: Roles, unequal_variances: bool | None = None) -> Model:
-    """The one choice of model, for data and for planned trials. `patients` has a categorical for each factor."""
+def dictated_model(
+    patients: pd.DataFrame, roles: Roles, unequal_variances: bool | None = None, structure: str = "us"
+) -> Model:
+    """The one choice of model, for data and for planned trials.
+
+    `patients` has one row for each, and a categorical for each factor. `structure` applies if there are visits.
+    """
     arms = roles.interventions
     effects = [term for size in range(1, len(arms) + 1) for term in combinations(arms, size)]
     nested = _are_therapists_nested(patients, roles)
@@ -24,7 +30,7 @@ def dictated_model(patients: pd.DataFrame, roles: Roles, unequal_variances: bool
     # A therapist's effect is not all that an untreated arm lacks: its patients' own spread is apt to differ too.
     by_arm = bool(roles.treated) if unequal_variances is None else unequal_variances
     has_strata = bool(random) and not (by_arm or roles.treated or roles.fixed)
-    return Model(
+    model = Model(
         roles,
         fixed=(*effects, *((name,) for name in (*blocks, *roles.covariates))),
         random=tuple(random),
@@ -33,6 +39,7 @@ def dictated_model(patients: pd.DataFrame, roles: Roles, unequal_variances: bool
         strata=error_strata(patients, roles, effects, [term.group for term in random]) if has_strata else (),
         notes=(*block_notes, *random_notes),
     )
+    return with_visits(model, structure)
 
 
 def rows_of(patients: pd.DataFrame, among: str | None) -> pd.DataFrame:

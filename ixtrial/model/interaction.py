@@ -35,7 +35,7 @@ def interaction_model(patients: pd.DataFrame, model: Model, columns: int) -> tup
 def _obstacle(patients: pd.DataFrame, model: Model, cells: Term, columns: int) -> str | None:
     if partition(patients, cells).levels > MOST_CELLS:
         return f"it has more than the limit of {MOST_CELLS} cells"
-    for term in model.random:
+    for term in (term for term in model.random if model.roles.visit not in term.group):
         rows = rows_of(patients, term.among)
         if partition(rows, cells).is_finer_than(partition(rows, term.group)):
             return f"it cannot be told from {term.name}"

@@ -24,9 +24,14 @@ class RandomTerm:
 
 @dataclass(frozen=True)
 class Residual:
-    """A variance for each level of `by`, or one for all patients if that is empty."""
+    """A variance for each level of `by`, or one for all patients if that is empty. With a `structure`, a matrix."""
 
     by: Term = ()
+    structure: str | None = None  # of the covariances between a patient's visits
+
+    @property
+    def is_one_variance(self) -> bool:
+        return not self.by and self.structure is None
 
 
 @dataclass(frozen=True)
@@ -69,4 +74,6 @@ class Model:
             kind = "partially nested design"
         else:
             kind = "design with therapists nested in interventions" if self.nested else "factorial design"
+        if self.roles.visit:
+            kind += " and repeated visits" if " with " in kind else " with repeated visits"
         return " ".join([*words, kind])

@@ -143,7 +143,8 @@ def _from_analysis(analysis: Any, design: Design) -> dict[str, float]:
         ) from None
     if not is_plannable:
         raise InputError(
-            "The earlier trial has an arm with no therapist, or a variance for each arm. Power and simulation are for "
-            "trials with therapists in every arm and one residual variance, so give the variances yourself."
+            "The earlier trial has an arm with no therapist, a variance for each arm or repeated visits. Power and "
+            "simulation are for trials with therapists in every arm and one residual variance, so give the variances "
+            "yourself."
         )
     return variances

@@ -7,20 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from ixtrial.engines.formulas import regression_formula
+from ixtrial.arrays import Floats
+from ixtrial.engines.formulas import regression_formula, residual_text
 from ixtrial.engines.kinds import AOV, MULTISTRATUM, regression_kind
-from ixtrial.engines.request import Request, Wanted
+from ixtrial.engines.request import Call, Request, Wanted
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.model.choice import dictated_model
 from ixtrial.model.contrasts import Weights, choose_contrasts
 from ixtrial.model.interaction import interaction_model
-from ixtrial.model.model import Model
+from ixtrial.model.model import Model, Term
 from ixtrial.preparation.balance import Balance, check_balance
 from ixtrial.trial.codebook import read_source
 from ixtrial.trial.patients import Trial, check_trial
+from ixtrial.trial.repeated import check_repeated
 from ixtrial.trial.roles import Roles
 from ixtrial.trial.settings import Settings
+from pure import ModelError
 from pure.entrances.formulas import Matrices
+
+HOW_TO_SIMPLIFY = "The options are --covariance, --equal-variances and, for fewer visits, --where or --visits."
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,8 @@ class Plan:
     def wanted(self) -> Wanted:
         roles, settings = self.model.roles, self.settings
         arms, whole_terms = list(roles.interventions), bool(roles.treated)
-        return Wanted(arms, settings.level, settings.ddf, self.contrasts, whole_terms, settings.adjust)
+        at = {str(roles.visit): self.trial.visits.primary} if self.trial.visits else {}
+        return Wanted(arms, settings.level, settings.ddf, self.contrasts, whole_terms, settings.adjust, at)
 
     @property
     def standardiser(self) -> str | None:
@@ -56,20 +62,47 @@ class Plan:
         call = kind.call(model)
         requests = kind.requests(call, self.wanted)
         for name, weights in self.contrasts.items():
-            rows = self._coefficient_rows(name, weights)
+            # Under sum-to-zero coding, the last level's effect is minus the sum of the others.
+            on_effects = np.array([np.subtract(row[:-1], row[-1]) for row in weights.values()])
+            rows = dict(zip(weights, self._coefficient_rows((name,), on_effects), strict=True))
             requests.append(call.request("contrasts", "contest", L=rows, joint=False, level=level, ddf=ddf))
         denominator = (
             {"within": arms} if self.standardiser is None else {"within": arms, "reference": self.standardiser}
         )
         for name in model.roles.interventions:
-            arguments: dict[str, Any] = {"term": name, **denominator, "level": level, "ddf": ddf}
+            arguments: dict[str, Any] = {"term": name, **denominator, "level": level, "ddf": ddf, **self.wanted.place}
             requests.append(call.request("standardised", "standardised", **arguments))
         if model.therapist_terms:
-            by_arm: dict[str, Any] = {"by": arms} if model.residual.by or model.roles.treated else {}
-            requests.append(
-                call.request("intraclass", "intraclass", groups=model.therapist_terms, level=level, **by_arm)
-            )
-        return requests
+            by: dict[str, Any] = {"by": ":".join(self.intraclass_by)} if self.intraclass_by else {}
+            requests.append(call.request("intraclass", "intraclass", groups=model.therapist_terms, level=level, **by))
+        return [*requests, *self._visit_requests(call)]
+
+    @property
+    def intraclass_by(self) -> Term:
+        """The factors between whose levels the intraclass correlation can differ."""
+        roles = self.model.roles
+        arms = roles.interventions if self.model.residual.by or roles.treated else ()
+        return (*arms, roles.visit) if roles.visit else arms
+
+    def _visit_requests(self, call: Call) -> list[Request]:
+        roles, wanted = self.model.roles, self.wanted
+        if roles.visit is None:
+            return []
+        requests = []
+        tests: dict[str, Any] = {"level": wanted.level, "ddf": wanted.ddf}
+        for name in roles.interventions:
+            each = {"term": name, "by": [roles.visit], **tests}
+            requests += [
+                call.request("visit_means", "ls_means", ("term", "by"), **each),
+                *wanted.with_adjusted(
+                    call.request("visit_pairwise", "ls_means", ("term", "by"), pairwise=True, **each)
+                ),
+                *wanted.with_adjusted(call.request("average_pairwise", "ls_means", term=name, pairwise=True, **tests)),
+            ]
+        for effect in self.model.effects:
+            rows = self._coefficient_rows(effect, np.eye(self.matrices.terms.count(":".join(effect))))
+            requests.append(call.request("primary_tests", "contest", L=rows, joint=True, ddf=wanted.ddf))
+        return [*requests, call.request("covariances", "correlations", ("group", "term", "other"))]
 
     def interaction_requests(self) -> list[Request]:
         if self.interaction is None:
@@ -97,16 +130,20 @@ class Plan:
             *self.aov_requests(),
         ]
 
-    def _coefficient_rows(self, name: str, weights: Weights) -> dict[str, list[float]]:
-        """Under sum-to-zero coding, the last level's effect is minus the sum of the others."""
-        columns = np.array(self.matrices.terms) == name
-        rows = np.zeros((len(weights), len(columns)))
-        rows[:, columns] = [np.subtract(row[:-1], row[-1]) for row in weights.values()]
-        return dict(zip(weights, rows.tolist(), strict=True))
+    def _coefficient_rows(self, effect: Term, weights: Floats) -> list[list[float]]:
+        """From weights on an effect's own coefficients. Those are the first visit's; a later one adds its own."""
+        terms, visits = np.array(self.matrices.terms), self.trial.visits
+        rows = np.zeros((len(weights), len(terms)))
+        rows[:, terms == ":".join(effect)] = weights
+        if visits:
+            is_primary = np.array(visits.labels[1:]) == visits.primary
+            rows[:, terms == ":".join((*effect, str(self.model.roles.visit)))] = np.kron(is_primary, weights)
+        return rows.tolist()
 
 
 def make_plan(data: Any, settings: Settings) -> Plan:
-    trial = check_trial(read_source(data, settings), settings)
+    check = check_repeated if settings.has_visits else check_trial
+    trial = check(read_source(data, settings), settings)
     arms = trial.roles.interventions
     levels = {name: trial.levels(name) for name in arms}
     if len(trial.patients[list(arms)].drop_duplicates()) < np.prod([len(labels) for labels in levels.values()]):
@@ -114,14 +151,24 @@ def make_plan(data: Any, settings: Settings) -> Plan:
             f"Some combinations of {' and '.join(arms)} have no patients, so their main effects cannot be estimated. "
             "Analyse the combinations as one intervention column."
         )
-    model = dictated_model(trial.patients, trial.roles, settings.unequal_variances)
+    model = dictated_model(trial.patients, trial.roles, settings.unequal_variances, settings.structure)
     contrasts = choose_contrasts(levels, trial.levels_as_read, settings.contrasts)
     balance = check_balance(trial.patients, model)
-    matrices = Matrices(regression_formula(model), trial.patients, model.contrasts)
+    matrices = _matrices(model, trial)
     _refuse_confounding(matrices, trial.roles)
     interaction, untested = interaction_model(trial.patients, model, len(matrices.names))
     notes = [*trial.notes, *model.notes, *balance.notes, *untested]
     return Plan(settings, trial, model, interaction, matrices, balance, contrasts, notes)
+
+
+def _matrices(model: Model, trial: Trial) -> Matrices:
+    formula = regression_formula(model)
+    if model.residual.structure is None:
+        return Matrices(formula, trial.rows, model.contrasts)
+    try:
+        return Matrices(formula, trial.rows, model.contrasts, residual=residual_text(model))
+    except ModelError as error:
+        raise InputError(f"{error} {HOW_TO_SIMPLIFY}") from None
 
 
 def _refuse_confounding(matrices: Matrices, roles: Roles) -> None:

@@ -9,14 +9,16 @@ import pandas as pd
 from scipy import special
 
 from ixtrial.engines.runner import Runner
-from ixtrial.errors import counted, quoted
+from ixtrial.errors import InputError, counted, quoted
 from ixtrial.model.strata import partition
 from ixtrial.output import numbers
-from ixtrial.preparation.plan import Plan
+from ixtrial.preparation.plan import HOW_TO_SIMPLIFY, Plan
 from ixtrial.preparation.wording import arm_name
 from ixtrial.spelling import bare
 from ixtrial.trial.caseloads import caseloads
+from ixtrial.trial.patients import arms_of
 from ixtrial.trial.untreated import is_a_code
+from pure import ModelError
 
 # Just under 4, so that a design with exactly 4 df is not flagged through rounding.
 FEW_DF = 3.95
@@ -41,6 +43,23 @@ def cautions(plan: Plan, runner: Runner) -> list[str]:
         *small_arms(plan),
         *unequal_spread(plan, residuals),
     ]
+
+
+def refuse_inestimable_matrix(plan: Plan, runner: Runner) -> None:
+    """A search that ends at a singular matrix has no results, and the next structure is the user's to choose."""
+    if plan.trial.visits is None:
+        return
+    try:
+        if runner.fit(plan.regression_requests()[0]).converged:
+            return
+    except ModelError:
+        pass
+    patients, visits = len(plan.trial.patients), len(plan.trial.visits.labels)
+    raise InputError(
+        f"The {plan.settings.structure} matrix of {visits} visits cannot be estimated from these "
+        f"{counted(patients, 'patient')}: its fit does not converge, as happens when too few have some pair of visits, "
+        f"or when one visit's outcome follows from the others.{plan.matrices.simpler} {HOW_TO_SIMPLIFY}"
+    )
 
 
 def few_df(plan: Plan, df: float) -> Iterator[str]:
@@ -120,7 +139,9 @@ def small_arms(plan: Plan) -> Iterator[str]:
 def unequal_spread(plan: Plan, residuals: pd.Series) -> Iterator[str]:
     if plan.model.residual.by:
         return
-    arms = plan.trial.arms[residuals.index]
+    rows = plan.trial.at_primary_visit
+    residuals = residuals[residuals.index.isin(rows.index)]
+    arms = arms_of(rows, plan.trial.roles)[residuals.index]
     spread = residuals.groupby(arms, observed=True).std()
     if spread.max() > SPREAD_RATIO * spread.min() and _brown_forsythe(residuals, arms) < SPREAD_CHANCE:
         widest, narrowest = (arm_name(plan, str(arm)) for arm in (spread.idxmax(), spread.idxmin()))

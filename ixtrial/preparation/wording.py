@@ -16,7 +16,8 @@ def untreated_arms(plan: Plan) -> list[str]:
     cells = f"holds only {listed(map(quoted, labels))}" if labels else "is empty"
     if labels and not all(trial.untreated.values()):
         cells = f"is empty or {cells}"
-    variances = "each arm has its own residual variance" if plan.model.residual.by else "the arms share one variance"
+    what = "covariance matrix" if trial.visits else "variance"
+    variances = f"each arm has its own residual {what}" if plan.model.residual.by else f"the arms share one {what}"
     effects = f"Therapists' effects apply to {_named(plan, treated)} alone"
     if not plan.model.therapist_terms:
         effects = f"Therapists' effects in {_named(plan, treated)} cannot be told from their patients'"
@@ -28,6 +29,11 @@ def arm_name(plan: Plan, arm: str) -> str:
     """With the name of its column, if the label is only a code or there are several columns."""
     columns = plan.trial.roles.interventions
     return arm if len(columns) == 1 and arm[0].isalpha() else f"{':'.join(columns)} {arm}"
+
+
+def visit_name(plan: Plan, visit: str) -> str:
+    """With the name of its column, if the label is only a number."""
+    return visit if any(map(str.isalpha, visit)) else f"{plan.trial.roles.visit} {visit}"
 
 
 def _named(plan: Plan, arms: list[str]) -> str:

@@ -24,6 +24,7 @@ from ixtrial.simulation.scenario import METHODS, scenario_grid
 from ixtrial.simulation.study import Study
 from ixtrial.simulation.summary import Simulation, summarise
 from ixtrial.simulation.trials import Generator
+from ixtrial.simulation.visits import Course
 from ixtrial.simulation.workers import on_a_cluster, on_this_machine
 from ixtrial.trial.settings import check_probability
 
@@ -89,7 +90,7 @@ def simulate(
 
 def simulate_trial(
     design: Design,
-    difference: float,
+    difference: float | Sequence[float],
     variances: Any = None,
     method: int = 4,
     seed: int | str | None = None,
@@ -100,8 +101,26 @@ def simulate_trial(
     delta2: float = 0.0,
     delta3: float = 0.0,
     dropout: float = 0.0,
+    visits: int | Sequence[str | float] | None = None,
+    correlation: Any = None,
+    baseline: float | None = None,
 ) -> pd.DataFrame:
-    """One simulated trial, ready for `analyse`: the one that `simulate` has as that `run`, given the same seed."""
+    """One simulated trial, ready for `analyse`: the one that `simulate` has as that `run`, given the same seed.
+
+    With `visits` (how many, or their labels) it has a row for each patient and visit, and then:
+
+    - `difference` may be given for each visit, and `variances` may have terms such as "I:T:visit".
+    - `correlation` is that of a patient's residuals at neighbouring visits (0.5 by default), and falls off as its
+      powers do; or it is their whole matrix.
+    - `dropout` is the share who have left by the last visit.
+    - `baseline` adds a column of that name, with that correlation with the residual at the first visit.
+    """
+    course = None
+    if visits is not None:
+        course = Course.of(design, visits, difference, variances, sd, shares, correlation, baseline, dropout)
+        difference, variances, sd, shares, dropout = 0, course.lasting, None, None, 0
+    elif correlation is not None or baseline is not None:
+        raise InputError("A correlation and a baseline are for a trial with visits: give visits too.")
     [scenario] = scenario_grid(
         [method],
         [delta3],
@@ -113,10 +132,13 @@ def simulate_trial(
         shares=shares,
         dropout=dropout,
     )
-    generator = Generator(scenario)
-    stream = secrets.token_hex(16) if seed is None else str(seed)
-    table = generator.table(generator.trials(stream, checked_count("the run", run, least=1) - 1, 1), 0)
-    trial = named(design, table).assign(outcome=table["y"])
+    stream, run = secrets.token_hex(16) if seed is None else str(seed), checked_count("the run", run, least=1) - 1
+    if course is None:
+        generator = Generator(scenario)
+        table = generator.table(generator.trials(stream, run, 1), 0)
+        trial = named(design, table).assign(outcome=table["y"])
+    else:
+        trial = course.trial(scenario, stream, run)
     return trial.drop(columns=[name for name in ("centre", "batch") if trial[name].nunique() == 1])
 
 

@@ -24,6 +24,10 @@ class Trials(NamedTuple):
     observed: Booleans
 
 
+def random_stream(name: str) -> np.random.Generator:
+    return np.random.default_rng(int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()))
+
+
 class Generator:
     """Patients start in the systematic design, which gives each an original therapist."""
 
@@ -56,7 +60,7 @@ class Generator:
     def _block(self, seed: str, block: int) -> Trials:
         scenario, runs = self.scenario, self.block
         stream = f"{seed}/{scenario.method}/{scenario.delta2!r}/{scenario.delta3!r}/{block}"
-        rng = np.random.default_rng(int.from_bytes(hashlib.sha256(stream.encode(errors="replace")).digest()))
+        rng = random_stream(stream)
         cells = self._allocate(rng, runs)
         means = np.tile(self.means, (runs, 1))
         for deviation, levels in zip(self.deviations, self.levels, strict=True):

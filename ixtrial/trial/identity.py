@@ -8,8 +8,10 @@ import pandas as pd
 
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.reading.sheet import Sheet
+from ixtrial.trial.labels import read_labels
 from ixtrial.trial.roles import Roles
-from ixtrial.trial.visits import how_to_choose_a_visit
+from ixtrial.trial.settings import Settings
+from ixtrial.trial.visit_signs import how_to_choose_a_visit
 
 NUMBERING = re.compile(r".*[0-9].*|(?:.*[\s_-])?[A-Za-z]")
 
@@ -49,12 +51,51 @@ def identify_therapists(patients: pd.DataFrame, roles: Roles, reading: str | Non
         "Therapist labels recur in different centres, so therapists are read as nested in centres: therapist "
         f"{quoted(shared[0])} is a different person in each. If not, give --shared-therapists same."
     )
-    codes, pairs = pd.MultiIndex.from_arrays([centres.cat.codes, therapists.cat.codes]).factorize(sort=True)
+    return _numbered_within(therapists, centres)
+
+
+def _numbered_within(labels: pd.Series, groups: pd.Series) -> pd.Series:
+    """Gives "North/1" for number 1 in North."""
+    known = labels.notna() & groups.notna()
+    codes, pairs = pd.MultiIndex.from_arrays([groups.cat.codes[known], labels.cat.codes[known]]).factorize(sort=True)
     names = [
-        "/".join(label.replace("/", "//") for label in (centres.cat.categories[c], therapists.cat.categories[t]))
-        for c, t in pairs
+        "/".join(label.replace("/", "//") for label in (groups.cat.categories[group], labels.cat.categories[own]))
+        for group, own in pairs
     ]
-    return pd.Series(pd.Categorical.from_codes(codes, names), patients.index)
+    return pd.Series(pd.Categorical.from_codes(codes, names), labels.index[known]).reindex(labels.index)
+
+
+def patients_across_visits(
+    sheet: Sheet, roles: Roles, settings: Settings, visits: pd.Series, notes: list[str]
+) -> pd.Series:
+    """Labels under which one label is one patient. `visits` is missing in the rows that have no outcome."""
+    name = str(roles.patient)
+    patients = read_labels(sheet, name, settings, [])
+    if (nameless := patients.isna() & visits.notna()).any():
+        raise InputError(
+            f"Row {listed(patients.index[nameless])} has an outcome but no {name}. Give the patient in every row."
+        )
+
+    def repeats(labels: pd.Series) -> pd.Series:
+        return pd.DataFrame({"patient": labels, "visit": visits}).duplicated(keep=False) & visits.notna()
+
+    for column in filter(None, (roles.centre, roles.batch)):
+        groups = read_labels(sheet, column, settings, [])
+        if not repeats(patients).any() or groups[patients.notna()].isna().any():
+            continue
+        within = _numbered_within(patients, groups)
+        if restarts(patients.dropna(), groups[patients.notna()]) and repeats(within).sum() < repeats(patients).sum():
+            notes.append(f"The numbers in column {name} start again in each {column}, so they are different patients.")
+            patients = within
+    if (repeated := repeats(patients)).any():
+        row = repeated.idxmax()
+        rows = patients.index[repeated & (patients == patients[row]) & (visits == visits[row])]
+        raise InputError(
+            f"Patient {quoted(patients[row])} has more than one outcome at {roles.visit} {quoted(visits[row])}, in "
+            f"rows {listed(rows)}. Keep one row for each patient and visit, with --where if the file holds several "
+            "outcomes; or, if these are different people, give each a label of their own."
+        )
+    return patients
 
 
 def refuse_repeated_patients(sheet: Sheet, identifiers: pd.Series, patients: pd.DataFrame, roles: Roles) -> None:
@@ -80,6 +121,6 @@ def refuse_repeated_patients(sheet: Sheet, identifiers: pd.Series, patients: pd.
         advice = how_to_choose_a_visit(sheet, identifiers, roles, str(roles.patient))
         raise InputError(
             f"Column {quoted(roles.patient)} repeats patient {quoted(first)}, in rows "
-            f"{listed(identifiers.index[repeated & (identifiers == first)])}. The analysis takes one row for each "
-            f"patient. {advice} If this column does not identify patients, give --patient none."
+            f"{listed(identifiers.index[repeated & (identifiers == first)])}. "
+            f"{advice} If this column does not identify patients, give --patient none."
         )

@@ -38,7 +38,7 @@ def complete_rows(
     return complete, left_out
 
 
-def account_for(left_out: pd.DataFrame, rows: int) -> list[str]:
+def account_for(left_out: pd.DataFrame, rows: int, noun: str = "row") -> list[str]:
     if left_out.empty:
         return []
     reasons = [
@@ -47,7 +47,7 @@ def account_for(left_out: pd.DataFrame, rows: int) -> list[str]:
         + ")"
         for reason, group in left_out.groupby("reason", sort=False)
     ]
-    return [f"Left out {counted(len(left_out), 'row')} of {rows:,}: {'; '.join(reasons)}."]
+    return [f"Left out {counted(len(left_out), noun)} of {rows:,}: {'; '.join(reasons)}."]
 
 
 def refuse_lost_arms(table: pd.DataFrame, absent: pd.DataFrame, roles: Roles) -> None:

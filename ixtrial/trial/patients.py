@@ -23,7 +23,8 @@ from ixtrial.trial.suspicions import overlooked_roles, suspicions
 from ixtrial.trial.tallies import tallies_caution
 from ixtrial.trial.totals_row import refuse_totals
 from ixtrial.trial.untreated import is_a_code, read_therapists, with_placeholders
-from ixtrial.trial.visits import refuse_visits_without_allocation, visits_caution
+from ixtrial.trial.visit_signs import refuse_visits_without_allocation, visits_caution
+from ixtrial.trial.visits import Visits
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,18 +33,21 @@ class Trial:
     selection: Selection
     roles: Roles
     patients: pd.DataFrame  # complete rows, indexed by row number; factors are categorical, any control last
+    rows: pd.DataFrame  # what the engines are given: `patients`, or a row for each of their visits
+    allocated: pd.Series  # the arm of every patient selected, complete or not
     left_out: pd.DataFrame  # row, reason, intervention: the selected rows that lack a value
     levels_as_read: dict[str, list[str]]  # of the interventions, before any control was moved
     controls: list[str]
     untreated: dict[str, list[str]]  # the arms with no therapist, and what their cells held other than blanks
     notes: list[str]
     cautions: list[str]  # signs that these rows are not what the model takes them for
+    visits: Visits | None = None
 
     def levels(self, column: str) -> list[str]:
         """Without the labels that stand in for no therapist."""
         if self.roles.treated and column == self.roles.therapist:
             return list(self.treated_patients[column].cat.remove_unused_categories().cat.categories)
-        return list(self.patients[column].cat.categories)
+        return list(self.rows[column].cat.categories)
 
     @cached_property
     def arms(self) -> pd.Series:
@@ -51,7 +55,12 @@ class Trial:
 
     @property
     def outcome_sd(self) -> float:
-        return float(self.patients[self.roles.outcome].std())
+        return float(self.rows[self.roles.outcome].std())
+
+    @property
+    def at_primary_visit(self) -> pd.DataFrame:
+        """At most one row for each patient, with the outcome that the answer is about."""
+        return self.rows if self.visits is None else self.rows[self.rows[self.roles.visit] == self.visits.primary]
 
     @property
     def treated_patients(self) -> pd.DataFrame:
@@ -70,9 +79,17 @@ def arms_of(table: pd.DataFrame, roles: Roles) -> pd.Series:
 
 
 def check_trial(source: Source, settings: Settings) -> Trial:
-    headers = list(source.sheet.cells.columns)
-    roles = assign_roles(headers, settings)
+    """For a trial with one outcome for each patient."""
+    roles = assign_roles(list(source.sheet.cells.columns), settings)
     selection = select(source.sheet, settings, roles.patient, roles.covariates, roles.factors, roles.interventions)
+    return check_patients(source, selection, roles, settings)
+
+
+def check_patients(
+    source: Source, selection: Selection, roles: Roles, settings: Settings, repeated: pd.Series | None = None
+) -> Trial:
+    """`selection` has a row for each patient. If they have several outcomes, `repeated` holds all of those."""
+    headers = [name for name in source.sheet.cells.columns if name != settings.visit]
     _refuse_unselected_arms(source.sheet, selection, roles, settings)
     sheet = selection.sheet
     notes = [*sheet.notes, *selection.notes, *overlooked_roles(headers, roles, settings)]
@@ -100,11 +117,14 @@ def check_trial(source: Source, settings: Settings) -> Trial:
 
     levels = {name: list(patients[name].cat.categories) for name in roles.interventions}
     controls = _put_controls_last(patients, levels, sheet, settings)
-    notes += [*account_for(left_out, len(table)), *suspicions(patients, roles, settings)]
+    notes += account_for(left_out, len(table), "row" if repeated is None else "patient")
+    notes += suspicions(patients, patients[roles.outcome] if repeated is None else repeated, roles, settings)
     cautions += filter(None, (visits_caution(sheet, patients, roles), tallies_caution(sheet, patients, roles)))
     if untreated:
         patients, roles = with_placeholders(patients, roles)
-    return Trial(source, selection, roles, patients, left_out, levels, controls, untreated, notes, cautions)
+    return Trial(
+        source, selection, roles, patients, patients, arms, left_out, levels, controls, untreated, notes, cautions
+    )
 
 
 def _read_columns(
@@ -177,6 +197,7 @@ def _without_constant_roles(patients: pd.DataFrame, roles: Roles, notes: list[st
             batch=None if role == "batch" else roles.batch,
             centre=None if role == "centre" else roles.centre,
             covariates=tuple(name for name in roles.covariates if name != column),
+            baseline=None if column == roles.baseline else roles.baseline,
             fixed=tuple(name for name in roles.fixed if name != column),
         )
     return roles

@@ -35,6 +35,8 @@ class Roles:
     covariates: tuple[str, ...] = ()
     fixed: tuple[str, ...] = ()  # the centre or batch, where it is a fixed effect
     treated: str | None = None  # a column of ours, 1 for a patient who has a therapist, where some arm has none
+    visit: str | None = None
+    baseline: str | None = None  # the one of the covariates that has its own slope at each visit
 
     def pairs(self) -> list[tuple[str, str]]:
         """(role, column), with the design's factors in the order in which terms join them."""
@@ -45,6 +47,7 @@ class Roles:
             ("therapist", self.therapist),
             ("batch", self.batch),
             *(("covariate", name) for name in self.covariates),
+            ("visit", self.visit),
             ("patient", self.patient),
         ]
         return [(role, column) for role, column in pairs if column is not None]
@@ -59,10 +62,8 @@ class Roles:
         return self.patient is not None and _key(self.patient) not in ("id", "record")
 
     def __str__(self) -> str:
-        return ", ".join(
-            f"{role} = {column} (fixed)" if column in self.fixed else f"{role} = {column}"
-            for role, column in self.pairs()
-        )
+        pairs = (("baseline" if column == self.baseline else role, column) for role, column in self.pairs())
+        return ", ".join(f"{role} = {column}{' (fixed)' if column in self.fixed else ''}" for role, column in pairs)
 
 
 def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
@@ -72,6 +73,10 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
     covariates += [
         column for name in settings.categorical if (column := find_column(headers, name, "covariate")) not in covariates
     ]
+    visit = None if settings.visit is None else find_column(headers, settings.visit, "visit")
+    baseline = None if settings.baseline is None else find_column(headers, settings.baseline, "baseline")
+    if baseline and baseline not in covariates:
+        covariates.append(baseline)
     chosen: dict[str, str | None] = {"intervention": interventions[0]} if interventions else {}
     for role in ("outcome", "therapist", "batch", "centre", "patient"):
         given = getattr(settings, role)
@@ -79,7 +84,7 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
             chosen[role] = None
         elif given is not None:
             chosen[role] = find_column(headers, str(given), role)
-    taken = {*chosen.values(), *interventions, *covariates}
+    taken = {*chosen.values(), *interventions, *covariates, visit}
     for role in USUAL_NAMES:
         if role not in chosen:
             chosen[role] = _recognise([header for header in headers if header not in taken], role)
@@ -106,6 +111,8 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
         chosen["patient"],
         tuple(covariates),
         _fixed_columns(settings.fixed, chosen["centre"], chosen["batch"]),
+        visit=visit,
+        baseline=baseline,
     )
     limits.check("intervention factors", len(interventions), limits.INTERVENTION_FACTORS)
     seen: dict[str, str] = {}
@@ -113,7 +120,7 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
         if column in seen:
             raise InputError(f"The column {quoted(column)} is given as both the {seen[column]} and the {role}.")
         seen[column] = role
-    if "Residual" in roles.factors:
+    if "Residual" in (*roles.factors, visit):
         raise InputError("A factor cannot be called 'Residual', which names the last row of each table. Rename it.")
     return roles
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,8 +37,12 @@ def select(
     covariates: Sequence[str],
     allocation: Sequence[str] = (),
     interventions: Sequence[str] = (),
+    visit: str | None = None,
 ) -> Selection:
-    """The rows that meet `settings.where`, with `covariates` and `allocation` (`interventions` among it) filled in."""
+    """The rows that meet `settings.where`, with `covariates` and `allocation` (`interventions` among it) filled in.
+
+    `visit` is the column of visits, if all of them are to be analysed.
+    """
     if not settings.where:
         return Selection(sheet, {}, 0, 0, [])
     patients = _patients(sheet, settings, patient, allocation)
@@ -46,6 +50,8 @@ def select(
     for name in (*allocation, *covariates):
         filled = _filled_in(filled, name, settings, patients, only_if_constant=name in covariates)
     conditions = _conditions(filled, settings)
+    if visit is not None:
+        filled = _with_flags_of_one_visit(filled, conditions, visit, settings, patients)
     kept, flag_notes = _rows_meeting(conditions, filled, settings, patients)
     if not kept.any():
         raise InputError(f"There is no row where {_in_words(conditions)}.")
@@ -62,6 +68,8 @@ def select(
         before, after = (present_labels(each, name, settings) for each in (sheet, filled))
         if (before.isna() & after.notna())[kept].any():
             completed.append(name)
+        if visit is not None:
+            continue
         if name in covariates:
             notes += _changing_covariate(name, after, patients, kept)
         else:
@@ -100,6 +108,17 @@ def _filled_in(sheet: Sheet, name: str, settings: Settings, patients: pd.Series,
     cells = sheet.cells.copy()
     cells[name] = sheet.column(name).iloc[np.where(gaps, donors, positions).astype(int)].array
     return replace(sheet, cells=cells)
+
+
+def _with_flags_of_one_visit(
+    sheet: Sheet, names: Iterable[str], visit: str, settings: Settings, patients: pd.Series
+) -> Sheet:
+    """A flag that stands at one visit alone describes the patient. One that stands at several may describe the row."""
+    visits = present_labels(sheet, visit, settings)
+    for name in names:
+        if visits[present_labels(sheet, name, settings).notna()].nunique() == 1:
+            sheet = _filled_in(sheet, name, settings, patients, only_if_constant=True)
+    return sheet
 
 
 def _changing_allocation(

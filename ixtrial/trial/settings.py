@@ -12,11 +12,27 @@ from pure.entrances.columns import level_label
 # One name or label, or several. A code may be given as the number that it is.
 Labels = str | float | Sequence[str | float]
 
+DF_METHODS = {
+    "satterthwaite": "Satterthwaite",
+    "kenward-roger": "Kenward-Roger",
+    "kenward-roger-sas": "Kenward-Roger (SAS)",
+    "kenward-roger-sas-linear": "Kenward-Roger (SAS, linear)",
+}
+STRUCTURES = {
+    "us": "unstructured",
+    "cs": "compound symmetry",
+    "csh": "heterogeneous compound symmetry",
+    "ar1": "first-order autoregressive",
+    "ar1h": "heterogeneous first-order autoregressive",
+    "toep": "Toeplitz",
+    "toeph": "heterogeneous Toeplitz",
+}
 CHOICES = {
     "shared_therapists": (None, "same", "different"),
     "decimal": (None, ".", ","),
     "adjust": (None, "holm"),
-    "ddf": ("satterthwaite", "kenward-roger"),
+    "ddf": tuple(DF_METHODS),
+    "covariance": tuple(STRUCTURES),
 }
 
 
@@ -35,6 +51,12 @@ class Settings:
     shared_therapists: str | None = None
     where: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
+    visit: str | None = None
+    visits: Sequence[str] = ()
+    at: str | None = None
+    baseline: str | None = None
+    covariance: str | None = None
+
     fixed: Sequence[str] = ()
     unequal_variances: bool | None = None
 
@@ -51,6 +73,14 @@ class Settings:
     not_missing: Sequence[str] = ()
     codebook: Any = None
 
+    @property
+    def has_visits(self) -> bool:
+        return self.visit is not None or bool(self.visits)
+
+    @property
+    def structure(self) -> str:
+        return self.covariance or "us"
+
     @classmethod
     def of(cls, **given: Any) -> Settings:
         """Takes one value where a list is expected, None for a default, and choices in any case."""
@@ -61,6 +91,8 @@ class Settings:
                 values[name] = tuple(map(level_label, _one_or_more(value)))
             elif name == "contrasts" and isinstance(value, Mapping):
                 values[name] = {str(key): item for key, item in value.items()}
+            elif name in ("visit", "at", "baseline"):
+                values[name] = _one_label(name, value)
             elif name == "where":
                 values[name] = _conditions(value)
             elif name == "unequal_variances" and value not in (True, False):
@@ -70,7 +102,18 @@ class Settings:
                 if values[name] not in CHOICES[name]:
                     raise InputError(f"{name} must be {' or '.join(map(repr, filter(None, CHOICES[name])))}.")
         check_probability("The confidence level", values.get("level", cls.level), example=0.95)
-        return cls(**values)
+        settings = cls(**values)
+        for name in ("at", "covariance"):
+            if name in values and not settings.has_visits:
+                raise InputError(f"--{name} is for repeated visits: name their column with --visit, or give --visits.")
+        return settings
+
+
+def _one_label(name: str, value: Any) -> str:
+    if isinstance(value, bool) or len(_one_or_more(value)) != 1:
+        several = " For a column for each visit, give visits." if name == "visit" else ""
+        raise InputError(f"{name} takes one name or label, not {value!r}.{several}")
+    return level_label(_one_or_more(value)[0])
 
 
 def _one_or_more(value: Any) -> list[Any]:

@@ -15,10 +15,11 @@ USUAL_CODES = (-9999, -999, -99, -9, 99, 999, 9999)
 UNKNOWN = re.compile(r"-9+|9{3,}|unknown|not known|not recorded", re.IGNORECASE)
 
 
-def suspicions(patients: pd.DataFrame, roles: Roles, settings: Settings) -> Iterator[str]:
-    yield from _codes(patients)
+def suspicions(patients: pd.DataFrame, outcomes: pd.Series, roles: Roles, settings: Settings) -> Iterator[str]:
+    yield from _codes(outcomes.to_frame(roles.outcome))
+    yield from _codes(patients.drop(columns=roles.outcome))
     yield from _slips(patients, roles)
-    if patients[roles.outcome].nunique() == 2:
+    if outcomes.nunique() == 2:
         yield f"The outcome {roles.outcome} takes only two values, but the model is for a continuous outcome."
     for name in roles.covariates:
         labels = list(patients[name].cat.categories) if patients[name].dtype == "category" else []

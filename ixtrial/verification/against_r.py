@@ -10,7 +10,7 @@ from ixtrial.comparison.paper_call import stopped_short
 from ixtrial.comparison.quantities import quantities
 from ixtrial.engines.backends import r_problem
 from ixtrial.engines.runner import CONTEXTS, Runner, by_model, is_iterative, r_runner
-from ixtrial.errors import CannotCheck
+from ixtrial.errors import CannotCheck, counted
 from ixtrial.verification.job import Job
 from ixtrial.verification.opinion import Opinion, undefined_correlations
 from ixtrial.verification.optima import Optima
@@ -44,9 +44,21 @@ def against_r(job: Job, pure: Runner, ours: pd.DataFrame, alpha: float) -> Opini
         optima = Optima(job, requests, pure, tight, alpha)
         failed = failures(table[table["table"].isin([request.table for request in requests])])
         excused, findings = optima.account_for(failed)
+        if excused and len(hidden := optima.hidden(failed)):
+            _show_instead(table, hidden)
+            findings.append(
+                f"But R does not give {counted(len(hidden), 'other value')} there, which only its own answer is near. "
+                "R's value at pure's variances is the one shown."
+            )
         opinion.unsettled.extend(excused)
         opinion.converged &= optima.theirs.converged
         opinion.findings.extend(CONTEXTS.get(requests[0].table, "") + finding for finding in findings)
         if job.request("criterion") in requests:
             opinion.criteria = {"R, paper's call": default.fit(requests[0]).criterion, **optima.criteria}
     return opinion
+
+
+def _show_instead(table: pd.DataFrame, rows: pd.DataFrame) -> None:
+    places = dict(zip(keys_of(table), table.index, strict=True))
+    for key, row in zip(keys_of(rows), rows.to_dict("records"), strict=True):
+        table.loc[places.get(key, len(table)), list(row)] = list(row.values())

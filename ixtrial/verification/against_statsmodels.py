@@ -42,7 +42,7 @@ def against_statsmodels(job: Job, pure: Runner, ours: pd.DataFrame, alpha: float
     if options.get("weights") or options.get("residual") or model.has_slopes:
         raise CannotCheck(
             "The check against statsmodels takes random intercepts only, one residual variance and no weights. So it "
-            "cannot check a trial with unequal variances, or with an arm that has no therapist."
+            "cannot check a trial with unequal variances, repeated visits or an arm that has no therapist."
         )
     effects = sum(group.levels for _, group in model.groups)
     limits.check("random effects for statsmodels", effects, MOST_EFFECTS)

@@ -25,7 +25,7 @@ from ixtrial.trial.left_out import complete_rows
 from ixtrial.trial.numbers import read_numbers
 from ixtrial.trial.roles import find_column, patient_column
 from ixtrial.trial.selection import Selection, select
-from ixtrial.trial.settings import Settings
+from ixtrial.trial.settings import DF_METHODS, Settings
 from ixtrial.trial.totals_row import refuse_totals
 from ixtrial.verification.made_once import made_once
 from pure.entrances.formulas import Matrices, Parts, formula_parts, formula_variables
@@ -64,11 +64,13 @@ def trial_job(data: Any, settings: Settings) -> Job:
     description[regression.function] = regression.formula
     if residual := residual_text(model):
         description["Residual"] = residual
+    if trial.visits:
+        description["Visits"] = f"{', '.join(trial.visits.labels)}; the primary visit is {trial.visits.primary}"
     if plan.interaction:
         description["Interactions"] = regression_formula(plan.interaction)
-    tests = f"REML, {settings.ddf.title()} df" if is_iterative(regression) else "Least squares"
+    tests = f"REML, {DF_METHODS[settings.ddf]} df" if is_iterative(regression) else "Least squares"
     description |= {"Contrasts": "; ".join(coding + weights), "Tests": f"{tests}, confidence level {settings.level:g}"}
-    rows, units = (trial.patients, trial.left_out), Units(trial.outcome_sd)
+    rows, units = (trial.rows, trial.left_out), Units(trial.outcome_sd)
     return Job(
         trial.source, *rows, plan.requests(), units, description, plan.notes, trial.selection, made_once(plan), plan
     )
@@ -76,7 +78,8 @@ def trial_job(data: Any, settings: Settings) -> Job:
 
 def formula_job(data: Any, text: str, settings: Settings, options: Mapping[str, Any]) -> Job:
     """`options` are `lmer`'s reml, weights, offset and residual; `settings.contrasts` is the coding of the factors."""
-    for name in ("outcome", "intervention", "therapist", "batch", "centre", "covariates", "control", "fixed"):
+    roles = "outcome", "intervention", "therapist", "batch", "centre", "covariates", "visit", "visits", "baseline"
+    for name in (*roles, "control", "fixed"):
         if getattr(settings, name):
             raise InputError(f"With a formula there is no use for --{name}: the formula says what each column does.")
     if settings.unequal_variances is not None:
@@ -116,7 +119,7 @@ def formula_job(data: Any, text: str, settings: Settings, options: Mapping[str, 
         requests = AOV.requests(
             Call(AOV.function, text, {"contrasts": contrasts}), Wanted([], settings.level, settings.ddf)
         )
-    method = f"{'REML' if options.get('reml', True) else 'ML'}, {settings.ddf.title()} df"
+    method = f"{'REML' if options.get('reml', True) else 'ML'}, {DF_METHODS[settings.ddf]} df"
     description = {
         requests[0].function: text,
         "Factors": listed(rows.select_dtypes("category"), most=50) or "none",

@@ -10,7 +10,13 @@ def made_once(plan: Plan) -> list[str]:
     counts = "patients, levels and rows left out"
     if plan.trial.roles.therapist:
         counts += ", and the therapists' caseloads"
+    if plan.trial.visits:
+        counts += "; the patients seen at each visit, and the patterns of dropout"
     entries = [f"Counted once, from the rows that both sides are given: {counts}."]
+    if plan.trial.visits:
+        entries.append(
+            "Given to both sides: the order of the visits, and the weights of the F tests at the primary one."
+        )
     if plan.contrasts:
         entries.append("Given to both sides: the weights of the contrasts.")
     derived = "the criterion under treatment coding"

@@ -65,7 +65,7 @@ class Optima:
         if self.ours.converged and self.gap < -CRITERION_TOLERANCE:
             better = f"R's answer is the better one: its criterion is {-self.gap:.2g} higher at pure's answer."
             return [], [*findings, better, *self._boundaries()]
-        remaining = self._remaining(failed)
+        remaining = set(keys_of(failed if self._differences_there is None else self._differences_there))
         excused = [key for key in keys_of(failed) if key not in remaining]
         if not self.ours.converged:
             return self._beside_no_optimum(failed, excused), findings
@@ -73,19 +73,27 @@ class Optima:
             excused = [key for key in excused if key[0] == "ranova"]
         return excused, [*self._in_words(failed, excused), *findings, *self._boundaries()]
 
-    def _remaining(self, failed: pd.DataFrame) -> set[Key]:
-        """The differences that there are at `pure`'s variances, in the tables that have any."""
-        requests = [request for request in self._requests if request.table in {*failed["table"], "variance_components"}]
+    def hidden(self, failed: pd.DataFrame) -> pd.DataFrame:
+        """Differences at `pure`'s variances that are not among `failed`: a fault may land just where R stopped."""
+        there = self._differences_there
+        if there is None or not self.ours.converged:
+            return failed.iloc[:0]
+        known = set(keys_of(failed))
+        return there.loc[[key not in known for key in keys_of(there)]]
+
+    @cached_property
+    def _differences_there(self) -> pd.DataFrame | None:
+        """At `pure`'s variances. None if R can make no tables there."""
         try:
             with working("R is working at pure's variances"):
                 there = self.theirs.evaluated_at(*self._variances)
                 theirs = long_format(
                     (request, self._ranova(request) if request.method == "ranova" else table_of(there, request))
-                    for request in requests
+                    for request in self._requests
                 )
         except bridge.ModelError:
-            return set(keys_of(failed))
-        return set(keys_of(failures(compare(quantities(self._pure, requests), theirs, self._job.units, self._alpha))))
+            return None
+        return failures(compare(quantities(self._pure, self._requests), theirs, self._job.units, self._alpha))
 
     def _ranova(self, request: Request) -> pd.DataFrame:
         terms = self._tight.table(request)["term"]

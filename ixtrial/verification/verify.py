@@ -19,7 +19,7 @@ from ixtrial.comparison.tolerances import TOLERANCES
 from ixtrial.engines.runner import Runner, is_iterative, pure_runner
 from ixtrial.errors import InputError
 from ixtrial.output.records import timestamp
-from ixtrial.preparation.suitability import cautions
+from ixtrial.preparation.suitability import cautions, refuse_inestimable_matrix
 from ixtrial.preparation.wording import untreated_arms
 from ixtrial.trial.settings import Labels, Settings, check_probability
 from ixtrial.verification import evidence, report
@@ -51,6 +51,11 @@ def verify(
     categorical: Labels = (),
     shared_therapists: str | None = None,
     where: Mapping[str, Labels | None] | None = None,
+    visit: str | None = None,
+    visits: Labels = (),
+    at: str | float | None = None,
+    baseline: str | float | None = None,
+    covariance: str | None = None,
     fixed: str | Sequence[str] = (),
     unequal_variances: bool | None = None,
     control: Labels = (),
@@ -86,6 +91,11 @@ def verify(
         categorical=categorical,
         shared_therapists=shared_therapists,
         where=where,
+        visit=visit,
+        visits=visits,
+        at=at,
+        baseline=baseline,
+        covariance=covariance,
         fixed=fixed,
         unequal_variances=unequal_variances,
         control=control,
@@ -102,6 +112,8 @@ def verify(
     )
     job = make_job(data, settings, formula, reml=reml, weights=weights, offset=offset, residual=residual)
     pure = pure_runner(job.data)
+    if job.plan:
+        refuse_inestimable_matrix(job.plan, pure)
     return Verification(job, _record(job, pure, _second_opinion(job, pure, against, alpha), alpha))
 
 

@@ -17,8 +17,9 @@ from pure.formula.terms import label, read_formula
 from pure.frame import model_frame, valued_columns
 from pure.inference.ls_means import columns_with_two_parts, mean_rows
 from pure.model import mixed_model
+from pure.reml.structures import STRUCTURES
 
-__all__ = ["Matrices", "Parts", "Variables", "formula_parts", "formula_variables"]
+__all__ = ["Matrices", "Parts", "Variables", "formula_parts", "formula_variables", "needs_order"]
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,11 @@ def formula_parts(text: str, residual: str | None = None) -> Parts:
     )
 
 
+def needs_order(structure: str) -> bool:
+    """Whether a covariance structure depends on the order of the visits."""
+    return STRUCTURES[structure].needs_order
+
+
 def _computes(node: Node) -> bool:
     return node.kind not in ("column", "(", "I", "factor") or any(map(_computes, node.operands))
 
@@ -82,8 +88,15 @@ def formula_variables(text: str, data: pd.DataFrame, contrasts: Contrasts) -> Va
 class Matrices:
     """A regression's outcome, fixed columns and grouping factors, with aliased columns left out."""
 
-    def __init__(self, formula: str, data: pd.DataFrame, contrasts: Contrasts, offset: str | None = None) -> None:
-        self._model = model = mixed_model(formula, data, contrasts, offset=offset)
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        contrasts: Contrasts,
+        offset: str | None = None,
+        residual: str | None = None,
+    ) -> None:
+        self._model = model = mixed_model(formula, data, contrasts, offset=offset, residual=residual)
         fixed, labels = model.fixed, model.formula.fixed.labels
         self.outcome: Floats = model.frame.numbers(model.formula.response) - model.frame.total(model.offsets)
         self.fixed: Floats = fixed.matrix[:, fixed.kept]
@@ -92,6 +105,8 @@ class Matrices:
         self.terms: list[str] = [labels[at] if at >= 0 else "" for at in fixed.encoding.assign[fixed.kept]]
         self.aliased_terms: list[str] = [labels[at] for at in np.unique(np.delete(fixed.encoding.assign, fixed.kept))]
         self.groups: list[tuple[str, Factor]] = [(part.term.group_label, part.design.group) for part in model.random]
+        # For visits whose matrix cannot be estimated: a sentence that names simpler structures.
+        self.simpler: str = model.residual.advice
         self.has_slopes: bool = not all(part.term.is_intercept for part in model.random)
 
     def loadings(self) -> dict[str, float]:

@@ -270,13 +270,14 @@ def test_the_tight_optimiser_finds_the_better_of_two_minima():
     fit = by_arm(FORMULA, data)
     algebra = algebra_of(fit, data)
 
-    def criterion(logs):
-        at = replace(algebra, variances=np.exp(logs))
+    # In logarithms, a search would stop short of a variance whose best value is zero.
+    def criterion(deviations):
+        at = replace(algebra, variances=deviations**2)
         determinants = np.linalg.slogdet(at.inverse)[1] + np.linalg.slogdet(at.vcov)[1]
         return at.y @ at.projection @ at.y - determinants + (len(at.y) - len(at.vcov)) * np.log(2 * np.pi)
 
     starts = [0.1, 1, 1, 2000, 2000], [2000, 1, 2000, 100, 100]
-    minima = [optimize.minimize(criterion, np.log(start)).fun for start in starts]
+    minima = [optimize.minimize(criterion, np.sqrt(start)).fun for start in starts]
     assert abs(minima[0] - minima[1]) > 1
     assert fit.criterion == pytest.approx(min(minima), abs=1e-4)
 

@@ -12,7 +12,7 @@ from ixtrial.comparison.quantities import quantities
 from ixtrial.engines.runner import pure_runner, r_runner
 from ixtrial.preparation.plan import make_plan
 from ixtrial.trial.settings import Settings
-from tests.trials import flattened, partially_nested, trial
+from tests.trials import flattened, partially_nested, trial, with_visits
 
 RECORDED = Path(__file__).parent / "recorded"
 CASES = [
@@ -72,6 +72,31 @@ SHAPES = {
     "fixed-batches": (trial("b", dropout=0.15), {"fixed": "batch"}),
     "fixed-centres": (trial("c", sizes=_FEW), {"fixed": "centre"}),
 }
+_BY_VISIT = {"visit": "visit"}
+_CENTRES = with_visits(trial("c", sizes=(2, 4, 1, 5)).drop(columns="B"))
+VISITS = {
+    "visits-crossed": (with_visits(trial("a", dropout=0.1)), _BY_VISIT | {"baseline": "baseline", "at": 6}),
+    "visits-three-arms": (
+        with_visits(trial("a", 3, sizes=(6, 3, 1, 1))),
+        _BY_VISIT | {"covariance": "ar1h", "adjust": "holm"},
+    ),
+    "visits-nested": (
+        with_visits(trial("a", sizes=(5, 5, 1, 1)).eval("T = T + 100 * I")),
+        _BY_VISIT | {"covariance": "toep"},
+    ),
+    "visits-untreated": (with_visits(partially_nested(sizes=(8, 5, 1, 1))), _BY_VISIT | {"baseline": "baseline"}),
+    "visits-centres": (_CENTRES, _BY_VISIT | {"therapist": False, "covariance": "csh"}),
+    "visits-fixed-centres": (_CENTRES, _BY_VISIT | {"therapist": False, "fixed": "centre", "covariance": "toeph"}),
+    "visits-unequal": (
+        _CENTRES,
+        _BY_VISIT | {"therapist": False, "centre": False, "unequal_variances": True, "covariance": "ar1"},
+    ),
+    "visits-factorial": (
+        with_visits(trial("a", 4, sizes=(5, 2, 1, 1)), (1, 2)).eval("talk = I // 3\ndrug = I % 2"),
+        _BY_VISIT | {"intervention": ["talk", "drug"], "therapist": False, "covariance": "cs"},
+    ),
+}
+SHAPES |= VISITS
 
 
 def recorded(name):
@@ -81,8 +106,7 @@ def recorded(name):
 def results(engine, data, **settings):
     """Every table of the analysis, in the long format."""
     plan = make_plan(data, Settings.of(**settings))
-    patients = plan.trial.patients
-    runner = pure_runner(patients) if engine == "pure" else r_runner(patients, "tight")
+    runner = pure_runner(plan.trial.rows) if engine == "pure" else r_runner(plan.trial.rows, "tight")
     return quantities(runner, plan.requests())
 
 

@@ -121,7 +121,7 @@ def test_likelihood_ratio_comparison():
     data = data_set("sleepstudy")
     larger, smaller = both("Reaction ~ Days + (Days | Subject)", data), both("Reaction ~ 1 + (1 | Subject)", data)
     same(larger[0].compare(smaller[0]), larger[1].compare(smaller[1]), rtol=1e-6)
-    with pytest.raises(pure.ModelError, match="same outcomes"):
+    with pytest.raises(pure.ModelError, match="outcomes differ"):
         larger[0].compare(pure.lmer("Reaction ~ 1 + (1 | Subject)", data.iloc[1:]))
 
 
@@ -156,8 +156,7 @@ def test_kenward_roger_with_weights_against_r_on_premultiplied_data():
         **KR
     )
     same(ours[["estimate", "std_error", "df"]], theirs[["estimate", "std_error", "df"]])
-    with pytest.raises(bridge.ModelError, match="ignores the weights"):
-        bridge.lmer(formula, data, weights="w").anova(**KR)
+    same(ours, bridge.lmer(formula, data, weights="w", optimiser="tight").coefficients(**KR))
 
 
 @pytest.mark.parametrize("number", [99, 323, 646])

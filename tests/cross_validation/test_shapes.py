@@ -13,6 +13,8 @@ from tests.cross_validation.witness import beside_nlme
 from tests.trials import partially_nested, shared
 
 live = pytest.mark.live_r
+# It cannot give each arm correlations of its own.
+BEYOND_NLME = "visits-untreated", "visits-unequal"
 
 
 @pytest.mark.parametrize("name", SHAPES)
@@ -30,7 +32,7 @@ def test_pure_agrees_with_live_r(name, ddf):
 
 
 @live
-@pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.parametrize("name", [name for name in SHAPES if name not in BEYOND_NLME])
 def test_nlme_is_a_further_witness(name):
     data, options = SHAPES[name]
     differences = beside_nlme(make_plan(data, Settings.of(**options)))
@@ -39,7 +41,7 @@ def test_nlme_is_a_further_witness(name):
 
 
 @live
-@pytest.mark.parametrize("name", ["untreated-fixed-centres", "centres-fixed", "unequal-arms-alone"])
+@pytest.mark.parametrize("name", ["untreated-fixed-centres", "centres-fixed", "unequal-arms-alone", "visits-untreated"])
 def test_analyse_in_r_the_script_and_recheck(tmp_path, name):
     data, options = SHAPES[name]
     ours, theirs = (ixtrial.analyse(data, backend=backend, **options) for backend in ("pure", "r"))

@@ -28,20 +28,30 @@ class Differences(NamedTuple):
         return self.criterion > -1e-6 and max(self.estimates, self.std_errors) <= allowed
 
 
+def can_fit(plan):
+    """nlme has one set of correlations for all patients."""
+    return not (plan.model.residual.structure and plan.model.residual.by)
+
+
 def effects(plan):
-    return sum(partition(plan.trial.patients, group).levels for group in plan.model.groups)
+    return sum(partition(plan.trial.rows, group).levels for group in plan.model.groups)
 
 
 def beside_nlme(plan):
-    patients, model = plan.trial.patients, plan.model
+    patients, model = plan.trial.rows, plan.model
     columns = {"y": plan.matrices.outcome} | {f"x{at}": x for at, x in enumerate(plan.matrices.fixed.T)}
     columns["by"] = partition(patients, model.residual.by).codes if model.residual.by else 0
+    if model.residual.structure:
+        columns |= {
+            role: patients[getattr(model.roles, role)].cat.codes.to_numpy() + 1 for role in ("visit", "patient")
+        }
     for at, term in enumerate(model.random):
         columns[f"g{at}"] = partition(patients, term.group).codes
         columns[f"z{at}"] = patients[term.among].to_numpy() if term.among else 1
     with tempfile.TemporaryDirectory() as folder:
         pd.DataFrame(columns).to_csv(Path(folder, "trial.csv"), index=False)
-        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), folder], check=True, capture_output=True)
+        command = ["Rscript", Path(__file__).with_suffix(".R"), folder, model.residual.structure or ""]
+        subprocess.run(command, check=True, capture_output=True)
         theirs = pd.read_csv(Path(folder, "results.csv"))
     fit = pure_runner(patients).fit(plan.regression_requests()[0])
     ours = fit.coefficients()

@@ -7,20 +7,19 @@ from ixtrial.model.model import Model
 
 
 def _fits(model: Model) -> bool:
-    return model.family == "gaussian" and not model.random and not model.residual.by
+    return model.family == "gaussian" and not model.random and model.residual.is_one_variance
 
 
 def fixed_effect_requests(call: Call, wanted: Wanted) -> list[Request]:
     level, ddf = wanted.level, wanted.ddf
-    pairwise = [
-        call.request("pairwise", "ls_means", term=name, pairwise=True, level=level, ddf=ddf) for name in wanted.factors
-    ]
+    means = {"level": level, "ddf": ddf, **wanted.place}
+    pairwise = [call.request("pairwise", "ls_means", term=name, pairwise=True, **means) for name in wanted.factors]
     return [
         call.request("criterion", "criterion"),
         call.request("coefficients", "coefficients", level=level, ddf=ddf),
         call.request("variance_components", "variance_components", ("group", "term")),
         call.request("anova", "anova", ddf=ddf),
-        *(call.request("means", "ls_means", term=name, level=level, ddf=ddf) for name in wanted.factors),
+        *(call.request("means", "ls_means", term=name, **means) for name in wanted.factors),
         *(request for differences in pairwise for request in wanted.with_adjusted(differences)),
     ]
 

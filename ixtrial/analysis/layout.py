@@ -1,0 +1,54 @@
+"""Tables of estimates and of tests, as every section of an analysis shows them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ixtrial.analysis.findings import Findings
+from ixtrial.output import numbers
+from ixtrial.output.document import Table
+from ixtrial.output.numbers import Numbers, table
+
+
+def estimates(
+    findings: Findings, heading: str, names: Sequence[str], rows: pd.DataFrame, caption: str = "", test: bool = True
+) -> Table:
+    decimals = [numbers.decimals_for(error) for error in rows["std_error"]]
+
+    def column(name: str) -> Numbers:
+        return Numbers(map(numbers.fixed, rows[name], decimals))
+
+    intervals = map(numbers.interval, rows["conf_low"], rows["conf_high"], decimals)
+    columns = {
+        heading: list(names),
+        "Estimate": column("estimate"),
+        "SE": column("std_error"),
+        f"{numbers.percent(findings.plan.settings.level)} CI": Numbers(intervals),
+        "df": Numbers(map(numbers.degrees, rows["df"])),
+    }
+    if test:
+        columns |= {"t": statistics(rows), "p": p_values(rows)}
+    if "p_holm" in rows:
+        columns["Holm p"] = Numbers(map(numbers.p_value, rows["p_holm"]))
+    return table(columns, caption)
+
+
+def statistics(rows: pd.DataFrame) -> Numbers:
+    return Numbers(numbers.fixed(value, 2) for value in rows["statistic"])
+
+
+def p_values(rows: pd.DataFrame) -> Numbers:
+    return Numbers(map(numbers.p_value, rows["p_value"]))
+
+
+def f_tests(heading: str, tests: pd.DataFrame, caption: str = "") -> Table:
+    columns = {
+        heading: list(tests["term"]),
+        "df": Numbers(map(numbers.degrees, tests["num_df"])),
+        "Error df": Numbers(map(numbers.degrees, tests["den_df"])),
+        "F": statistics(tests),
+        "p": p_values(tests),
+    }
+    return table(columns, caption)
