@@ -135,7 +135,7 @@ def as_labelled(values: pd.Series | Floats) -> Labelled:
     if isinstance(cells, pd.Categorical):
         found = [level_label(value) for value in cells.categories.tolist()]
         return relabelled(Labelled(cells.codes, tuple(found)), tuple(dict.fromkeys(found)))
-    codes, distinct = pd.factorize(cells)
+    codes, distinct = pd.factorize(values)
     if values.dtype == object and any(value in (0, 1) for value in distinct if isinstance(value, Real)):
         # True and 1 are equal, and would be one level.
         codes, distinct = pd.factorize(pd.Series(cells).map(level_label, na_action="ignore"))

@@ -78,7 +78,7 @@ def test_many_outcomes_are_fitted_as_one_is():
 @pytest.mark.parametrize(
     ("residual", "cause"),
     [
-        *((text, "residual takes by") for text in ("I", "by()", "by(I + T)", "us(I | T)", "by(log(y))", "by(I", 3)),
+        *((text, "residual takes by") for text in ("I", "by()", "by(I + T)", "un(I | T)", "by(log(y))", "by(I", 3)),
         ("by(absent)", "no column 'absent'"),
         ("by(one)", "only one level"),
         ("by(lone)", "'TRUE' of lone has only one row"),
