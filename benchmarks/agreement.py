@@ -132,7 +132,7 @@ def run(number: int, kind: str) -> dict:
         .replace({"quantity": {r"\[.*": ""}}, regex=True)
         .groupby(["table", "quantity"])[["absolute", "used"]]
         .max(),
-        "stopped short": any("paper's exact call stopped short" in finding for finding in check.findings),
+        "stopped short": any("stopped short: with R's default optimiser" in finding for finding in check.findings),
         "df error": abs(test.loc["den_df", "paper_call"] / test.loc["den_df", "reference"] - 1),
         "changed": (test.loc["p_value", "paper_call"] < 0.05) != (test.loc["p_value", "reference"] < 0.05),
     }

@@ -46,4 +46,10 @@ if __name__ == "__main__":
     three_arms["score"] = (three_arms["score"] + 0.5 * (three_arms["baseline"] - 24)).round(1)
     three_arms.to_csv(folder / "three-arms.csv")
 
+    variances = {"T": 2, "I:T": 1.5, "T:visit": 0.5, "I:T:visit": 0.5, "Residual": 16}
+    course = {"visits": [3, 6, 12], "correlation": 0.6, "baseline": 0.6, "dropout": 0.25}
+    visits = ixtrial.simulate_trial(ixtrial.Design(ARMS, 12, 8), [-1, -2, -2.5], variances, seed=1, **course)
+    visits = visits.assign(baseline=(24 + visits["baseline"]).round(), score=(20 + visits.pop("outcome")).round(1))
+    visits.rename(columns={"intervention": "arm", "visit": "month"}).to_csv(folder / "visits.csv", index=False)
+
     waiting_list().to_csv(folder / "waiting-list.csv")

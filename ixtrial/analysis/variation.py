@@ -101,4 +101,4 @@ def variance_table(findings: Findings) -> Table:
     }
     caption = "The likelihood-ratio (LR) tests are ranova's, on 1 df. They are conservative, as zero is a boundary."
     shown = {name: column for name, column in columns.items() if any(column)}
-    return table(shown, caption if findings.plan.model.random else "")
+    return table(shown, caption if len(tables["ranova"]) else "")

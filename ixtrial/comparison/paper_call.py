@@ -30,12 +30,14 @@ def stopped_short(
     row = table[(table["table"] == name) & (table["term"] == term)].set_index("quantity")[["pure", "reference"]]
     row = row.reindex(["den_df", "df", "p_value"]).set_axis(["default", "tight"], axis=1)
     df, p = row.loc["den_df" if name == "anova" else "df"], row.loc["p_value"]
+    # The paper has no call for a residual structure.
+    call = "R's default fit" if "residual" in wanted["criterion"].options else "The paper's exact call"
     cause = (
-        f"The paper's exact call stopped short: with R's default optimiser, R's own criterion is {gap:.2g} above that "
-        "of the converged fit."
+        f"{call} stopped short: with R's default optimiser, R's own criterion is {gap:.2g} above that of the converged "
+        "fit."
         if gap > CRITERION_TOLERANCE
-        else "The paper's exact call reached the same criterion as the converged fit, but the likelihood is so flat "
-        "there that its tests differ."
+        else f"{call} reached the same criterion as the converged fit, but the likelihood is so flat there that its "
+        "tests differ."
     )
     finding = (
         f"{cause} For {term} it gives {df['default']:.4g} df and p = {p['default']:.4g}; converged, these are "

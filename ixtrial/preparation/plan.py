@@ -25,6 +25,8 @@ from ixtrial.trial.settings import Settings
 from pure import ModelError
 from pure.entrances.formulas import Matrices
 
+# With visits, a blocked design's dozen refits would take thirty times as long as its fit.
+MOST_TERMS_REFITTED = 8
 HOW_TO_SIMPLIFY = "The options are --covariance, --equal-variances and, for fewer visits, --where or --visits."
 
 
@@ -61,6 +63,8 @@ class Plan:
         kind, arms = regression_kind(model), ":".join(model.roles.interventions)
         call = kind.call(model)
         requests = kind.requests(call, self.wanted)
+        if not _is_refitted(model):
+            requests = [request for request in requests if request.table != "ranova"]
         for name, weights in self.contrasts.items():
             # Under sum-to-zero coding, the last level's effect is minus the sum of the others.
             on_effects = np.array([np.subtract(row[:-1], row[-1]) for row in weights.values()])
@@ -158,7 +162,16 @@ def make_plan(data: Any, settings: Settings) -> Plan:
     _refuse_confounding(matrices, trial.roles)
     interaction, untested = interaction_model(trial.patients, model, len(matrices.names))
     notes = [*trial.notes, *model.notes, *balance.notes, *untested]
+    if not _is_refitted(model):
+        notes.append(
+            f"With visits and more than {MOST_TERMS_REFITTED} random terms, the variances' likelihood-ratio tests are "
+            "slow, and are left out. In Python, result.regression.ranova() gives them."
+        )
     return Plan(settings, trial, model, interaction, matrices, balance, contrasts, notes)
+
+
+def _is_refitted(model: Model) -> bool:
+    return model.roles.visit is None or len(model.random) <= MOST_TERMS_REFITTED
 
 
 def _matrices(model: Model, trial: Trial) -> Matrices:

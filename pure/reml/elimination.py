@@ -152,8 +152,8 @@ class LaterStage(Stage):
         weighed = self.covariance[:, :, None] @ pushed
         traces, squares = self.below.traces(wider)
         traces -= np.einsum("rbijj->ri", weighed[..., self.own])
-        squares += np.einsum("rbimn,rbjnm->rij", weighed[..., self.own], weighed[..., self.own])
-        squares += 2 * np.einsum("rbimn,rbjmn->rij", weighed[..., self.rest], pushed[..., self.rest])
+        squares += _inner_products(weighed[..., self.own], weighed[..., self.own].mT)
+        squares += 2 * _inner_products(weighed[..., self.rest], pushed[..., self.rest])
         if not self.tier.entries:
             return traces, squares
         across = self.tier.forms(self._kept[:, :, None] @ pushed, np.concatenate([self._kept, -2 * reach], axis=-1))
@@ -201,6 +201,14 @@ def joined(first: Floats, across: Floats, second: Floats) -> Floats:
     whole[:, :size, :size], whole[:, :size, size:] = first, across
     whole[:, size:, :size], whole[:, size:, size:] = across.mT, second
     return whole
+
+
+def _inner_products(left: Floats, right: Floats) -> Floats:
+    """Of each variance's matrices with each other's, over all blocks: (runs, blocks, k, m, n) -> (runs, k, k)."""
+    # BLAS needs copies, which pay only for as many variances as the visits' matrices have.
+    if left.shape[2] < 12:
+        return np.einsum("rbimn,rbjmn->rij", left, right)
+    return (left.reshape(*left.shape[:3], -1) @ right.reshape(*right.shape[:3], -1).mT).sum(axis=1)
 
 
 def _plus_identity(matrices: Floats) -> Floats:
