@@ -54,12 +54,28 @@ best_of_mirrors <- function(problem, best) {
 best_optimum <- function(problem, best, ends) {
   finish <- function(end) descend(problem$criterion, end$par, first_step = 0.02, last_step = 1e-8)
   lowest <- finish(best)
+  for (end in close_rivals(problem, best, ends)) {
+    found <- finish(end)
+    if (found$fval < lowest$fval - 1e-7) lowest <- found
+  }
   others <- Filter(function(end) !has_small_residual(problem, end), ends)
   if (length(others) == 0 || !loses_the_residual(problem, lowest)) return(lowest)
   other <- finish(others[[which.min(vapply(others, `[[`, 0, "fval"))]])
   if (loses_the_residual(problem, other)) return(lowest)
   note("The criterion is lower still where the residual variance goes to zero, which is no optimum.")
   other
+}
+
+# A rough descent can end some tenths above its minimum. So one end is kept from each other place that is that close.
+close_rivals <- function(problem, best, ends) {
+  sizes <- function(end) abs(end$par[problem$is_size])
+  is_apart <- function(end, other) sum((sizes(end) - sizes(other))^2) > max(sum(sizes(other)^2) / 10, 0.04)
+  kept <- list(best)
+  for (end in ends[order(vapply(ends, `[[`, 0, "fval"))]) {
+    is_close <- end$fval < best$fval + 0.3 && !has_small_residual(problem, end)
+    if (is_close && all(vapply(kept, is_apart, NA, end = end))) kept <- c(kept, list(end))
+  }
+  kept[-1]
 }
 
 has_small_residual <- function(problem, found) sum(found$par[problem$is_size]^2) > 100

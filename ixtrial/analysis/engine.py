@@ -31,7 +31,8 @@ class Engine:
 
 
 def chosen_engine(plan: Plan, requests: list[Request], wanted: str) -> Engine:
-    backend, reason = choose_backend(wanted, len(plan.balance.cells))
+    work = len(plan.trial.rows) * max(len(plan.model.random), 1) if plan.trial.visits else 0
+    backend, reason = choose_backend(wanted, len(plan.balance.cells), work)
     ours = pure_runner(plan.trial.rows)
     refuse_inestimable_matrix(plan, ours)
     if backend == "pure":

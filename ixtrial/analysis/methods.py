@@ -113,9 +113,9 @@ def _rows(plan: Plan) -> Iterator[str]:
     left_out = len(plan.trial.allocated) - len(plan.trial.patients)
     if plan.trial.visits:
         yield (
-            "Every outcome that these patients had was used, and none was imputed. The analysis assumes that the "
-            "others were missing at random: that, given a patient's arm, covariates and observed outcomes, whether an "
-            "outcome was missing did not depend on its value."
+            "Patients who missed some visits were included, and nothing was imputed. The analysis assumes that "
+            "outcomes were missing at random: that, given a patient's arm, covariates and observed outcomes, whether "
+            "one was missing did not depend on its value."
         )
         if left_out:
             yield f"It left out {counted(left_out, 'patient')} who lacked an allocation, a covariate or every outcome."

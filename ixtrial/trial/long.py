@@ -77,6 +77,7 @@ def from_long(sheet: Sheet, settings: Settings) -> Measurements:
     )
     if chosen.baseline is not None:
         per_patient, roles = _with_baseline(per_patient, roles, settings, outcomes, chosen.baseline)
+        notes.append(f"The baseline is {roles.outcome} at {visit} {chosen.baseline}.")
     labels = [label for label in chosen.visits if label in outcomes]
     if empty := [label for label in chosen.visits if label not in outcomes]:
         notes.append(f"No patient has {roles.outcome} at {visit} {listed(empty, most=14)}.")

@@ -261,6 +261,12 @@ def test_a_simpler_structure_is_used_only_when_it_is_asked_for():
     assert analyse(LONG, covariance="ar1").to_dict()["residual"] == "ar1(visit | patient)"
 
 
+def test_a_large_blocked_trial_is_left_to_pure_and_has_no_refits():
+    result = ixtrial.analyse(with_visits(trial("b", sizes=(10, 5, 3, 1)), missed=0), visit="visit", covariance="cs")
+    assert (result.backend, len(result.ranova), len(result.variance_components)) == ("pure", 0, 15)
+    assert "result.regression.ranova()" in " ".join(str(result).split())
+
+
 def test_a_therapist_who_changes_at_a_visit_that_is_set_aside():
     data = changed("T", 99)
     assert data.query("T == 99")["visit"].item() == 10
