@@ -84,6 +84,8 @@ def from_long(sheet: Sheet, settings: Settings) -> Measurements:
     if not labels:
         raise InputError(f"Column {quoted(roles.outcome)} has no value at any of the visits to be analysed.")
 
+    if (undated := in_use & values.notna() & visits.isna()).any():
+        notes.append(f"Left out for having {roles.outcome} but no {visit}: row {listed(values.index[undated])}.")
     unmeasured = cells[in_use & ~measured & (visits != chosen.baseline)]
     reasons = np.where(unmeasured["value"].isna(), f"no {roles.outcome}", f"no {visit}")
     return Measurements(

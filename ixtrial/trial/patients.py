@@ -26,6 +26,9 @@ from ixtrial.trial.untreated import is_a_code, read_therapists, with_placeholder
 from ixtrial.trial.visit_signs import refuse_visits_without_allocation, visits_caution
 from ixtrial.trial.visits import Visits
 
+# These say which row is which, and are no values of a patient.
+IDENTIFYING = "patient", "visit"
+
 
 @dataclass(frozen=True, eq=False)
 class Trial:
@@ -89,7 +92,7 @@ def check_patients(
     source: Source, selection: Selection, roles: Roles, settings: Settings, repeated: pd.Series | None = None
 ) -> Trial:
     """`selection` has a row for each patient. If they have several outcomes, `repeated` holds all of those."""
-    headers = [name for name in source.sheet.cells.columns if name != settings.visit]
+    headers = list(source.sheet.cells.columns)
     _refuse_unselected_arms(source.sheet, selection, roles, settings)
     sheet = selection.sheet
     notes = [*sheet.notes, *selection.notes, *overlooked_roles(headers, roles, settings)]
@@ -107,7 +110,7 @@ def check_patients(
         raise InputError(_why_no_rows(absent, roles, settings))
     refuse_lost_arms(table, absent, roles)
     roles = _without_constant_roles(patients, roles, notes)
-    patients = patients[[column for role, column in roles.pairs() if role != "patient"]].copy()
+    patients = patients[[column for role, column in roles.pairs() if role not in IDENTIFYING]].copy()
     if roles.therapist:
         treated = patients[patients[roles.therapist].notna()]
         patients[roles.therapist] = identify_therapists(treated, roles, settings.shared_therapists, notes)
@@ -181,7 +184,7 @@ def _refuse_unselected_arms(sheet: Sheet, selection: Selection, roles: Roles, se
 
 def _without_constant_roles(patients: pd.DataFrame, roles: Roles, notes: list[str]) -> Roles:
     for role, column in roles.pairs():
-        if role == "patient" or patients[column].nunique() > 1:
+        if role in IDENTIFYING or patients[column].nunique() > 1:
             continue
         value = patients[column].dropna().iloc[0]
         if role == "outcome":

@@ -40,9 +40,7 @@ def check_repeated(source: Source, settings: Settings) -> Trial:
     # Any one of a patient's outcomes shows that they can be analysed.
     sheet = replace(sheet, cells=sheet.cells.assign(**{roles.outcome: outcomes.ffill(axis=1).iloc[:, -1]}))
     every = _stacked(outcomes).set_axis(_places(measured, outcomes)).dropna()
-    trial = check_patients(
-        source, replace(measured.selection, sheet=sheet), replace(roles, visit=None), settings, every
-    )
+    trial = check_patients(source, replace(measured.selection, sheet=sheet), roles, settings, every)
     trial = replace(
         trial,
         left_out=_left_out(trial, measured),
@@ -51,7 +49,7 @@ def check_repeated(source: Source, settings: Settings) -> Trial:
     )
     if len(labels) == 1:
         note = f"Only {roles.visit} {primary} has outcomes, so the analysis has one row for each patient."
-        return replace(trial, notes=[*trial.notes, note])
+        return replace(trial, roles=replace(trial.roles, visit=None), notes=[*trial.notes, note])
     return _with_rows(trial, measured, primary)
 
 
@@ -184,7 +182,7 @@ def _with_rows(trial: Trial, measured: Measurements, primary: str) -> Trial:
     seen = measured.outcomes.loc[arms.index, labels].notna()
     is_ordered = measured.order.is_likely
     visits = Visits(labels, primary, is_ordered, seen, arms, arms.index.to_series().isin(patients.index))
-    return replace(trial, rows=rows, roles=replace(trial.roles, visit=visit, patient=patient), visits=visits)
+    return replace(trial, rows=rows, roles=replace(trial.roles, patient=patient), visits=visits)
 
 
 def _factor(codes: np.ndarray, labels: list[str]) -> pd.Categorical:

@@ -68,7 +68,7 @@ def _new_names(headers: list[str], columns: list[str], settings: Settings) -> tu
     stem = stems.pop() if len(stems) == 1 else ""
     outcome = settings.outcome
     if outcome is None or outcome in columns:
-        outcome = unused_name(stem if stem and not names_a_time(stem) else "outcome", headers)
+        outcome = unused_name(stem if stem and stem not in headers and not names_a_time(stem) else "outcome", headers)
     elif outcome in headers:
         raise InputError(f"With --visits the outcome is in those columns, so it cannot be column {quoted(outcome)}.")
     return outcome, settings.visit or unused_name("visit", [*headers, outcome])

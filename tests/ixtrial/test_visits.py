@@ -289,6 +289,18 @@ def test_follow_up_counts_every_patient_and_accounts_for_every_row():
     assert result.caseloads["patients"].sum() == 45
 
 
+def test_an_outcome_with_no_visit_is_left_out_and_said_to_be():
+    result = analyse(DATA.assign(visit=DATA["visit"].mask(DATA.index == 5)))
+    assert "Left out for having y but no visit: row 6." in result.notes
+    assert result.left_out[["row", "reason"]].to_numpy().tolist() == [[6, "no visit"]]
+
+
+@pytest.mark.parametrize("name", ["treated", "wave", "my `visit`", "a:b"])
+def test_the_visits_column_may_have_any_name(name):
+    data = with_visits(partially_nested())
+    assert_same(analyse(data), analyse(data.rename(columns={"visit": name}), visit=name))
+
+
 def test_a_code_for_missing_at_an_earlier_visit_is_pointed_out():
     data = DATA.assign(y=DATA["y"].mask(DATA.index == 3, -99))
     assert any("-99 in row 4" in note for note in analyse(data).notes)
