@@ -158,3 +158,19 @@ def test_statsmodels_checks_the_strata_of_an_orthogonal_trial():
         "variance_components": 3,
         "tests": 12,
     }
+
+
+@live
+def test_a_fault_that_lands_where_r_stopped_is_no_less_a_fault(monkeypatch, tmp_path):
+    monkeypatch.setattr(against_r, "r_runner", r_that_stops_short)
+    row = ixtrial.verify(DATA).table.query("table == 'anova' and quantity == 'den_df'").iloc[0]
+    assert row["status"] == "differ"
+    with_fault(monkeypatch, "anova", lambda table: table.assign(den_df=row["reference"]))
+    check = ixtrial.verify(DATA)
+    assert check.verdict == "disagree"
+    assert check.table["reference"][row.name] == pytest.approx(row["pure"], rel=1e-4)
+    assert "does not give 1 other value there" in check.findings[-1]
+
+    page = (check.save(tmp_path / "evidence") / "report.html").read_text(encoding="utf-8")
+    outside = check.table.query("status != 'agree'")
+    assert page.count('<tr class="flagged">') == len(outside) + outside["table"].nunique()

@@ -1,6 +1,7 @@
 """`power`'s figures against formulas that are written out here, design by design."""
 
 import itertools
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -199,3 +200,35 @@ def test_the_curves_pass_through_the_formulas_values():
         np.testing.assert_allclose(curve[:, 1], formula(curve[:, 0]), rtol=1e-6)
         assert list(point[0]) == pytest.approx([here, crossed_power(0.9, 6, 4)])
         assert target[0, 1] == 0.85
+
+
+def test_a_difference_of_less_than_a_standard_error_can_be_solved_for():
+    result = ixtrial.power(Design(2, 12, 5), variances=VARIANCES, target=0.1, solve="difference")
+    assert crossed_power(result.difference, 12, 5) == pytest.approx(0.1)
+    assert result.to_dict()["crossed_patients"] is None
+
+
+def test_the_cheapest_design_may_be_the_least_there_is():
+    best = ixtrial.power(Design(2, 9, 9), 30, VARIANCES, costs={"patient": 3})
+    assert (best.design, best.cost) == (Design(2, 2, 1), 12)
+
+
+def test_a_design_file_may_spell_centres_either_way_and_list_just_one(tmp_path):
+    (tmp_path / "a.toml").write_text("interventions = 2\ntherapists = 4\nreplicates = 2\ncenters = 3\n")
+    assert Design.from_file(tmp_path / "a.toml").patients == 48
+    assert Design(2, {"North": ["Ann", "Bo"]}, 3).patients == 12
+
+
+def earlier(tmp_path, groups, interventions=("arm",), **others):
+    roles = {"interventions": interventions, "therapist": "arm:who", "batch": None, "centre": None}
+    rows = [{"group": group, "variance": variance} for group, variance in groups.items()]
+    (tmp_path / "earlier.json").write_text(json.dumps({"roles": roles, "variance_components": rows, **others}))
+    return tmp_path / "earlier.json"
+
+
+def test_an_earlier_trials_variances_go_to_the_right_terms_or_are_refused(tmp_path):
+    groups, design = {"arm:who": 0.1, "arm:arm:who": 0.15, "Residual": 0.75}, Design(2, 12, 5)
+    assert ixtrial.power(design, 0.5, earlier(tmp_path, groups)).power == pytest.approx(crossed_power(0.5, 12, 5))
+    for others in {"untreated": ["none"]}, {"residual": "by(arm)"}, {"interventions": ["arm", "dose"]}:
+        with pytest.raises(ixtrial.InputError):
+            ixtrial.power(design, 0.5, earlier(tmp_path, groups, **others))
