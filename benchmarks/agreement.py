@@ -171,9 +171,9 @@ def main() -> None:
     )
     if witnessed := {result["number"]: result["nlme"] for result in fitted if result["nlme"]}:
         print_witness(witnessed)
-    agreed = pd.concat(result["largest"] for result in results if result["verdict"] == "agree")
-    print("\nLargest differences in the trials that agree, and the share of the tolerance used:")
-    print(agreed.groupby(["table", "quantity"]).max().to_string(float_format="{:.2g}".format))
+    if agreed := [result["largest"] for result in results if result["verdict"] == "agree"]:
+        print("\nLargest differences in the trials that agree, and the share of the tolerance used:")
+        print(pd.concat(agreed).groupby(["table", "quantity"]).max().to_string(float_format="{:.2g}".format))
     for result in results:
         if result["verdict"] != "agree":
             print(

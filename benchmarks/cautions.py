@@ -23,6 +23,7 @@ KINDS = {
     "blank therapists": "patients have no therapist",
     "a person read as nobody": "was read as no therapist",
     "stand-ins read as people": "were analysed as people",
+    "a baseline among the visits": "analysed as a result of treatment",
     "a small arm's variance": "may be far too small by chance",
 }
 

@@ -11,6 +11,10 @@ find_visits_optimum <- function(model, call, is_refit = TRUE) {
   problem <- visits_problem(likelihood, model$layout$structure)
   best <- descend_with_derivatives(problem, problem$chart$par)
   if (model$specification$optimiser == "tight") best <- best_of_other_starts(problem, best)
+  if (isTRUE(best$rises_further) && !is_refit) {
+    note("This is the likelihood's highest peak, but it rises higher still, to no peak, as a matrix of the visits ",
+         "becomes singular.", simpler_choices(model))
+  }
   best <- if (is_refit) best else finished(problem, best)
 
   matrices <- chart_matrices(problem$chart, best$par)
@@ -18,8 +22,7 @@ find_visits_optimum <- function(model, call, is_refit = TRUE) {
   residual <- matrices[setdiff(seq_along(matrices), terms)]
   theta <- lapply(matrices[terms], function(G) semidefinite_root(G, "a random term")[lower.tri(G, diag = TRUE)])
   if (length(terms) > 0) names(theta) <- term_keys(getME(fit, "cnms"))
-  is_singular <- any(vapply(residual, function(S) rcond(cov2cor(S)) < 1e-8 || min(diag(S)) < 1e-10 * problem$spread, NA))
-  converged <- best$converged && !is_singular
+  converged <- is_peak(problem, best)
   if (!converged) note("Model failed to converge: the matrix of the visits cannot be estimated.", simpler_choices(model))
   list(
     theta = theta, matrices = residual, converged = converged,
@@ -45,8 +48,8 @@ visits_problem <- function(likelihood, structure) {
     last$state
   }
   list(
-    chart = chart, pivots = pivots, is_pivot = seq_along(pivots) %in% pivots, spread = spread, state_at = state_at,
-    value = function(par) if (isTRUE(is.finite(state_at(par)$value))) state_at(par)$value else Inf
+    chart = chart, terms = terms, pivots = pivots, is_pivot = seq_along(pivots) %in% pivots, spread = spread,
+    state_at = state_at, value = function(par) if (isTRUE(is.finite(state_at(par)$value))) state_at(par)$value else Inf
   )
 }
 
@@ -83,7 +86,14 @@ descend_with_derivatives <- function(problem, start) {
   list(par = found$par, value = problem$value(found$par), converged = found$iterations < 200)
 }
 
+is_peak <- function(problem, found) {
+  matrices <- chart_matrices(problem$chart, found$par)
+  is_singular <- function(S) rcond(cov2cor(S)) < 1e-8 || min(diag(S)) < 1e-10 * problem$spread
+  found$converged && !any(vapply(matrices[seq_along(matrices) > problem$terms], is_singular, NA))
+}
+
 # Two terms may each be able to take up the same variation. So each that ends with little is given it all.
+# When few patients have every visit, the criterion also falls without end towards a singular matrix: that is no estimate.
 best_of_other_starts <- function(problem, best) {
   usual <- problem$chart$par
   for (i in which(problem$is_pivot)) {
@@ -91,7 +101,8 @@ best_of_other_starts <- function(problem, best) {
     if (shares[i] > sum(shares) / 10) next
     start <- ifelse(problem$is_pivot, 0, best$par)
     found <- descend_with_derivatives(problem, replace(start, i, usual[i] * max(sum(shares), sum(problem$is_pivot))))
-    if (found$converged && found$value < best$value - 1e-7) best <- found
+    if (!found$value < best$value - 1e-7) next
+    if (is_peak(problem, finished(problem, found))) best[names(found)] <- found else best$rises_further <- TRUE
   }
   best
 }

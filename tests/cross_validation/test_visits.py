@@ -8,7 +8,7 @@ import bridge
 import ixtrial
 import pure
 from tests.cross_validation.test_parity import assert_alike, lmer
-from tests.trials import shared, trial, with_visits
+from tests.trials import partially_nested, shared, trial, with_visits
 
 pytestmark = pytest.mark.live_r
 
@@ -41,6 +41,15 @@ def test_r_reaches_the_optimum_by_itself():
     row = fit.ls_means("arm", pairwise=True, at={"month": 12}).iloc[0]
     assert fit.criterion == pytest.approx(5132.241182, abs=1e-6)
     assert list(row[["estimate", "std_error", "df"]]) == pytest.approx([-2.564904, 0.965554, 31.651], rel=2e-5)
+
+
+def test_a_singular_matrix_with_a_lower_criterion_does_not_displace_the_peak():
+    # Five patients of one arm have all five visits, so the likelihood has no bound.
+    patients = partially_nested("a", 1, 130, (8, 5, 1, 1), 0.1, {"T": 0.3, "I:T": 0.05})
+    data = with_visits(patients, range(1, 6), 130, missed=0.3, passing=0)
+    check = ixtrial.verify(data, visit="visit", baseline="baseline")
+    assert check.verdict == "agree", check
+    assert "rises higher still" in " ".join(str(check).split())
 
 
 def fit(engine, formula=FORMULA, residual=US, data=DATA, **options):

@@ -16,8 +16,9 @@ TRIALS = {
     "a covariate": (ROOT / "examples" / "three-arms.csv", {"covariates": "baseline", "adjust": "holm"}),
     "untreated": (partially_nested("b", 2, sizes=(4, 3, 2, 1), dropout=0.1), {"fixed": "batch"}),
     "least squares": (trial("c", 3), {"therapist": False, "batch": False, "fixed": "centre"}),
+    "visits": (ROOT / "examples" / "visits.csv", {"visit": "month", "baseline": "baseline"}),
 }
-COUNTED = "caseloads", "left_out", "short_cells"
+COUNTED = "caseloads", "left_out", "short_cells", "attendance", "patterns"
 
 
 @pytest.mark.parametrize("name", TRIALS)
