@@ -26,11 +26,10 @@ def read_workbook(content: bytes, choice: str | int | None) -> Sheet:
     candidates = names
     if choice is None:
         visible = [sheet.name for sheet in workbook.sheets_metadata if _is_a_visible_worksheet(sheet)]
-        sheets = map(workbook.get_sheet_by_name, visible)
-        candidates = [sheet.name for sheet in sheets if sheet.height > 1 and sheet.width > 1]
+        candidates = [name for name in visible if _has_rows(workbook, name)]
         if not candidates:
             raise InputError("The workbook has no sheet with rows of data.")
-    sheet = workbook.get_sheet_by_name(chosen_table(candidates, choice, "workbook", "sheet"))
+    sheet = _opened(workbook, chosen_table(candidates, choice, "workbook", "sheet"))
 
     limits.check_table(sheet.total_height, sheet.total_width + 1)
     grid: list[list[Any]] = sheet.to_python(skip_empty_area=False)
@@ -44,6 +43,29 @@ def read_workbook(content: bytes, choice: str | int | None) -> Sheet:
         table.notes.append(f"The data are from sheet {quoted(sheet.name)}.")
     table.notes.extend(notes)
     return table
+
+
+def _opened(workbook: Any, name: str) -> Any:
+    from python_calamine import CalamineError
+
+    try:
+        return workbook.get_sheet_by_name(name)
+    except CalamineError as error:
+        # The library has no class for this one.
+        if "Cell limit" not in str(error):
+            raise
+    raise InputError(
+        f"Sheet {quoted(name)} spreads past the limit on the size of a table. A stray cell far from the data does that."
+    )
+
+
+def _has_rows(workbook: Any, name: str) -> bool:
+    try:
+        sheet = _opened(workbook, name)
+    except InputError:
+        # It is refused only if it is the one to be read.
+        return True
+    return bool(sheet.height > 1 and sheet.width > 1)
 
 
 def _is_a_visible_worksheet(sheet: Any) -> bool:
