@@ -197,6 +197,35 @@ def test_the_references_own_variances_count_in_full(variance, size):
     assert list(compared(table, table, in_part=True)["tolerance"]) == [pytest.approx(size)]
 
 
+def test_a_borrowed_total_is_held_to_the_outcomes_variance_and_no_less():
+    theirs = {(VARIANCES, "g / (Intercept)"): {"variance": 4}}
+    for residual, size in ((96, 100e-4), (996, 900e-4)):
+        ours = long(theirs | {(VARIANCES, "Residual"): {"variance": residual}})
+        assert list(compared(ours, long(theirs), in_part=True)["tolerance"]) == [pytest.approx(size)]
+
+
+def test_a_reference_that_is_no_number_allows_nothing_and_spoils_no_other_tolerance():
+    odd = {(VARIANCES, "k / (Intercept)", "variance"): math.inf, ("means", "A", "df"): math.inf}
+    sizes = compared(long(REFERENCE, dict.fromkeys(odd, 1)), long(REFERENCE, odd))["tolerance"]
+    assert sizes["means", "A", "df"] == 0
+    assert sizes[VARIANCES, "Residual / A", "variance"] == pytest.approx(9e-4)
+
+
+def test_only_random_effects_are_measured_in_a_slopes_units():
+    units = Units(1, {"x": 10, "z": 100})
+    assert units.of("covariances", "g / x / z") == (10, 100)
+    assert units.of("random_effects", "g / x / z") == units.of(VARIANCES, "x / z") == (100, 100)
+    assert units.of("coefficients", "x") == (1, 1)
+
+
+@pytest.mark.parametrize("covariance", [{}, {"covariance": math.nan}])
+def test_a_flag_owes_nothing_to_another_group_or_to_a_covariance_that_is_not_given(covariance):
+    rows = {(VARIANCES, term): {"variance": 1, "at_boundary": 0} for term in ("g / a", "g / b", "h / b")}
+    rows["covariances", "g / a / b"] = covariance
+    for term in ("g / b", "h / b"):
+        assert failed(long(rows, {(VARIANCES, term, "at_boundary"): 1}), long(rows))
+
+
 def test_a_table_in_the_long_format():
     table = pd.DataFrame({"group": ["g", "h"], "level": [1, ""], "df": [1, 2], "flag": [True, False], "note": "x"})
     table["error"] = ["+ I:T + 2 I:B - my arm:T", np.nan]

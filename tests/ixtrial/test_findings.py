@@ -5,8 +5,10 @@ import pytest
 
 import ixtrial
 import pure
+from bridge.mixed import LmerFit
 from ixtrial.engines.runner import r_runner
-from ixtrial.verification import against_r
+from ixtrial.verification import against_r, against_statsmodels
+from ixtrial.verification.optima import Optima
 from ixtrial.verification.verify import blank_form
 from tests.ixtrial.test_injected_faults import r_that_stops_short, with_fault
 from tests.trials import fault, trial
@@ -104,6 +106,39 @@ def test_what_a_given_figure_stands_for(row, verdict, half):
     assert "The rest were not checked" in words(check)
 
 
+@pytest.mark.parametrize("blank", ["", None])
+def test_a_blank_figure_does_not_end_the_check(blank):
+    rows = [("anova", "I", "den_df", blank), ("anova", "I", "num_df", "2")]
+    check = ixtrial.verify(DATA, against=pd.DataFrame(rows, columns=["table", "term", "quantity", "value"]))
+    assert (check.verdict, list(check.table["quantity"])) == ("disagree", ["num_df"])
+
+
+def test_a_given_figure_that_pure_lacks_or_leaves_undefined(monkeypatch):
+    assert given("means,I9,estimate,NA", "anova,I,num_df,1").verdict == "disagree"
+    with_fault(monkeypatch, "anova", lambda table: table.assign(den_df=float("nan")))
+    assert given("anova,I,den_df,NA", "anova,I,num_df,2").verdict == "disagree"
+    assert given("anova,I,den_df,NA", "anova,I,num_df,1").verdict == "agree"
+    assert given("anova,I,den_df,7", "anova,I,num_df,1").verdict == "disagree"
+
+
+@pytest.mark.parametrize(
+    ("ours", "figure", "is_coarse"),
+    [(0.62, "0.6", True), (1.22, "1.2", False), (0.062, "0.06", False), (2.5, "2.", True), (30.4, "30", False)],
+)
+def test_a_figure_whose_rounding_could_hide_five_percent_is_pointed_out(monkeypatch, ours, figure, is_coarse):
+    with_fault(monkeypatch, "anova", lambda table: table.assign(statistic=ours))
+    check = given(f"anova,I,statistic,{figure}")
+    assert (check.verdict, "too few digits" in words(check)) == ("agree", is_coarse)
+
+
+def test_a_formulas_slopes_are_judged_in_the_outcomes_units_and_its_method_is_named():
+    data = SMALL.assign(t=1000 * SMALL["t"])
+    for reml, method in ((True, "REML"), (False, "ML")):
+        check = given("anova,a,num_df,1", data=data, formula="y ~ a + (0 + t|g)", reml=reml)
+        assert check._job.units.loadings["t"] == pytest.approx((data["t"][data["t"] != 0] ** 2).mean() ** 0.5)
+        assert check._job.description["Tests"].startswith(f"{method}, Satterthwaite")
+
+
 def test_the_form_has_every_figure_but_the_predictions_and_error_terms():
     check = given("anova,I,num_df,1", data=trial("a"))
     form = blank_form(check._job)
@@ -158,6 +193,47 @@ def test_statsmodels_checks_the_strata_of_an_orthogonal_trial():
         "variance_components": 3,
         "tests": 12,
     }
+
+
+@pytest.mark.parametrize(
+    ("gap", "converged", "verdict"),
+    [(1e-3, True, "inconclusive"), (1e-7, False, "inconclusive"), (1e-7, True, "disagree"), (-1e-3, False, "disagree")],
+)
+def test_statsmodels_is_excused_only_by_a_worse_criterion(monkeypatch, gap, converged, verdict):
+    best_fit = against_statsmodels._best_fit
+
+    def astray(model, reml):
+        fit = best_fit(model, reml)
+        return fit._replace(criterion=fit.criterion + gap, converged=converged, estimates=fit.estimates + 0.1)
+
+    monkeypatch.setattr(against_statsmodels, "_best_fit", astray)
+    check = ixtrial.verify(SMALL, formula="y ~ a + (1|g)", against="statsmodels")
+    criteria = check.to_dict()["criteria"]
+    assert check.verdict == verdict
+    assert criteria["statsmodels"] - criteria["pure"] == pytest.approx(gap, abs=2e-8)
+
+
+@pytest.mark.parametrize("variances", [[-1, 1], [1, 0]])
+def test_variances_that_are_no_valid_set_excuse_nothing_from_statsmodels(monkeypatch, variances):
+    with_fault(monkeypatch, "variance_components", lambda table: table.assign(variance=variances))
+    assert ixtrial.verify(SMALL, formula="y ~ a + (1|g)", against="statsmodels").verdict == "disagree"
+
+
+@live
+def test_r_that_says_it_has_not_converged_never_agrees(monkeypatch):
+    monkeypatch.setattr(LmerFit, "converged", property(lambda _: False, lambda *_: None), raising=False)
+    check = ixtrial.verify(DATA)
+    assert (check.verdict, set(check.table["status"])) == ("inconclusive", {"agree"})
+    assert "did not converge, even with the tight optimiser" in words(check)
+
+
+@live
+@pytest.mark.parametrize(("gap", "excused"), [(0, {"anova", "ranova"}), (-1e-7, {"ranova"}), (-1e-5, set())])
+def test_where_rs_answer_is_the_better_only_its_refits_can_be_excused(monkeypatch, gap, excused):
+    monkeypatch.setattr(against_r, "r_runner", r_that_stops_short)
+    monkeypatch.setattr(Optima, "gap", gap)
+    unsettled = {key[0] for key in ixtrial.verify(DATA).to_dict()["unsettled"]}
+    assert unsettled & {"anova", "ranova"} == excused
 
 
 @live

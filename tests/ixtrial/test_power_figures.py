@@ -12,6 +12,8 @@ from scipy import stats
 import ixtrial
 from ixtrial import Design
 from ixtrial.planning.curves import power_curves
+from ixtrial.planning.randomisation_diagram import randomisation_diagram
+from ixtrial.planning.shape import Shape
 
 VARIANCES = {"T": 0.1, "I:T": 0.15, "Residual": 0.75}
 
@@ -232,3 +234,68 @@ def test_an_earlier_trials_variances_go_to_the_right_terms_or_are_refused(tmp_pa
     for others in {"untreated": ["none"]}, {"residual": "by(arm)"}, {"interventions": ["arm", "dose"]}:
         with pytest.raises(ixtrial.InputError):
             ixtrial.power(design, 0.5, earlier(tmp_path, groups, **others))
+
+
+@pytest.mark.parametrize(
+    ("design", "labels"),
+    [
+        (Design(2, 5, 3), ["2 Interventions", "5 Therapists", "30 Patients"]),
+        (Design(3, 6, 4, nested=True), ["3 Interventions", "2 Therapists in I", "24 Patients"]),
+        (Design(2, 5, 3, 4, 7), ["7 Centres", "5 Therapists in C", "4 Batches", "30 Patients in C, B"]),
+    ],
+)
+def test_the_numbers_in_the_randomisation_diagram(design, labels):
+    figure = Figure()
+    randomisation_diagram(Shape.of(design)).draw(figure)
+    texts = [text.get_text() for text in figure.axes[0].texts]
+    assert set(labels) <= set(texts)
+    assert f"{design.patients} patients" in " ".join(texts)
+    assert any("Batches" in text or "Centres" in text for text in texts) == (design.sizes["batches"] > 1)
+
+
+def test_a_design_in_words():
+    assert str(Design(2, 5, 3)) == "30 patients: 2 interventions, 5 therapists and 3 replicates"
+    assert str(Design(2, 4, 3, 2, 2, nested=True)) == (
+        "48 patients: 2 interventions, 4 therapists in each centre, 3 replicates, 2 batches and 2 centres, "
+        "therapists nested in interventions"
+    )
+
+
+def test_each_nested_intervention_needs_two_therapists():
+    with pytest.raises(ixtrial.InputError, match="at least 2 therapists"):
+        Design(3, 3, 5, nested=True)
+
+
+def test_a_plot_or_diagram_replaces_no_file_unasked(tmp_path):
+    result, skeleton = ixtrial.power(Design(2, 5, 3), 1, VARIANCES), ixtrial.design(Design(2, 5, 3))
+    (tmp_path / "power.svg").write_text("mine")
+    with pytest.raises(ixtrial.InputError):
+        result.plot(tmp_path / "power.svg")
+    assert (tmp_path / "power.svg").read_text() == "mine"
+    skeleton.save_diagrams(tmp_path / "diagrams")
+    with pytest.raises(ixtrial.InputError):
+        skeleton.save_diagrams(tmp_path / "diagrams")
+
+
+def test_a_lone_factor_may_be_called_i_whatever_its_name():
+    power = ixtrial.power(Design({"dose": 2}, 12, 5), 0.5, {"intervention:T": 0.15, "Residual": 0.75}).power
+    assert power == pytest.approx(crossed_power(0.5, 12, 5))
+    with pytest.raises(ixtrial.InputError, match="not a random term"):
+        ixtrial.power(Design({"p": 2, "q": 2}, 12, 5), 0.5, {"I:T": 0.15, "Residual": 0.75})
+
+
+@pytest.mark.parametrize("variance", [True, "1", 1e200])
+def test_a_variance_is_a_number(variance):
+    with pytest.raises(ixtrial.InputError):
+        ixtrial.power(Design(2, 5, 2), 1, {"Residual": variance})
+
+
+def test_with_one_patient_a_cell_the_simulated_power_is_that_of_the_pooled_analysis():
+    result = ixtrial.power(Design(2, 4, 1), 3, {"T": 0, "I:T": 0, "Residual": 1})
+    assert result.simulated_power["anova"] == pytest.approx(f_power(18, 1, 3), abs=0.02)
+    assert result.simulated_power["reml"] > result.simulated_power["anova"]
+
+
+def test_a_nested_design_is_matched_by_a_crossed_one_of_the_same_power():
+    result = ixtrial.power(Design(2, 20, 12, nested=True), 0.4, VARIANCES)
+    assert result.crossed == Design(2, 20, next(n for n in range(1, 99) if crossed_power(0.4, 20, n) >= result.power))
