@@ -139,6 +139,25 @@ def test_a_formulas_slopes_are_judged_in_the_outcomes_units_and_its_method_is_na
         assert check._job.description["Tests"].startswith(f"{method}, Satterthwaite")
 
 
+def test_the_summary_shows_what_failed_and_how_much_of_each_tolerance_was_used(monkeypatch):
+    with_fault(monkeypatch, "anova", lambda table: table.assign(den_df=10.01))
+    with_fault(monkeypatch, "ranova", lambda table: table.assign(statistic=2.0))
+    with_fault(monkeypatch, "coefficients", lambda table: table.assign(df=5.0))
+    rows = "anova,I,den_df,10.000000000", "ranova,(1 | T),statistic,2.0000", "coefficients,I1,df,7.25"
+    shown = words(given(*rows))
+    assert "Type III tests 1 0 50.0% Likelihood-ratio tests 1 0 <0.1% Regression coefficients 1 1 over 100%" in shown
+    outside = shown.partition("Outside the tolerances")[2].partition("What was compared")[0]
+    assert ("7.25" in outside, "10.01" in outside, "more;" in outside) == (True, False, False)
+    assert "The design is not orthogonal" in shown
+    assert "Outside the tolerances" not in words(given(*rows[:2]))
+
+
+@pytest.mark.parametrize("spelling", ["centre", "center"])
+def test_the_centre_is_named_in_either_spelling(spelling):
+    data = trial("c").rename(columns={"C": "k9"})
+    assert "k9" in given("anova,I,num_df,1", data=data, **{spelling: "k9"})._job.description["Roles"]
+
+
 def test_the_form_has_every_figure_but_the_predictions_and_error_terms():
     check = given("anova,I,num_df,1", data=trial("a"))
     form = blank_form(check._job)
