@@ -4,18 +4,20 @@
 # gradient and the average Hessian, and Newton's method finishes with the observed one.
 
 # Returns the terms' `theta` and the residual `matrices`, in the outcome's units, with
-# the `log_likelihood` and whether it `converged`. A refit needs only its likelihood.
+# the `log_likelihood` and whether it `converged`.
 find_visits_optimum <- function(model, call, is_refit = TRUE) {
   fit <- plain_fit(model, call)
   likelihood <- new_likelihood(fit, model$layout, prior_weights(model), !isFALSE(call$REML))
   problem <- visits_problem(likelihood, model$layout$structure)
   best <- descend_with_derivatives(problem, problem$chart$par)
-  if (model$specification$optimiser == "tight") best <- best_of_other_starts(problem, best)
+  is_tight <- model$specification$optimiser == "tight"
+  if (is_tight) best <- best_of_other_starts(problem, best)
   if (isTRUE(best$rises_further) && !is_refit) {
     note("This is the likelihood's highest peak, but it rises higher still, to no peak, as a matrix of the visits ",
          "becomes singular.", simpler_choices(model))
   }
-  best <- if (is_refit) best else finished(problem, best)
+  # A refit's last 1e-8 matters too: beside a statistic of zero, p moves by its square root.
+  if (is_tight || !is_refit) best <- finished(problem, best)
 
   matrices <- chart_matrices(problem$chart, best$par)
   terms <- seq_along(likelihood$widths)
