@@ -269,3 +269,19 @@ def test_a_fault_that_lands_where_r_stopped_is_no_less_a_fault(monkeypatch, tmp_
     page = (check.save(tmp_path / "evidence") / "report.html").read_text(encoding="utf-8")
     outside = check.table.query("status != 'agree'")
     assert page.count('<tr class="flagged">') == len(outside) + outside["table"].nunique()
+
+
+@pytest.mark.parametrize("against", [pytest.param("r", marks=live), "statsmodels"])
+def test_pure_that_says_it_has_not_converged_never_agrees_however_close_it_is(monkeypatch, against):
+    monkeypatch.setattr(pure.LmerFit, "converged", property(lambda _: False, lambda *_: None), raising=False)
+    check = ixtrial.verify(DATA, against=against)
+    assert (check.verdict, set(check.table["status"]), check.to_dict()["converged"]) == (
+        "inconclusive",
+        {"agree"},
+        False,
+    )
+
+
+def test_the_record_keeps_each_factors_levels_in_order():
+    columns = given("anova,I,num_df,1", control="1").to_dict()["columns"]
+    assert (columns["I"], columns["y"]) == (["2", "1"], None)

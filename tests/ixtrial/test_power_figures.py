@@ -299,3 +299,18 @@ def test_with_one_patient_a_cell_the_simulated_power_is_that_of_the_pooled_analy
 def test_a_nested_design_is_matched_by_a_crossed_one_of_the_same_power():
     result = ixtrial.power(Design(2, 20, 12, nested=True), 0.4, VARIANCES)
     assert result.crossed == Design(2, 20, next(n for n in range(1, 99) if crossed_power(0.4, 20, n) >= result.power))
+
+
+def test_a_solved_nested_design_is_matched_at_the_target_and_not_at_what_it_overshoots_to():
+    variances = {"T": 0.02, "I:T": 0, "Residual": 1}
+    result = ixtrial.power(Design(2, 4, 200, nested=True), 0.6, variances, solve="therapists")
+    therapists = result.design.therapists
+    least = next(n for n in range(1, 99) if f_power(0.36 * therapists * n / 2, 1, therapists - 1) >= 0.8)
+    assert (result.power > 0.9, result.crossed) == (True, Design(2, therapists, least))
+
+
+@pytest.mark.parametrize(("batches", "centres", "error"), [(1, 1, "I:T"), (2, 1, "I:B"), (1, 2, "I:C")])
+def test_two_batches_or_centres_are_in_the_model_and_one_is_not(batches, centres, error):
+    result = ixtrial.power(Design(2, 5, 3, batches, centres), 1, VARIANCES)
+    assert f"+ {error}" in result.table["error"][0]
+    assert ("B" in result.variances, "C" in result.variances) == (batches > 1, centres > 1)
