@@ -1,5 +1,7 @@
 """Whatever one engine takes the other takes, with the same answer, but for the short list in docs/engines.md."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -155,7 +157,6 @@ def test_an_argument(name):
 
 ONLY = {
     "a function as a group": (pure, lambda e: first_table(e, "y ~ a + (1|factor(abs(h)))")),
-    "nesting in an interaction": (pure, lambda e: first_table(e, "y ~ x + (1|g:s/a)")),
     "a constant": (pure, lambda e: first_table(e, "y ~ a + offset(1)")),
     "an offset with strata": (pure, lambda e: first_table(e, "y ~ a + offset(t) + Error(g)")),
     "predictions from a repeated term": (pure, lambda e: lmer(e, "y ~ a + (1|g) + (t|g)").random_effects()),
@@ -168,3 +169,14 @@ ONLY = {
 def test_the_manuals_list_of_exceptions(name):
     only, ask = ONLY[name]
     assert [engine for engine in (pure, bridge) if answer(engine, ask) is not REFUSED] == [only]
+
+
+def test_nesting_in_an_interaction_is_alike_where_lme4_can_expand_it():
+    def ask(engine):
+        return first_table(engine, "y ~ x + (1|g:s/a)")
+
+    assert answer(pure, ask) is not REFUSED
+    if answer(bridge, ask) is REFUSED:
+        assert tuple(map(int, re.split(r"\D", bridge.health().versions["lme4"]))) < (1, 1, 37)
+    else:
+        assert assert_alike(ask)
