@@ -66,13 +66,16 @@ def _library(data: object) -> str:
 
 
 def _pandas_columns(frame: pd.DataFrame) -> tuple[list[str], Callable[[int], pd.Series]]:
-    headers = [str(header) for header in frame.columns.tolist()]
+    labels = frame.columns.tolist()
+    headers = [str(label) for label in labels]
     levels = [at for at, name in enumerate(frame.index.names) if name is not None and str(name) not in headers]
 
     def column_at(position: int) -> pd.Series:
         if position < len(levels):
             return pd.Series(frame.index.get_level_values(levels[position]).array)
-        return frame.iloc[:, position - len(levels)]
+        at = position - len(levels)
+        # By name is much the quicker, which shows in a small fit.
+        return frame[labels[at]] if isinstance(labels[at], str) and frame.columns.is_unique else frame.iloc[:, at]
 
     return [*(str(frame.index.names[at]) for at in levels), *headers], column_at
 
