@@ -21,13 +21,12 @@ find_visits_optimum <- function(model, call, is_refit = TRUE) {
 
   matrices <- chart_matrices(problem$chart, best$par)
   terms <- seq_along(likelihood$widths)
-  residual <- matrices[setdiff(seq_along(matrices), terms)]
   theta <- lapply(matrices[terms], function(G) semidefinite_root(G, "a random term")[lower.tri(G, diag = TRUE)])
   if (length(terms) > 0) names(theta) <- term_keys(getME(fit, "cnms"))
   converged <- is_peak(problem, best)
   if (!converged) note("Model failed to converge: the matrix of the visits cannot be estimated.", simpler_choices(model))
   list(
-    theta = theta, matrices = residual, converged = converged,
+    theta = theta, matrices = residual_part(problem, best$par), converged = converged,
     log_likelihood = structure(-best$value / 2, df = ncol(likelihood$X) + length(best$par), nobs = nrow(model$data),
                                class = "logLik")
   )
@@ -88,10 +87,14 @@ descend_with_derivatives <- function(problem, start) {
   list(par = found$par, value = problem$value(found$par), converged = found$iterations < 200)
 }
 
+residual_part <- function(problem, par) {
+  matrices <- chart_matrices(problem$chart, par)
+  matrices[seq_along(matrices) > problem$terms]
+}
+
 is_peak <- function(problem, found) {
-  matrices <- chart_matrices(problem$chart, found$par)
   is_singular <- function(S) rcond(cov2cor(S)) < 1e-8 || min(diag(S)) < 1e-10 * problem$spread
-  found$converged && !any(vapply(matrices[seq_along(matrices) > problem$terms], is_singular, NA))
+  found$converged && !any(vapply(residual_part(problem, found$par), is_singular, NA))
 }
 
 # Two terms may each be able to take up the same variation. So each that ends with little is given it all.
