@@ -10,7 +10,7 @@ from typer import Argument, Option
 import ixtrial
 from ixtrial.cli.options import assignments, quantities
 
-SIZES = ("interventions", "therapists", "replicates", "batches", "centres", "nested")
+SIZES = ("interventions", "therapists", "replicates", "batches", "centres", "nested", "untreated", "ratio")
 
 
 def design_options(
@@ -22,12 +22,21 @@ def design_options(
         list[str] | None, Option(metavar="N|NAMES", help="2 by default; or FACTOR=A,B for each of several factors.")
     ] = None,
     therapists: Annotated[
-        str | None, Option(metavar="N|NAMES", help="How many in each centre, or all their names, centre by centre.")
+        str | None,
+        Option(
+            metavar="N|NAMES|none", help="How many in each centre, as 6 or 4,6,5; or all their names, centre by centre."
+        ),
     ] = None,
     replicates: Annotated[int | None, Option(help="Patients for each combination in each batch; 1 by default.")] = None,
     batches: Annotated[str | None, Option(metavar="N|NAMES", help="1 by default.")] = None,
     centres: Annotated[str | None, Option("--centres", "--centers", metavar="N|NAMES", help="1 by default.")] = None,
     nested: Annotated[bool, Option("--nested", help="Each therapist delivers one intervention only.")] = False,
+    untreated: Annotated[
+        list[str] | None, Option(metavar="NAME", help="An intervention that has no therapist, such as a waiting list.")
+    ] = None,
+    ratio: Annotated[
+        float | None, Option(help="Patients in an untreated arm, for each one in a treated arm; 1 by default.")
+    ] = None,
 ) -> None:
     """Those of every command that plans a trial."""
 
@@ -72,24 +81,38 @@ def _interventions(given: list[str]) -> int | list[str] | dict[str, int | list[s
 
 def design_from(options: dict[str, Any], free: Collection[str] = ()) -> "ixtrial.Design":
     """`free` names sizes that need not be given, because they are to be solved for."""
-    from ixtrial.planning.design import Design, read_design_file
+    from ixtrial.planning.design import KEYS, Design
+    from ixtrial.planning.design_file import read_design_file
 
-    given = read_design_file(options["file"]) if options["file"] else {}
+    given = read_design_file(options["file"], KEYS) if options["file"] else {}
     for name in SIZES:
         value = options[name]
         if name == "interventions" and value:
             given[name] = _interventions(value)
-        elif value is not None and value is not False:
+        elif value is not None and value is not False and value != []:
             given[name] = levels(value) if isinstance(value, str) else value
+    if isinstance(options["therapists"], str):
+        given["therapists"] = _therapists(options["therapists"], given.get("centres", 1))
     if "therapists" not in given:
         if "therapists" not in free:
-            raise ixtrial.InputError("Say how many therapists there are, with --therapists or in a design file.")
-        given["therapists"] = 2 * Design(given.get("interventions", 2), 2).treatments
-    design = Design(**given)
-    all_numbers = re.fullmatch(r"[\d ]+(,[\d ]+)+", options["therapists"] or "")
-    if all_numbers and design.sizes["therapists"] == 1:
-        raise ixtrial.InputError("Every centre has the same number of therapists: give --therapists that one number.")
-    return design
+            raise ixtrial.InputError(
+                "Say how many therapists there are, with --therapists or in a design file; or give --therapists none."
+            )
+        arms = Design(given.get("interventions", 2), 2, untreated=given.get("untreated", ()))
+        given["therapists"] = 2 * (arms.treatments - len(arms.untreated))
+    return Design(**given)
+
+
+def _therapists(text: str, centres: Any) -> Any:
+    """As many numbers as there are centres are those centres' counts, and not the names of one therapist in each."""
+    from ixtrial.planning.levels import checked_levels, labels, size
+
+    if text.strip().casefold() == "none":
+        return False
+    centres = checked_levels("centres", centres, least=1)
+    if re.fullmatch(r" *\d+ *(, *\d+ *)+", text) and text.count(",") + 1 == size(centres):
+        return dict(zip(labels(centres), map(int, text.split(",")), strict=True))
+    return levels(text)
 
 
 def variances_from(options: dict[str, Any]) -> dict[str, Any]:

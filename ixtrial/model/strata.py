@@ -21,7 +21,7 @@ def partition(patients: pd.DataFrame, term: Term) -> Factor:
 
 def model_structure(patients: pd.DataFrame, model: Model) -> Structure:
     """Raises `pure.NotOrthogonalError` if the model has none on these rows."""
-    fixed = [(":".join(term), partition(patients, term)) for term in model.effects]
+    fixed = [(":".join(term), partition(patients, term)) for term in model.fixed]
     random = [(term.name, partition(patients, term.group)) for term in model.random]
     return orthogonal_structure(fixed, random, len(patients))
 

@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING
 
 from ixtrial.output.drawing import INK, Drawing, shortened
-from ixtrial.planning.design import size
+from ixtrial.planning.levels import size
 from ixtrial.planning.shape import Shape
 
 if TYPE_CHECKING:

@@ -10,7 +10,8 @@ from scipy import optimize
 
 from ixtrial import limits
 from ixtrial.errors import InputError, listed
-from ixtrial.planning.design import Design, size
+from ixtrial.planning.design import Design
+from ixtrial.planning.levels import size
 from ixtrial.planning.noncentral import Assumptions
 from ixtrial.planning.variances import number
 

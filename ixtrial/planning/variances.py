@@ -75,11 +75,11 @@ def _given(design: Design, variances: Any, family: str) -> Variances:
 def by_component(shape: Shape, variances: Variances) -> Components:
     """The variances matched to the random terms that this design has."""
     names = [*map(":".join, shape.model.groups), "Residual"]
-    axes = [*map(shape.axes, shape.model.groups), shape.every_axis]
+    axes = [*map(shape.axes, shape.model.groups), shape.present]
     values, moved, unused, given = np.zeros(len(names)), [], [], set()
     for term, variance in variances.items():
         label = ":".join(term)
-        wanted = shape.every_axis if term == RESIDUAL else shape.axes(term)
+        wanted = shape.present if term == RESIDUAL else shape.axes(term)
         if wanted not in axes:
             if variance > 0:
                 unused.append(label)

@@ -20,7 +20,8 @@ from ixtrial.output.files import RECORD_SUFFIX, PathLike, check_free, write_file
 from ixtrial.output.records import as_json, plain, timestamp
 from ixtrial.output.result import Result
 from ixtrial.output.spreadsheet import as_csv
-from ixtrial.planning.design import Design, Levels, checked_design, size
+from ixtrial.planning.design import Design, checked_design
+from ixtrial.planning.levels import Levels, size
 from ixtrial.randomisation import redcap
 from ixtrial.randomisation.permutation import ALGORITHM, named, randomised_design
 

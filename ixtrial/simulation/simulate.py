@@ -15,7 +15,8 @@ from ixtrial import limits
 from ixtrial.engines.backends import choose_backend
 from ixtrial.errors import InputError, listed
 from ixtrial.output.files import PathLike
-from ixtrial.planning.design import Design, checked_count
+from ixtrial.planning.design import Design
+from ixtrial.planning.levels import checked_count
 from ixtrial.randomisation.permutation import named
 from ixtrial.simulation import paper as papers_study
 from ixtrial.simulation.analyses import ANALYSES

@@ -206,7 +206,6 @@ def test_variances_from_an_earlier_analysis_and_dropout(tmp_path):
         ({"batches": 0}, "batches must be"),
         ({"interventions": ["CBT", "cbt "]}, "duplicate name: 'CBT' and 'cbt'"),
         ({"therapists": {"N": ["a", "b"], "S": ["a", "c"]}}, "duplicate name"),
-        ({"therapists": {"N": ["a", "b"], "S": ["c"]}}, "2 in N and 1 in S"),
         ({"therapists": 5, "nested": True}, "cannot be shared evenly"),
         ({"replicates": 10**12}, "Too many patients"),
     ],
@@ -250,12 +249,6 @@ def test_where_the_formula_is_poor_the_simulated_power_is_shown():
     assert list(planned.simulated_power.values()) == pytest.approx(list(1 - study.summary["type2"]), abs=0.04)
     assert planned.power > planned.simulated_power["anova"] + 0.2
     assert "here it is poor" in " ".join(str(planned).split())
-
-
-@pytest.mark.slow
-def test_unequal_centres_are_not_taken_for_names():
-    run = ixtrial_command("design", "--therapists", "4,6", "--centres", 2)
-    assert (run.returncode, "same number of therapists" in run.stderr) == (2, True)
 
 
 def test_the_json_of_an_analysis_in_format_1_still_gives_its_variances():
