@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from ixtrial.planning.power import power
     from ixtrial.planning.power_result import Power
     from ixtrial.planning.skeleton import Skeleton, design
+    from ixtrial.randomisation.allocate import allocate
+    from ixtrial.randomisation.allocation import Allocation
+    from ixtrial.randomisation.export import allocations
     from ixtrial.randomisation.randomise import Randomisation, randomise
     from ixtrial.rechecking.outcome import Recheck
     from ixtrial.rechecking.recheck import recheck
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Allocation",
     "Analysis",
     "CannotCheck",
     "Design",
@@ -35,6 +39,8 @@ __all__ = [
     "Simulation",
     "Skeleton",
     "Verification",
+    "allocate",
+    "allocations",
     "analyse",
     "analyze",
     "design",
@@ -56,6 +62,9 @@ _HOMES = {
     "planning.power": ("power",),
     "planning.power_result": ("Power",),
     "planning.skeleton": ("Skeleton", "design"),
+    "randomisation.allocate": ("allocate",),
+    "randomisation.allocation": ("Allocation",),
+    "randomisation.export": ("allocations",),
     "randomisation.randomise": ("Randomisation", "randomise"),
     "rechecking.recheck": ("recheck",),
     "verification.verification": ("Verification",),

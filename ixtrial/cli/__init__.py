@@ -8,18 +8,18 @@ from typing import Annotated
 import typer
 
 import ixtrial
-from ixtrial.cli import analyse, planning, simulate, verify
+from ixtrial.cli import analyse, planning, randomise, simulate, verify
 from ixtrial.cli.status import Status
 from ixtrial.output.terminal import tell
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    *(planning.design, planning.power, planning.randomise),
+    *(planning.design, planning.power, randomise.randomise, randomise.allocate),
     *(analyse.analyse, verify.verify, verify.recheck, simulate.simulate, verify.doctor),
 ):
     app.command()(command)
 app.command("analyze", hidden=True)(analyse.analyse)
-app.command("randomize", hidden=True)(planning.randomise)
+app.command("randomize", hidden=True)(randomise.randomise)
 
 
 def _print_version(wanted: bool) -> None:

@@ -85,13 +85,20 @@ def verify(
 
 
 def recheck(
-    path: Annotated[Path, Argument(metavar="DIR|LIST", help="A folder from verify --out, or a list from randomise.")],
+    path: Annotated[
+        Path,
+        Argument(metavar="DIR|LIST|RECORD|LEDGER", help="A folder from verify --out, or a file of a randomisation."),
+    ],
     data: Annotated[Path | None, Option(metavar="FILE", help="A folder's original input, to check it too.")] = None,
-    record: Annotated[Path | None, Option(metavar="FILE", help="A list's record, if it is not beside it.")] = None,
+    record: Annotated[Path | None, Option(metavar="FILE", help="The record, if it is not beside the file.")] = None,
+    digest: Annotated[
+        str | None,
+        Option(metavar="HEX", help="A ledger's digest that was kept apart, to check that it is still there."),
+    ] = None,
     form: FormatOption = Format.text,
 ) -> None:
-    """Check that a verification folder or a randomisation list is unchanged."""
-    result = ixtrial.recheck(path, data, record=record)
+    """Check that a verification folder, or a randomisation list and its ledger, is unchanged."""
+    result = ixtrial.recheck(path, data, record=record, digest=digest)
     print_result(result, form)
     raise typer.Exit(Status.DONE if result.intact else Status.DISAGREED)
 

@@ -16,6 +16,9 @@ PathLike = str | os.PathLike[str]
 
 # Ends the name of a randomisation record, which lies beside its list.
 RECORD_SUFFIX = ".record.json"
+LEDGER_SUFFIX = ".ledger.sqlite"
+# In a ledger's SQLite header, where it marks one that has been renamed.
+LEDGER_APPLICATION_ID = int.from_bytes(b"ixtl", "big")
 CLUTTER = re.compile(r"\.DS_Store|\._.*|\.localized|Icon\r|Thumbs\.db|desktop\.ini", re.IGNORECASE)
 
 
@@ -28,6 +31,8 @@ def check_free(path: PathLike, overwrite: bool = False, keep: Collection[PathLik
         inputs = (Path(source) for source in keep if source)
         if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
             raise InputError(f"{path} is the input; write the output somewhere else.")
+        if is_ledger(path) or path.name.endswith(f"{LEDGER_SUFFIX}-journal"):
+            raise InputError(f"{path} is for a ledger of allocations, which is never replaced: choose another name.")
         if path.exists() and _is_list_or_record(path):
             raise InputError(
                 f"{path} is a randomisation list or record. These are never replaced: choose another name."
@@ -101,6 +106,16 @@ def write_folder(
             raise
         shutil.rmtree(earlier, ignore_errors=True)
     return Path(path)
+
+
+def is_ledger(path: Path) -> bool:
+    if path.name.casefold().endswith(LEDGER_SUFFIX):
+        return True
+    if not path.is_file() or not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as file:
+        header = file.read(72)
+    return header.startswith(b"SQLite format 3") and int.from_bytes(header[68:], "big") == LEDGER_APPLICATION_ID
 
 
 def _is_list_or_record(path: Path) -> bool:

@@ -1,1 +1,1 @@
-"""`randomise`: concealed lists that can be made again, in any language, from their record."""
+"""`randomise` and `allocate`: concealed lists, and allocations from them, that can be made again in any language."""

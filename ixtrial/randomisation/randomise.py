@@ -1,32 +1,30 @@
-"""`randomise`, what it returns, and the record from which a list can be made again."""
+"""`randomise`, and the list that it returns."""
 
 from __future__ import annotations
 
 import hashlib
-import json
 import secrets
 from collections.abc import Sequence
-from dataclasses import replace
+from contextlib import nullcontext
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ixtrial import __version__
-from ixtrial.errors import InputError, counted
+from ixtrial.errors import InputError, counted, listed
 from ixtrial.output.document import Bullets, Document, Facts, Lead, Section
-from ixtrial.output.files import RECORD_SUFFIX, PathLike, check_free, write_file, write_folder
-from ixtrial.output.records import as_json, plain, timestamp
+from ixtrial.output.files import PathLike, check_free, write_file, write_folder
+from ixtrial.output.records import plain
 from ixtrial.output.result import Result
 from ixtrial.output.spreadsheet import as_csv
 from ixtrial.planning.design import Design, checked_design
-from ixtrial.planning.levels import Levels, size
+from ixtrial.planning.levels import size
 from ixtrial.randomisation import redcap
+from ixtrial.randomisation.extension import Extension
 from ixtrial.randomisation.permutation import ALGORITHM, named, randomised_design
+from ixtrial.randomisation.record import Record, intact_record, record_path
 
-FORMAT = "ixtrial randomisation record"
-FORMAT_VERSION = 1
 SHORT_SEED = 16
 
 
@@ -38,27 +36,6 @@ def randomise(design: Design, seed: str | int | None = None) -> Randomisation:
     if seed is not None and (not isinstance(seed, str | Integral) or not str(seed).strip()):
         raise InputError("The seed must be some text or a whole number. Leave it out to have one drawn.")
     return Randomisation(checked_design(design), secrets.token_hex(16) if seed is None else str(seed))
-
-
-def record_path(list_path: PathLike) -> Path:
-    return Path(list_path).with_suffix(RECORD_SUFFIX)
-
-
-def read_record(path: PathLike) -> tuple[Randomisation, str]:
-    """The list made again from its record, and the checksum that was recorded."""
-    try:
-        record = json.loads(Path(path).read_bytes())
-        if record["format"] != FORMAT:
-            raise ValueError
-        if record["format_version"] > FORMAT_VERSION or record["algorithm"] != ALGORITHM:
-            raise InputError(f"{path} has format version {record['format_version']}, so it needs a newer ixtrial.")
-        return randomise(Design(**record["design"]), str(record["seed"])), record["sha256"]
-    except OSError as error:
-        raise InputError(f"Cannot read the record {path}: {error.strerror}.") from None
-    except InputError:
-        raise
-    except (ValueError, LookupError, TypeError):
-        raise InputError(f"{path} is not a randomisation record, or it is damaged.") from None
 
 
 class Randomisation(Result):
@@ -73,6 +50,7 @@ class Randomisation(Result):
             raise InputError("The seed or a name is not valid Unicode text; check the terminal's encoding.") from None
         self.design, self.seed = design, seed
         self.sha256: str = hashlib.sha256(self._content).hexdigest()
+        self._extension: Extension | None = None
         self.notes: list[str] = []
         if len(seed) < SHORT_SEED:
             self.notes.append(
@@ -80,42 +58,51 @@ class Randomisation(Result):
             )
 
     @classmethod
-    def from_record(cls, path: PathLike, batches: int | Sequence[str] | None = None) -> Randomisation:
-        """The recorded list, or with `batches` a longer one that leaves the earlier batches as they were."""
-        recorded, checksum = read_record(path)
-        if recorded.sha256 != checksum:
-            raise InputError(f"The record {path} has been changed: its seed and design do not give its checksum.")
-        if batches is None:
-            return recorded
-        design = replace(recorded.design, batches=batches)
-        before = recorded.design.batches
-        if not _begins_with(design.batches, before):
-            raise InputError(f"The batches must begin with the {size(before)} that were recorded, named as they were.")
-        return cls(design, recorded.seed)
+    def from_record(
+        cls,
+        path: PathLike,
+        batches: int | Sequence[str] | None = None,
+        *,
+        design: Design | None = None,
+        from_batch: int | str | None = None,
+    ) -> Randomisation:
+        """The recorded list, or one that carries on from it with the same seed and, once saved, the same ledger.
+
+        Args:
+            path: The record.
+            batches: All the batches, the recorded ones first. Further ones have the caseloads of the last.
+            design: The whole trial's design, with a changed roster.
+            from_batch: The first batch that may differ from the record. By default no recorded batch may. A block in
+                which the ledger has an allocation never may.
+        """
+        extension = Extension.of(intact_record(path), design, batches, from_batch)
+        result = cls(extension.design, extension.earlier.seed)
+        result._extension = extension
+        if extension.replaced:
+            blocks = listed((f"({block})" for block in extension.replaced), most=4)
+            result.notes.append(
+                f"This list differs from the earlier one in {counted(len(extension.replaced), 'block')}: {blocks}. "
+                "Withdraw every copy of the earlier list, and any REDCap table made from it."
+            )
+        return result
 
     def save(self, path: PathLike, record: PathLike | None = None) -> Path:
         """Write the list and its record, readable by their owner alone, and give the record's path.
 
-        Neither file is ever replaced.
+        Neither file is ever replaced. If the list carries on from another, the trial's ledger follows it from now on.
         """
         record = Path(record or record_path(path))
         check_new(path, record)
-        content = {
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
-            "algorithm": ALGORITHM,
-            "design": self.design.to_dict(),
-            "seed": self.seed,
-            "sha256": self.sha256,
-            "created": timestamp(),
-            "ixtrial": __version__,
-        }
-        # The record goes first: a list without one could never be checked.
-        write_file(record, as_json(content) + "\n", private=True)
+        own = Record(record, self.design, self.seed, self.sha256)
+        written = []
         try:
-            write_file(path, self._content, private=True)
+            with self._extension.saving(own) if self._extension else nullcontext(own) as final:
+                # The record goes first: a list without one could never be checked.
+                written.append(write_file(record, final.as_text(), private=True))
+                written.append(write_file(path, self._content, private=True))
         except BaseException:
-            record.unlink()
+            for file in written:
+                file.unlink()
             raise
         return record
 
@@ -132,17 +119,14 @@ class Randomisation(Result):
         return plain({"design": self.design.to_dict(), **summary})
 
     def _document(self) -> Document:
-        block = int(self.table["position"].max())
-        lead = f"Randomised {len(self.table):,} patients, in {counted(len(self.table) // block, 'block')} of {block:,}."
+        blocks = self._codes.value_counts(["C", "B"])
+        least, most = blocks.min(), blocks.max()
+        sizes = f"{most:,}" if least == most else f"{least:,} to {most:,}"
+        lead = f"Randomised {len(self.table):,} patients, in {counted(len(blocks), 'block')} of {sizes}."
+        if empty := size(self.design.centres) * size(self.design.batches) - len(blocks):
+            lead += f" {counted(empty, 'other block has', 'other blocks have')} no patients."
         facts = Facts([("Design", str(self.design)), ("SHA-256", self.sha256)])
         return Document("Randomisation", [Section("", [Lead(lead), facts, Bullets(self.notes)])])
-
-
-def _begins_with(batches: Levels, earlier: Levels) -> bool:
-    """Numbered batches must stay numbered, and named ones keep their names."""
-    if isinstance(earlier, int):
-        return isinstance(batches, int) and batches >= earlier
-    return not isinstance(batches, int) and batches[: len(earlier)] == earlier
 
 
 def check_new(path: PathLike, record: PathLike) -> None:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from ixtrial.output.spreadsheet import as_csv
 from ixtrial.planning.design import Design
+from ixtrial.planning.systematic import TREATED
 from ixtrial.randomisation.permutation import named
 
 FILES = ("allocation.csv", "codebook.csv", "data-dictionary.csv")
@@ -24,15 +25,15 @@ def redcap_files(design: Design, codes: pd.DataFrame) -> dict[str, str]:
     labels = named(design, codes).drop(columns="position")
     treatment = list(labels.columns[2:])
     strata = {name: codes[letter] + 1 for name, letter in STRATA.items() if labels[name].nunique() > 1}
-    combination = codes.groupby(["T", *design.factors]).ngroup() + 1
+    combination = _combinations(design, codes)
     allocation = pd.DataFrame({"redcap_randomization_number": "", "redcap_randomization_group": combination, **strata})
 
     entries = []
     for field, code in {**strata, "allocation": combination}.items():
         first = code.drop_duplicates().sort_values()
-        parts = labels.loc[first.index, treatment if field == "allocation" else [field]].astype(str)
+        parts = labels.loc[first.index, treatment if field == "allocation" else [field]].map(_as_text)
         texts = [
-            " / ".join(f"{name} {text}" if text.isdigit() else text for name, text in row.items())
+            " / ".join(f"{name} {text}" if text.isdigit() else text for name, text in row.items() if text)
             for _, row in parts.iterrows()
         ]
         entry = pd.DataFrame({"field": field, "code": first, "label": texts})
@@ -48,3 +49,20 @@ def redcap_files(design: Design, codes: pd.DataFrame) -> dict[str, str]:
     padded = [row + [""] * (len(DICTIONARY_COLUMNS) - len(row)) for row in dictionary]
     tables = allocation, codebook, pd.DataFrame(padded, columns=DICTIONARY_COLUMNS)
     return {name: as_csv(table) for name, table in zip(FILES, tables, strict=True)}
+
+
+def _combinations(design: Design, codes: pd.DataFrame) -> pd.Series:
+    """Numbered by their first batch, then therapist, then intervention, so that later batches change no code."""
+    nobody = codes["T"].max() + 1
+    therapist = codes["T"]
+    if design.therapists is False:
+        therapist = pd.Series(nobody, codes.index)
+    elif design.untreated:
+        therapist = therapist.where(codes[TREATED] == 1, nobody)
+    keys = [therapist, *(codes[name] for name in design.factors)]
+    first_batch = codes["B"].groupby(keys).transform("min")
+    return codes.groupby([first_batch, *keys]).ngroup() + 1
+
+
+def _as_text(label: object) -> str:
+    return "" if pd.isna(label) else str(label)

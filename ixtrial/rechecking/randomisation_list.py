@@ -4,22 +4,30 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import pandas as pd
+
 from ixtrial.errors import InputError, counted, listed
-from ixtrial.randomisation.randomise import read_record
+from ixtrial.randomisation.randomise import Randomisation
+from ixtrial.randomisation.record import Record
 from ixtrial.reading.source import read
 from ixtrial.rechecking.outcome import Recheck
 from ixtrial.trial.roles import find_column
 from pure.entrances.columns import level_label
 
+CHECKED = "The record's seed and design against its checksum."
+CHANGED = "The record has been changed: its seed and design do not give its checksum."
 
-def recheck_list(path: Path, record: Path) -> Recheck:
-    remade, checksum = read_record(record)
+
+def recheck_record(record: Record) -> Recheck:
+    return Recheck("the record is unchanged", [] if record.is_intact() else [CHANGED], [CHECKED], [], record.sha256)
+
+
+def recheck_list(path: Path, record: Record) -> Recheck:
+    remade, checksum = Randomisation(record.design, record.seed), record.sha256
     source = read(path)
-    checked, problems = ["The record's seed and design against its checksum."], []
-    if remade.sha256 != checksum:
-        problems.append("The record has been changed: its seed and design do not give its checksum.")
+    checked, problems = [CHECKED], [] if remade.sha256 == checksum else [CHANGED]
     checked.append("Every allocation, made again from the seed.")
-    expected = {tuple(map(str, row)) for row in remade.table.itertuples(index=False)}
+    expected = {tuple(map(_as_text, row)) for row in remade.table.itertuples(index=False)}
     try:
         headers = list(source.sheet.cells.columns)
         columns = [source.sheet.column(find_column(headers, name, "list")) for name in remade.table]
@@ -28,7 +36,10 @@ def recheck_list(path: Path, record: Path) -> Recheck:
     else:
         wrong = []
         for row, *cells in zip(columns[0].index, *columns, strict=True):
-            allocation = tuple(level_label(cell).strip() for cell in cells)
+            allocation = tuple(map(_as_text, cells))
+            if allocation not in expected and record.design.untreated:
+                # Beside blanks, pandas saves a numbered therapist as 1.0.
+                allocation = (*allocation[:-1], allocation[-1].removesuffix(".0"))
             if allocation in expected:
                 expected.remove(allocation)
             else:
@@ -43,3 +54,7 @@ def recheck_list(path: Path, record: Path) -> Recheck:
     if source.sha256 != checksum:
         finding = "every allocation is as recorded, though the file has been saved again or has more columns"
     return Recheck(finding, problems, checked, [], checksum)
+
+
+def _as_text(cell: object) -> str:
+    return "" if pd.isna(cell) else level_label(cell).strip()

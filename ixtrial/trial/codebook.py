@@ -37,7 +37,7 @@ def read_source(data: Any, settings: Settings) -> Source:
 
 def _entries(codebook: Source) -> pd.DataFrame:
     entries = pd.DataFrame({name: written_labels(codebook.sheet, name) for name in codebook.sheet.cells if name})
-    if not {*KEYS, "therapist"} <= set(entries) or ALLOCATION not in set(entries["field"]):
+    if not set(KEYS) < set(entries) or ALLOCATION not in set(entries["field"]):
         raise InputError(f"{codebook.name} is not the codebook.csv that randomise --redcap writes.")
     if (repeated := entries.duplicated(["field", "code"])).any():
         raise InputError(f"Row {repeated.idxmax()} of {codebook.name} gives a code for the second time.")
@@ -67,7 +67,8 @@ def _decoded(sheet: Sheet, header: str, entries: pd.DataFrame, settings: Setting
             "that the codebook of this trial's latest list?"
         )
     meanings = entries.drop(columns=list(KEYS))
-    meanings = meanings.loc[:, (meanings != "").all()]
+    # The other fields' columns are wholly blank. A single blank is the therapist of an arm that has none.
+    meanings = meanings.mask(meanings == "").dropna(axis=1, how="all")
     decoded = meanings.reindex(rows.astype(float).to_numpy()).set_axis(cells.index).astype(object)
     return decoded if entries["field"].iloc[0] == ALLOCATION else decoded.set_axis([header], axis=1)
 
@@ -81,10 +82,14 @@ def _with_columns(sheet: Sheet, decoded: pd.DataFrame, header: str, settings: Se
     for name in decoded:
         for own in headers_like(list(cells.columns), name) if name != header else ():
             given = present_labels(sheet, own, settings)
-            if (differs := given.notna() & decoded[name].notna() & (given != decoded[name])).any():
+            # In an arm with no therapist, a word such as "none" agrees with the allocation, and a therapist does not.
+            comparable = decoded[name].notna() | (decoded.notna().any(axis=1) & given.isin(decoded[name]))
+            if (differs := given.notna() & comparable & (given != decoded[name])).any():
+                allocated = decoded[name][differs].iloc[0]
                 raise InputError(
                     f"Row {differs.idxmax()}: column {quoted(own)} has {quoted(given[differs].iloc[0])}, but the "
-                    f"allocation was {quoted(decoded[name][differs].iloc[0])}. Rename that column to keep both."
+                    f"allocation was {'to nobody' if pd.isna(allocated) else quoted(allocated)}. "
+                    "Rename that column to keep both."
                 )
             cells = cells.drop(columns=own)
         cells[name] = decoded[name]

@@ -185,7 +185,7 @@ def test_every_file_is_private(tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 2}, "newer ixtrial"),
+        ({"format_version": 3}, "newer ixtrial"),
         ({"algorithm": "other"}, "newer ixtrial"),
         ({"format": "other"}, "not a randomisation record"),
         ({"seed": "other"}, "has been changed"),

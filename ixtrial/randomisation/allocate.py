@@ -1,0 +1,172 @@
+"""`allocate`: one patient's allocation, given who is unavailable."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+from ixtrial.errors import InputError, counted, listed, quoted
+from ixtrial.output.files import PathLike
+from ixtrial.output.records import timestamp
+from ixtrial.planning.levels import labels
+from ixtrial.randomisation.allocation import Allocation
+from ixtrial.randomisation.block_queue import BlockQueue
+from ixtrial.randomisation.blocks import Block, Place, Row, blocks_of, differing
+from ixtrial.randomisation.ledger import Entry, Ledger, opened, start_ledger
+from ixtrial.randomisation.record import Record, intact_record
+from ixtrial.randomisation.replay import Replay, Replayed, sound_replay
+from ixtrial.randomisation.request import Request
+from ixtrial.randomisation.whereabouts import ledger_of, others_of_the_trial
+from ixtrial.spelling import bare
+
+
+def allocate(
+    record: PathLike,
+    patient: str | int,
+    *,
+    centre: str | int | None = None,
+    batch: str | int | None = None,
+    unavailable: Iterable[str | int] = (),
+) -> Allocation:
+    """Give a patient an unused row of their block whose therapist is available, and enter it in the trial's ledger.
+
+    Each such row is equally likely, and while everyone is available the rows come in the list's order. The entry is on
+    the disk before this returns. An error leaves the ledger as it was.
+
+    Args:
+        record: The record that `Randomisation.save` wrote. The ledger lies beside it.
+        patient: An ID. Asking again for it gives the same allocation.
+        centre: May be left out if the design has only one.
+        batch: May be left out if the design has only one.
+        unavailable: The therapists of that centre who cannot take this patient.
+    """
+    own = intact_record(record)
+    request = Request.of(own.design, patient, centre, batch, unavailable)
+    blocks, path = blocks_of(own.design), ledger_of(own)
+    if request.place not in blocks:
+        centre, batch = (
+            labels(own.design.centres)[request.place[0] - 1],
+            labels(own.design.batches)[request.place[1] - 1],
+        )
+        raise InputError(f"The design has no patients in centre {quoted(centre)}, batch {quoted(batch)}.")
+    if not path.exists():
+        # A refusal must not leave a new ledger behind.
+        _take(BlockQueue(blocks[request.place], own.seed), request)
+    start_ledger(path, own)
+    with opened(path, writing=True) as ledger:
+        state = sound_replay(ledger, own.seed)
+        notes = _reconcile(ledger, state, own, blocks, request.place)
+        if earlier := _earlier(state, request):
+            return _allocation(
+                earlier.entry, earlier.block, earlier.row, path, True, notes + _on_repeat(earlier, request)
+            )
+        if not ledger.entries:
+            notes.append(_on_starting(own, path))
+        queue = state.queues.get(request.place) or BlockQueue(blocks[request.place], own.seed)
+        number = _take(queue, request)
+        entry = ledger.add(own.seed, _entry(request, queue, number, len(ledger.lists)))
+    if own.design.nested and request.unavailable:
+        notes.append("Each therapist delivers one intervention, so an absence changes the odds of the interventions.")
+    return _allocation(entry, blocks[request.place], queue.row(number), path, False, notes)
+
+
+def _reconcile(ledger: Ledger, state: Replay, record: Record, blocks: dict[Place, Block], place: Place) -> list[str]:
+    """A record other than the ledger's own serves only where the two agree, unless all it does is add blocks."""
+    in_use = ledger.lists[-1]
+    if in_use.sha256 == record.sha256:
+        return []
+    changed = differing(state.blocks, blocks)
+    is_superseded = any(earlier.sha256 == record.sha256 for earlier in ledger.lists)
+    if not is_superseded and not any(other in state.blocks for other in changed):
+        ledger.follow(record)
+        return []
+    if place not in changed:
+        return [f"The ledger follows {in_use.record}, which agrees with this record here. Use that from now on."]
+    if is_superseded:
+        raise InputError(f"{record.path} has been superseded in {blocks[place]}. Use {in_use.record}.")
+    raise InputError(
+        f"The ledger {ledger.path} follows {in_use.record}, which has the same seed as {record.path} but differs in "
+        f"{blocks[place]}. Use that record, or --extend it. Another trial needs a seed or a folder of its own."
+    )
+
+
+def _earlier(state: Replay, request: Request) -> Replayed | None:
+    # Two spellings are probably one person, and `analyse` would refuse a table that had both.
+    wanted = bare(request.patient)
+    earlier = next((made for made in state.allocations if bare(made.entry.patient) == wanted), None)
+    if earlier is None:
+        return None
+    if earlier.entry.patient != request.patient:
+        raise InputError(
+            f"{quoted(request.patient)} differs only by case, spacing or a final stop from "
+            f"{quoted(earlier.entry.patient)}, in entry {earlier.entry.number}. For that patient, use that spelling; "
+            "for another, use a more distinct ID."
+        )
+    if earlier.block.place != request.place:
+        raise InputError(
+            f"Patient {quoted(request.patient)} was allocated in {earlier.block}, at {earlier.entry.time}. Give that "
+            "centre and batch to see the allocation; another patient needs another ID."
+        )
+    return earlier
+
+
+def _take(queue: BlockQueue, request: Request) -> int:
+    if not queue.waiting:
+        raise InputError(
+            f"The block of {queue.block} is used up: it has had its {counted(queue.used, 'patient')}. Go on to the "
+            "next batch, or add one with randomise --extend."
+        )
+    if (number := queue.take(request.unavailable)) is None:
+        raise InputError(
+            f"Nobody who is available has a place left in {queue.block}, so the patient was not allocated. Ask again "
+            "when somebody returns, or go on to the next batch."
+        )
+    return number
+
+
+def _entry(request: Request, queue: BlockQueue, number: int, list_number: int) -> Entry:
+    row = queue.row(number)
+    return Entry(
+        time=timestamp(),
+        list=list_number,
+        patient=request.patient,
+        centre=str(queue.block.centre),
+        batch=str(queue.block.batch),
+        unavailable=json.dumps(request.unavailable, ensure_ascii=False),
+        row=number,
+        intervention=str(row.intervention),
+        therapist=str(row.therapist or ""),
+    )
+
+
+def _on_starting(record: Record, path: Path) -> str:
+    if others := others_of_the_trial(record, path):
+        raise InputError(f"This trial has another ledger, {listed(others)}. {path} has no allocations: remove it.")
+    return (
+        "This is the first allocation in a new ledger. If the trial has had patients already, do not use it: put "
+        "their ledger back beside the record, in place of this one."
+    )
+
+
+def _on_repeat(earlier: Replayed, request: Request) -> list[str]:
+    if earlier.entry.therapist in request.unavailable:
+        return ["The allocation stands, although its therapist is now declared unavailable."]
+    return []
+
+
+def _allocation(entry: Entry, block: Block, row: Row, ledger: Path, repeat: bool, notes: list[str]) -> Allocation:
+    return Allocation(
+        patient=entry.patient,
+        intervention=row.intervention,
+        therapist=row.therapist,
+        centre=block.centre,
+        batch=block.batch,
+        unavailable=json.loads(entry.unavailable),
+        time=entry.time,
+        repeat=repeat,
+        entry=entry.number,
+        digest=entry.digest,
+        ledger=ledger,
+        notes=notes,
+    )

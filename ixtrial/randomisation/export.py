@@ -1,0 +1,43 @@
+"""`allocations`: a ledger as a table."""
+
+from __future__ import annotations
+
+import json
+
+import pandas as pd
+
+from ixtrial.errors import InputError
+from ixtrial.output.files import PathLike
+from ixtrial.randomisation.ledger import read_ledger
+from ixtrial.randomisation.record import intact_record
+from ixtrial.randomisation.replay import Replayed, sound_replay
+from ixtrial.randomisation.whereabouts import ledger_of
+
+
+def allocations(record: PathLike) -> pd.DataFrame:
+    """The allocations in a record's ledger, in order: with an outcome column added, a table that `analyse` takes.
+
+    The columns are entry, patient, centre, batch, intervention (or one for each factor), therapist (if the design has
+    any), allocated_at and unavailable. A ledger that fails its replay is refused.
+    """
+    own = intact_record(record)
+    path = ledger_of(own)
+    if not path.exists() or (ledger := read_ledger(path)).trial is None:
+        raise InputError(f"No patient has been allocated from {record}: there is no ledger {path}.")
+    if not (made := sound_replay(ledger, own.seed).allocations):
+        raise InputError(f"No patient has been allocated from {record}: the ledger {path} is empty.")
+    # As objects, numbered therapists stay whole numbers beside the blanks of an untreated arm.
+    table = pd.DataFrame(map(_cells, made), dtype=object).infer_objects()
+    return table.drop(columns="therapist") if own.design.therapists is False else table
+
+
+def _cells(made: Replayed) -> dict[str, object]:
+    entry = made.entry
+    first = {"entry": entry.number, "patient": entry.patient, "centre": made.block.centre, "batch": made.block.batch}
+    last = {
+        "therapist": made.row.therapist,
+        "allocated_at": entry.time,
+        "unavailable": ", ".join(json.loads(entry.unavailable)),
+    }
+    levels = {f"{name}_level" if name in first | last else name: level for name, level in made.row.levels.items()}
+    return {**first, **levels, **last}

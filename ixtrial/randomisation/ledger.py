@@ -1,0 +1,157 @@
+"""The SQLite file that holds a trial's allocations. docs/formats.md describes it."""
+
+from __future__ import annotations
+
+import json
+import os
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+
+from ixtrial.errors import InputError
+from ixtrial.output.files import LEDGER_APPLICATION_ID
+from ixtrial.output.records import plain, timestamp
+from ixtrial.randomisation.chain import AnyLink, Link, keyed_digest, sealed
+from ixtrial.randomisation.record import Record
+
+FORMAT_VERSION = 1
+WAIT_SECONDS = 60
+# Closing any descriptor of a file drops the whole process's locks on it, so no thread connects while one is open.
+_CREATING = threading.Lock()
+
+
+class DamagedLedger(InputError):
+    """The file cannot be read as a ledger."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ListInUse(Link):
+    """The last of these is the list that allocations follow."""
+
+    time: str
+    record: str
+    sha256: str
+    design: str  # JSON
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry(Link):
+    time: str
+    list: int
+    patient: str
+    centre: str
+    batch: str
+    unavailable: str  # a JSON array of names
+    row: int
+    intervention: str
+    therapist: str  # empty if there is none
+
+
+TABLES: dict[type[Link], str] = {ListInUse: "lists", Entry: "entries"}
+
+
+def trial_of(seed: str) -> str:
+    """Tells one trial's ledger from another's, without holding the seed."""
+    return keyed_digest(seed, "trial")
+
+
+class Ledger:
+    """Within one transaction."""
+
+    def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
+        self.path, self._connection = path, connection
+        self.trial: str | None = None  # None in an empty file, which a process killed at the very start leaves
+        self.lists: list[ListInUse] = []
+        self.entries: list[Entry] = []
+        if not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+            return
+        if connection.execute("PRAGMA application_id").fetchone()[0] != LEDGER_APPLICATION_ID:
+            raise DamagedLedger(f"{path} is not a ledger of allocations.")
+        if (version := connection.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:
+            raise InputError(f"{path} has format version {version}, so it needs a newer ixtrial.")
+        self.trial = str(connection.execute("SELECT max(trial) FROM trial").fetchone()[0])
+        self.lists, self.entries = self._read(ListInUse), self._read(Entry)
+
+    def start(self, record: Record) -> None:
+        self.trial = trial_of(record.seed)
+        self._connection.execute(f"PRAGMA application_id = {LEDGER_APPLICATION_ID}")
+        self._connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        self._connection.execute("CREATE TABLE trial (trial TEXT NOT NULL)")
+        self._connection.execute("INSERT INTO trial VALUES (?)", [self.trial])
+        for kind, table in TABLES.items():
+            columns = [
+                f"{field.name} {'INTEGER' if field.type == 'int' else 'TEXT'} NOT NULL" for field in fields(kind)
+            ]
+            self._connection.execute(f"CREATE TABLE {table} ({', '.join(columns)}, PRIMARY KEY (number))")
+        self.follow(record)
+
+    def follow(self, record: Record) -> None:
+        name = record.path.name.encode(errors="replace").decode()
+        design = json.dumps(plain(record.design.to_dict()))
+        in_use = ListInUse(time=timestamp(), record=name, sha256=record.sha256, design=design)
+        self._append(record.seed, in_use, self.lists)
+
+    def add(self, seed: str, entry: Entry) -> Entry:
+        return self._append(seed, entry, self.entries)
+
+    def _append(self, seed: str, link: AnyLink, earlier: list[AnyLink]) -> AnyLink:
+        link = sealed(seed, link, earlier)
+        values = asdict(link)
+        places = ", ".join(f":{name}" for name in values)
+        self._connection.execute(f"INSERT INTO {TABLES[type(link)]} ({', '.join(values)}) VALUES ({places})", values)
+        earlier.append(link)
+        return link
+
+    def _read(self, kind: type[AnyLink]) -> list[AnyLink]:
+        names = [field.name for field in fields(kind)]
+        rows = self._connection.execute(f"SELECT {', '.join(names)} FROM {TABLES[kind]} ORDER BY number")
+        links = [kind(**dict(zip(names, row, strict=True))) for row in rows]
+        if not all(isinstance(link.number, int) for link in links):
+            raise DamagedLedger(f"{self.path} is damaged: one of its {TABLES[kind]} has no number.")
+        return links
+
+
+@contextmanager
+def opened(path: Path, writing: bool = False) -> Iterator[Ledger]:
+    """Writers take turns. What one adds is on the disk when the block ends, or else is undone if that raises."""
+    try:
+        # A reader too may have to write, to undo what a killed process left half done.
+        with _CREATING:
+            connection = sqlite3.connect(
+                f"{path.resolve().as_uri()}?mode=rw", WAIT_SECONDS, isolation_level=None, uri=True
+            )
+        with closing(connection):
+            connection.text_factory = lambda text: text.decode(errors="replace")
+            connection.execute("PRAGMA synchronous = EXTRA")
+            connection.execute("PRAGMA fullfsync = ON")
+            connection.execute("BEGIN IMMEDIATE" if writing else "BEGIN")
+            yield Ledger(path, connection)
+            connection.execute("COMMIT")
+    except sqlite3.Error as error:
+        name = getattr(error, "sqlite_errorname", "")
+        if name.startswith("SQLITE_BUSY"):
+            raise InputError(f"Another program has held {path} for {WAIT_SECONDS} s. Close it and ask again.") from None
+        if name.startswith(("SQLITE_NOTADB", "SQLITE_CORRUPT", "SQLITE_ERROR")):
+            raise DamagedLedger(f"{path} is not a ledger of allocations, or it is damaged: {error}.") from None
+        raise InputError(f"Cannot use the ledger {path}: {error}.") from None
+
+
+def read_ledger(path: Path) -> Ledger:
+    with opened(path) as ledger:
+        return ledger
+
+
+def start_ledger(path: Path, record: Record) -> None:
+    """Does nothing if it has been started, even by another process a moment ago."""
+    try:
+        # SQLite would let everybody read a file of its own making.
+        with _CREATING, suppress(FileExistsError):
+            os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+    with opened(path, writing=True) as ledger:
+        if ledger.trial is None:
+            ledger.start(record)

@@ -1,0 +1,99 @@
+"""Recheck a ledger by replaying it, without giving away any allocation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from ixtrial.errors import InputError, counted
+from ixtrial.output.files import LEDGER_SUFFIX, RECORD_SUFFIX
+from ixtrial.randomisation.ledger import DamagedLedger, Ledger, read_ledger, trial_of
+from ixtrial.randomisation.record import Record, read_record
+from ixtrial.randomisation.replay import Replayed, replay
+from ixtrial.randomisation.whereabouts import ledger_of
+from ixtrial.rechecking.outcome import Recheck
+
+
+def record_for(ledger: Path) -> Path:
+    """The record beside it that it follows, or that has its name, or else any that has its seed."""
+    namesake = ledger.with_name(ledger.name.removesuffix(LEDGER_SUFFIX) + RECORD_SUFFIX)
+    try:
+        content = read_ledger(ledger)
+    except DamagedLedger:
+        if namesake.is_file():
+            return namesake
+        raise
+    followed = [in_use.sha256 for in_use in content.lists[-1:]]
+    of_the_trial = []
+    for path in sorted(ledger.parent.glob(f"*{RECORD_SUFFIX}")):
+        try:
+            record = read_record(path)
+        except InputError:
+            continue
+        if trial_of(record.seed) == content.trial:
+            if record.sha256 in followed:
+                return path
+            of_the_trial.append(path)
+    if namesake.is_file():
+        return namesake
+    if not of_the_trial:
+        raise InputError(f"The record of {ledger} is not beside it: name it with --record.")
+    return of_the_trial[0]
+
+
+def with_ledger(result: Recheck, record: Record, path: Path | None, digest: str | None) -> Recheck:
+    """Adds what is found in the ledger at `path`, or else in the record's own if it has one."""
+    try:
+        path = path or ledger_of(record)
+        ledger = read_ledger(path) if path.exists() else None
+    except DamagedLedger as error:
+        return replace(result, problems=[*result.problems, str(error)])
+    if ledger is None or ledger.trial is None:
+        if digest is not None:
+            result.problems.append(f"A digest was given, but the ledger {path} is missing or empty.")
+        elif ledger is not None:
+            result.problems.append(f"The ledger {path} is an empty file: it was emptied, or never got its first entry.")
+        return result
+
+    state = replay(ledger, record.seed)
+    result.problems.extend(state.problems)
+    result.checked.append(f"Each entry of {path} against its digest and the entry before it.")
+    _check_digest(result, ledger, digest)
+    if state.problems:
+        return result
+    result.checked.append("Each entry's allocation, made again from the seed and who was unavailable.")
+    if (in_use := ledger.lists[-1]).sha256 != record.sha256:
+        result.checked.append(f"The ledger follows the list of {in_use.record}, and was replayed with that design.")
+    summary = {
+        "path": str(path),
+        "entries": len(ledger.entries),
+        "digest": ledger.entries[-1].digest if ledger.entries else None,
+        "guessing": _guessing(state.allocations) if state.allocations else None,
+    }
+    entries = counted(len(ledger.entries), "entry", "entries")
+    return replace(result, _finding=f"{result._finding}; the ledger replays, with {entries}", ledger=summary)
+
+
+def _check_digest(result: Recheck, ledger: Ledger, digest: str | None) -> None:
+    if digest is None:
+        result.not_checked.append(
+            "Whether the ledger's last entries were removed. Keep its digest apart, and give it as --digest next time."
+        )
+    elif numbers := [entry.number for entry in ledger.entries if entry.digest == digest]:
+        result.checked.append(f"The digest given, which is that of entry {numbers[0]}.")
+    else:
+        result.problems.append("No entry has the digest given: its entry was removed, or the ledger was rewritten.")
+
+
+def _guessing(made: list[Replayed]) -> dict[str, Any]:
+    """Each entry's own chance is left out: the run of them would show which allocations were alike."""
+    return {
+        "with_somebody_unavailable": sum(one.entry.unavailable != "[]" for one in made),
+        "mean_chance": fmean(one.chance for one in made),
+        "certain": sum(one.chance == 1 for one in made),
+        "mean_chance_with_everyone": fmean(one.chance_with_everyone for one in made),
+        "certain_with_everyone": sum(one.chance_with_everyone == 1 for one in made),
+        "made_certain": [one.entry.number for one in made if one.chance == 1 and one.chance_with_everyone < 1],
+    }
