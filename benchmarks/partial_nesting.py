@@ -11,7 +11,7 @@ import pure
 from ixtrial.engines.formulas import regression_formula, residual_text
 from ixtrial.preparation.plan import make_plan
 from ixtrial.trial.settings import Settings
-from pure.entrances.many import from_outcomes
+from pure.entrances.many import SameRows
 
 THERAPISTS = 4, 6, 10, 20
 # The untreated arm's variance over the treated arm's residual variance.
@@ -45,9 +45,7 @@ def rejections(rows: pd.DataFrame, stack: np.ndarray, options: dict) -> tuple[fl
     plan = make_plan(rows.assign(y=stack[0]), Settings.of(**options))
     model, p_values, failed = plan.model, [], 0
     for part in np.array_split(stack, max(1, len(stack) // STACK)):
-        fits = from_outcomes(
-            regression_formula(model), plan.trial.patients, part, model.contrasts, residual_text(model)
-        )
+        fits = SameRows(regression_formula(model), plan.trial.patients, model.contrasts, residual_text(model)).fit(part)
         estimate, std_error, df = fits.estimates(np.array([[0, 1.0]]), plan.settings.ddf)
         p_values.append(2 * special.stdtr(df, -np.abs(estimate / std_error)))
         failed += int((~fits.optimum.converged).sum())

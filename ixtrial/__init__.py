@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from ixtrial.analysis.analyse import analyse
     from ixtrial.analysis.analysis import Analysis
     from ixtrial.planning.design import Design
-    from ixtrial.planning.power import power
-    from ixtrial.planning.power_result import Power
+    from ixtrial.sizing.power import power
+    from ixtrial.sizing.power_result import Power
     from ixtrial.planning.skeleton import Skeleton, design
     from ixtrial.randomisation.allocate import allocate
     from ixtrial.randomisation.allocation import Allocation
@@ -59,8 +59,8 @@ _HOMES = {
     "analysis.analysis": ("Analysis",),
     "rechecking.outcome": ("Recheck",),
     "planning.design": ("Design",),
-    "planning.power": ("power",),
-    "planning.power_result": ("Power",),
+    "sizing.power": ("power",),
+    "sizing.power_result": ("Power",),
     "planning.skeleton": ("Skeleton", "design"),
     "randomisation.allocate": ("allocate",),
     "randomisation.allocation": ("Allocation",),

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ixtrial
-from ixtrial.cli.options import assignments, quantities
+from ixtrial.cli.options import assignments, numbers, quantities
 
 SIZES = ("interventions", "therapists", "replicates", "batches", "centres", "nested", "untreated", "ratio")
 
@@ -44,11 +44,16 @@ def design_options(
 def variance_options(
     *,
     difference: Annotated[
-        float | None, Option(help="Between two intervention means: twice the paper's delta_1.")
+        float | None, Option(help="The first intervention's mean less the second's: twice the paper's delta_1.")
     ] = None,
     variances: Annotated[
         list[str] | None,
-        Option("--variances", "--variance", metavar="TERM=V,...", help="As T=0.1,I:T=0.15,Residual=0.75."),
+        Option(
+            "--variances",
+            "--variance",
+            metavar="TERM=V,...",
+            help="As T=0.1,I:T=0.15,Residual=0.75. Residual:ARM is one arm's own.",
+        ),
     ] = None,
     sd: Annotated[float | None, Option(help="The outcome's total SD, with --shares.")] = None,
     shares: Annotated[
@@ -59,6 +64,36 @@ def variance_options(
     ] = None,
     dropout: Annotated[float, Option(help="The fraction of patients expected to have no outcome.")] = 0.0,
     alpha: Annotated[float, Option(help="The two-sided significance level.")] = 0.05,
+    margin: Annotated[
+        float | None, Option(help="For non-inferiority: the worst acceptable difference, with its sign.")
+    ] = None,
+    family: Annotated[str | None, Option(metavar="continuous|binary", help="The outcome's kind.")] = None,
+    risk: Annotated[
+        str | None,
+        Option(
+            metavar="P|P,P",
+            help="For a binary outcome: the first two interventions' risks; or the second's, and then the difference "
+            "is a log odds ratio.",
+        ),
+    ] = None,
+    baseline: Annotated[
+        float | None, Option(metavar="R", help="The correlation of a baseline covariate with the residual.")
+    ] = None,
+    visits: Annotated[str | None, Option(metavar="N|LABELS", help="The visits after the baseline.")] = None,
+    at: Annotated[str | None, Option(metavar="VISIT", help="The primary visit; the last by default.")] = None,
+    correlation: Annotated[
+        float | None, Option(metavar="R", help="Of a patient's residuals at neighbouring visits; 0.5 by default.")
+    ] = None,
+    fixed: Annotated[
+        list[str] | None, Option(metavar="centre|batch", help="The analysis will take it as a fixed effect.")
+    ] = None,
+    unequal_variances: Annotated[
+        bool | None,
+        Option(
+            "--unequal-variances/--equal-variances",
+            help="The analysis has a residual variance for each arm; by default, if one is untreated or is given one.",
+        ),
+    ] = None,
 ) -> None:
     """Those of `power` and `simulate`."""
 
@@ -118,7 +153,11 @@ def _therapists(text: str, centres: Any) -> Any:
 def variances_from(options: dict[str, Any]) -> dict[str, Any]:
     if options["earlier"] and options["variances"]:
         raise ixtrial.InputError("Give --variances or --from, not both.")
-    return {name: options[name] for name in ("difference", "sd", "dropout", "alpha")} | {
+    as_they_are = ("difference", "sd", "dropout", "alpha", "margin", "family", "baseline", "at", "correlation")
+    return {name: options[name] for name in (*as_they_are, "unequal_variances")} | {
+        "risk": options["risk"] and numbers(options["risk"]),
+        "visits": options["visits"] and levels(options["visits"]),
+        "fixed": [name for given in options["fixed"] or () for name in given.split(",")],
         "variances": options["earlier"] or quantities(options["variances"], "--variances"),
         "shares": quantities(options["shares"], "--shares"),
     }

@@ -8,7 +8,7 @@ from typer import Option
 
 import ixtrial
 from ixtrial.cli.design_options import SIZES, design_from, design_options, variance_options, variances_from
-from ixtrial.cli.options import Force, also_taking, numbers
+from ixtrial.cli.options import Force, also_taking, numbers, quantities
 from ixtrial.cli.printing import Format, FormatOption, print_result
 from ixtrial.output.terminal import tell
 
@@ -19,13 +19,20 @@ def simulate(
     paper: Annotated[
         str | None, Option(metavar="a|b|c", help="One of the paper's examples, with its scenarios.")
     ] = None,
-    method: Annotated[str | None, Option(metavar="1,...,5", help="How to allocate; 4 randomises combinations.")] = None,
+    method: Annotated[
+        str | None,
+        Option(metavar="1,...,8", help="How to allocate; 4 randomises combinations, and 6 those that are available."),
+    ] = None,
     delta2: Annotated[str | None, Option(metavar="D,...", help="Not 0: a covariate goes with the therapist.")] = None,
     delta3: Annotated[str | None, Option(metavar="D,...", help="Not 0: one goes with the intervention too.")] = None,
-    family: Annotated[str | None, Option(metavar="continuous|binary", help="The outcome's kind.")] = None,
-    risk: Annotated[
+    availability: Annotated[
+        list[str] | None,
+        Option(metavar="P|NAME=P,...", help="For methods 6 to 8, the chance that a therapist is available."),
+    ] = None,
+    filled: Annotated[float | None, Option(help="The share of each block that is used before its batch ends.")] = None,
+    prognosis: Annotated[
         float | None,
-        Option(help="For a binary outcome, the second intervention's. The difference is then a log odds ratio."),
+        Option(metavar="R", help="The correlation of a known prognosis with the residual; 0.5 by default."),
     ] = None,
     analyses: Annotated[
         str,
@@ -58,8 +65,9 @@ def simulate(
     settings: dict[str, Any] = variances_from(options) | {
         "design": design_from(options) if sized or not paper else None,
         "seed": seed,
-        "family": family,
-        "risk": risk,
+        "availability": _availability(availability),
+        "filled": filled,
+        "prognosis": prognosis,
     }
     grid: dict[str, Any] = {
         name: numbers(text) for name, text in (("method", method), ("delta2", delta2), ("delta3", delta3)) if text
@@ -69,7 +77,8 @@ def simulate(
 
         if any(len(values) > 1 for values in grid.values()):
             raise ixtrial.InputError("One trial has one method, one delta2 and one delta3.")
-        settings.pop("alpha")
+        for name in ("alpha", "at", "margin", "unequal_variances"):
+            del settings[name]
         if seed is None:
             settings["seed"] = secrets.randbits(32)
             tell(f"Seed: {settings['seed']}")
@@ -94,3 +103,9 @@ def simulate(
     print_result(result, form)
     if seed is None and form is Format.csv:
         tell(f"Seed: {result.seed}")
+
+
+def _availability(given: list[str] | None) -> float | dict[str, float] | None:
+    if given and len(given) == 1 and "=" not in given[0] and "," not in given[0]:
+        return numbers(given[0])[0]
+    return quantities(given, "--availability")

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ixtrial.arrays import Floats
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.model.model import Term
 from ixtrial.trial.labels import label_meant
 from pure.entrances.columns import level_label
 
@@ -36,6 +38,29 @@ def choose_contrasts(
         for name, labels in levels.items()
     }
     return {name: weights for name, weights in chosen.items() if name in given or len(levels[name]) > 2}
+
+
+def on_effects(weights: Any) -> Floats:
+    """Rows of weights on a factor's levels, as weights on its coefficients.
+
+    Under sum-to-zero coding, the last level's effect is minus the sum of the others.
+    """
+    weights = np.atleast_2d(np.asarray(weights, float))
+    return weights[:, :-1] - weights[:, -1:]
+
+
+def coefficient_rows(
+    terms: Sequence[str], effect: Term, weights: Floats, visit: str | None = None, is_primary: Sequence[bool] = ()
+) -> Floats:
+    """From weights on an effect's own coefficients, at the primary visit. `terms` has the term behind each column.
+
+    Those coefficients are the first visit's; a later visit adds its own.
+    """
+    rows = np.zeros((len(weights), len(terms)))
+    rows[:, np.array(terms) == ":".join(effect)] = weights
+    if visit:
+        rows[:, np.array(terms) == ":".join((*effect, visit))] = np.kron(is_primary[1:], weights)
+    return rows
 
 
 def plain_weights(weights: Any, labels: Sequence[str]) -> dict[str, float] | list[float]:

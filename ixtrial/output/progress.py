@@ -6,7 +6,7 @@ import shutil
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from ixtrial.output.terminal import harmless
@@ -16,7 +16,8 @@ QUIET_SECONDS = 0.2
 
 
 @contextmanager
-def working(task: str) -> Iterator[None]:
+def working(task: str | Callable[[], str]) -> Iterator[None]:
+    """A `task` that is a function is asked again each time that the line is shown."""
     stream = sys.stderr
     if stream is None or not stream.isatty():
         yield
@@ -24,12 +25,14 @@ def working(task: str) -> Iterator[None]:
     started, done = time.monotonic(), threading.Event()
 
     def show() -> None:
-        line = ""
+        width = 0
         while not done.wait(QUIET_SECONDS):
-            line = f"{harmless(task)} ... {time.monotonic() - started:.0f} s"[: shutil.get_terminal_size().columns - 1]
-            print(f"\r{line}", end="", file=stream, flush=True)
-        if line:
-            print(f"\r{' ' * len(line)}\r", end="", file=stream, flush=True)
+            line = f"{harmless(task if isinstance(task, str) else task())} ... {time.monotonic() - started:.0f} s"
+            line = line[: shutil.get_terminal_size().columns - 1]
+            width = max(width, len(line))
+            print(f"\r{line:{width}}", end="", file=stream, flush=True)
+        if width:
+            print(f"\r{' ' * width}\r", end="", file=stream, flush=True)
 
     ticker = threading.Thread(target=show, daemon=True)
     ticker.start()

@@ -19,7 +19,7 @@ CHARACTER, LINE, GAP = 0.085, 0.36, 1.7
 
 def randomisation_diagram(shape: Shape) -> Drawing:
     design, structure = shape.design, shape.structure()
-    sizes = design.sizes
+    sizes = shape.sizes
     outer = [shortened(axis) for axis in (*design.factors, "C") if axis in shape.axes(("T",))]
     blocks = [axis for axis in ("C", "B") if shape.axes((axis,))]
     centres = [f"{sizes['centres']:,} Centres"] if "C" in blocks else []

@@ -2,25 +2,54 @@
 
 from __future__ import annotations
 
-import json
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ixtrial.arrays import Floats
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.model.model import Term
 from ixtrial.planning.design import Design
+from ixtrial.planning.earlier import earlier_variances
+from ixtrial.planning.levels import positions
+from ixtrial.planning.roster import arm_names, treated_arms
 from ixtrial.planning.shape import Shape
 
 WORDS = {"t": "T", "therapist": "T", "b": "B", "batch": "B", "c": "C", "centre": "C", "center": "C"}
 
-Variances = dict[Term, float]
 RESIDUAL: Term = ()
 LOGISTIC_VARIANCE = np.pi**2 / 3
+
+
+@dataclass(frozen=True)
+class Variances:
+    lasting: dict[Term, float]  # of the random terms, and the residual
+    passing: dict[Term, float] = field(default_factory=dict)  # of effects that are drawn again at each visit
+    by_arm: dict[str, float] = field(default_factory=dict)  # of the residual, in the arms where it differs
+
+    def named(self) -> dict[str, float]:
+        names = {":".join(term) or "Residual": variance for term, variance in sorted(self.lasting.items())}
+        names |= {":".join((*term, "visit")): variance for term, variance in sorted(self.passing.items())}
+        return names | {f"Residual:{arm}": variance for arm, variance in self.by_arm.items()}
+
+    def times(self, factor: float) -> Variances:
+        lasting, passing = ({term: v * factor for term, v in part.items()} for part in (self.lasting, self.passing))
+        return Variances(lasting, passing, {arm: variance * factor for arm, variance in self.by_arm.items()})
+
+    def residuals(self, design: Design) -> Floats:
+        """For each intervention."""
+        if not self.by_arm:
+            return np.full(design.treatments, self.lasting[RESIDUAL])
+        return np.array([self.by_arm.get(arm, self.lasting[RESIDUAL]) for arm in arm_names(design)])
+
+    @property
+    def at_one_visit(self) -> dict[Term, float]:
+        terms = self.lasting | self.passing
+        return {term: self.lasting.get(term, 0) + self.passing.get(term, 0) for term in terms}
 
 
 class Components(NamedTuple):
@@ -33,17 +62,17 @@ def read_variances(design: Design, variances: Any, sd: float | None, shares: Map
     if (variances is None) == (sd is None and shares is None):
         raise InputError("Give either the variances, or an SD with the shares of variance.")
     if variances is None:
-        if sd is None or not shares or not number("The SD", sd) > 0:
+        if sd is None or not number("The SD", sd) > 0 or not (shares or _has_no_random_term(design)):
             raise InputError("A positive SD and the shares of variance go together: give both, or give the variances.")
-        named = _by_term(design, shares, "share")
-        total = sum(named.values())
-        residual = named.get(RESIDUAL, 1 - total)
-        misses_one = RESIDUAL in named and abs(total - 1) > 1e-6
+        named = _by_term(design, shares or {}, "share")
+        total = sum(named.at_one_visit.values())
+        residual = named.lasting.get(RESIDUAL, 1 - total)
+        misses_one = RESIDUAL in named.lasting and abs(total - 1) > 1e-6
         if misses_one or residual <= 0:
             raise InputError(f"The shares add up to {total:g}; with the residual's, they must make 1.")
-        return {term: share * sd**2 for term, share in ({RESIDUAL: residual} | named).items()}
+        return replace(named, lasting={RESIDUAL: residual} | named.lasting).times(sd**2)
     named = _given(design, variances, "continuous")
-    if not named.get(RESIDUAL):
+    if not named.lasting.get(RESIDUAL):
         raise InputError("The variances need a positive one for 'Residual', the variance between patients.")
     return named
 
@@ -52,27 +81,35 @@ def read_logit_variances(
     design: Design, variances: Any, sd: float | None, shares: Mapping[str, float] | None
 ) -> Variances:
     """For a binary outcome, on the scale of log odds. Shares are of a latent outcome whose residual is logistic."""
+    if variances is None and shares is None and _has_no_random_term(design):
+        variances = {}
     if sd is not None or (variances is None) == (shares is None):
         raise InputError("For a binary outcome give either the variances of the log odds, or their shares; and no SD.")
     named = _given(design, variances, "binary") if shares is None else _by_term(design, shares, "share")
-    if RESIDUAL in named:
+    if RESIDUAL in named.lasting or named.by_arm:
         raise InputError("A binary outcome has no residual variance to give: leave out 'Residual'.")
     if shares is None:
         return named
-    if (total := sum(named.values())) >= 1:
+    if (total := sum(named.lasting.values())) >= 1:
         raise InputError(f"The shares add up to {total:g}, and must leave some for the patients.")
-    return {term: share / (1 - total) * LOGISTIC_VARIANCE for term, share in named.items()}
+    return replace(
+        named, lasting={term: share / (1 - total) * LOGISTIC_VARIANCE for term, share in named.lasting.items()}
+    )
+
+
+def _has_no_random_term(design: Design) -> bool:
+    return design.therapists is False and design.sizes["batches"] == design.sizes["centres"] == 1
 
 
 def _given(design: Design, variances: Any, family: str) -> Variances:
     if isinstance(variances, str | os.PathLike) or hasattr(variances, "variance_components"):
-        variances = _from_analysis(variances, design, family)
+        variances = earlier_variances(variances, design, family)
     if not isinstance(variances, Mapping):
         raise InputError("Give the variances as a mapping, such as {'T': 0.1, 'I:T': 0.15, 'Residual': 0.75}.")
     return _by_term(design, variances, "variance")
 
 
-def by_component(shape: Shape, variances: Variances) -> Components:
+def by_component(shape: Shape, variances: Mapping[Term, float]) -> Components:
     """The variances matched to the random terms that this design has."""
     names = [*map(":".join, shape.model.groups), "Residual"]
     axes = [*map(shape.axes, shape.model.groups), shape.present]
@@ -89,19 +126,28 @@ def by_component(shape: Shape, variances: Variances) -> Components:
         given.add(at)
         if variance > 0 and term != RESIDUAL and label != names[at]:
             moved.append(f"{label} to {names[at]}")
+    absent = [name for at, name in enumerate(names) if at not in given]
+    if treated_arms(shape.design) == 1:
+        # A therapist who delivers one intervention has one effect, whichever of its names was given.
+        said = {_without_arms(shape, names[at]) for at in given}
+        absent = [name for name in absent if "T" not in name.split(":") or _without_arms(shape, name) not in said]
     notes = []
-    if absent := [name for at, name in enumerate(names) if at not in given]:
+    if absent:
         notes.append(f"Taken to have no variance, as none was given: {listed(absent, most=20)}.")
     if moved:
         notes.append(
             f"This design cannot tell some terms apart, so their variances are added: {listed(moved, most=20)}."
         )
     if unused:
-        notes.append(
-            f"The variance of {listed(unused, most=20)} is not used: with one centre or one batch, the result holds "
-            "for that one alone."
-        )
+        cause = "with one centre or one batch, the result holds for that one alone"
+        if shape.model.roles.fixed:
+            cause = "fixed centres or batches are not a sample, and the intervention is taken to act alike in all"
+        notes.append(f"The variance of {listed(unused, most=20)} is not used: {cause}.")
     return Components(values, notes)
+
+
+def _without_arms(shape: Shape, name: str) -> frozenset[str]:
+    return frozenset(name.split(":")) - set(shape.design.factors)
 
 
 def number(what: str, value: object) -> float:
@@ -117,59 +163,42 @@ def fraction(what: str, value: object) -> float:
 
 
 def _by_term(design: Design, given: Mapping[str, float], noun: str) -> Variances:
+    variances = Variances({})
+    for name, value in given.items():
+        variance = number(f"The {noun} of {name}", value)
+        if variance < 0:
+            raise InputError(f"The {noun} of {name} is negative ({value:g}); it must be zero or more.")
+        table, key = _place(design, str(name), variances)
+        if key in table:
+            raise InputError(f"The {noun} of {quoted(name)} is given twice.")
+        if table is variances.by_arm and variance == 0:
+            raise InputError(f"The {noun} of {name} must be above zero.")
+        table[key] = variance
+    return variances
+
+
+def _place(design: Design, name: str, variances: Variances) -> tuple[dict[Any, float], Any]:
+    """The table of `variances` to which a name belongs, and its key there."""
     factors = list(design.factors)
-    words = WORDS | {name.casefold(): name for name in factors}
+    words = {"visit": "visit"} | WORDS | {factor.casefold(): factor for factor in factors}
     if len(factors) == 1:
         words |= {"i": factors[0], "intervention": factors[0]}
-    variances: Variances = {}
-    for name, value in given.items():
-        parts = {words.get(part.strip().casefold()) for part in str(name).split(":")}
-        term = tuple(part for part in (*factors, "C", "T", "B") if part in parts)
-        is_residual = str(name).casefold() in ("residual", "e")
-        is_random_term = None not in parts and not parts.isdisjoint({"T", "B", "C"})
-        if not (is_residual or is_random_term):
-            raise InputError(
-                f"{quoted(name)} is not a random term. Join T (therapist), B (batch), C (centre) and "
-                f"{listed(factors)} with colons, as in {factors[0]}:T, or give Residual."
-            )
-        if term in variances:
-            raise InputError(f"The {noun} of {quoted(name)} is given twice.")
-        variances[term] = number(f"The {noun} of {name}", value)
-        if variances[term] < 0:
-            raise InputError(f"The {noun} of {name} is negative ({value:g}); it must be zero or more.")
-    return variances
-
-
-def _from_analysis(analysis: Any, design: Design, family: str) -> dict[str, float]:
-    try:
-        result = analysis.to_dict() if hasattr(analysis, "roles") else json.loads(Path(analysis).read_bytes())
-        roles = result["roles"]
-        letters = {roles["therapist"]: "T", roles["batch"]: "B", roles["centre"]: "C"}
-        if len(roles["interventions"]) == 1 and len(design.factors) == 1:
-            letters[roles["interventions"][0]] = "I"
-        columns = [name for name in letters if name]
-        is_plannable = not result.get("untreated") and not result.get("residual")
-        variances = {}
-        for row in result["variance_components"]:
-            # A column's name may itself hold a colon, so the longest names are replaced first.
-            group = f":{row['group']}:"
-            for name in sorted(columns, key=len, reverse=True):
-                group = group.replace(f":{name}:", f":\0{letters[name]}:")
-            variances[group.replace("\0", "").strip(":")] = row["variance"]
-    except OSError as error:
-        raise InputError(f"Cannot read {analysis}: {error.strerror}.") from None
-    except (ValueError, LookupError, TypeError):
+    head, _, arm = name.partition(":")
+    parts = {words.get(part.strip().casefold()) for part in name.split(":")}
+    is_passing = "visit" in parts and "visit" not in factors
+    if is_passing and parts.isdisjoint({"T", "B", "C"}):
+        raise InputError("The visit has a variance only with a random term, as in T:visit or I:T:visit.")
+    if head.strip().casefold() in ("residual", "e"):
+        if not arm:
+            return variances.lasting, RESIDUAL
+        arms = arm_names(design)
+        return variances.by_arm, arms[positions([arm], arms, "interventions", quoted(name))[0]]
+    if None in parts or parts.isdisjoint({"T", "B", "C"}):
         raise InputError(
-            "The earlier result must come from analyse, or from `ixtrial analyse --format json`."
-        ) from None
-    if (earlier := result.get("family", "continuous")) != family:
-        raise InputError(
-            f"The earlier trial had a {earlier} outcome, so its variances are not those of a {family} one."
+            f"{quoted(name)} is not a random term. Join T (therapist), B (batch), C (centre) and "
+            f"{listed(factors)} with colons, as in {factors[0]}:T, or give Residual."
         )
-    if not is_plannable:
-        raise InputError(
-            "The earlier trial has an arm with no therapist, a variance for each arm or repeated visits. Power and "
-            "simulation are for trials with therapists in every arm and one residual variance, so give the variances "
-            "yourself."
-        )
-    return variances
+    if "T" in parts and design.therapists is False:
+        raise InputError(f"The design has no therapists, so {quoted(name)} has no variance.")
+    term = tuple(part for part in (*factors, "C", "T", "B") if part in parts)
+    return variances.passing if is_passing else variances.lasting, term

@@ -14,7 +14,7 @@ from ixtrial.engines.kinds.glm import FAMILIES
 from ixtrial.engines.request import Call, Request, Wanted
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.model.choice import dictated_model
-from ixtrial.model.contrasts import Weights, choose_contrasts
+from ixtrial.model.contrasts import Weights, choose_contrasts, coefficient_rows, on_effects
 from ixtrial.model.interaction import interaction_model
 from ixtrial.model.model import Model, Term
 from ixtrial.preparation.balance import Balance, check_balance
@@ -79,9 +79,7 @@ class Plan:
         if not _is_refitted(model):
             requests = [request for request in requests if request.table != "ranova"]
         for name, weights in self.contrasts.items():
-            # Under sum-to-zero coding, the last level's effect is minus the sum of the others.
-            on_effects = np.array([np.subtract(row[:-1], row[-1]) for row in weights.values()])
-            rows = dict(zip(weights, self._coefficient_rows((name,), on_effects), strict=True))
+            rows = dict(zip(weights, self._coefficient_rows((name,), on_effects(list(weights.values()))), strict=True))
             requests.append(call.request("contrasts", "contest", L=rows, joint=False, level=level, ddf=ddf))
         if self.has_events:
             return requests
@@ -157,14 +155,9 @@ class Plan:
         ]
 
     def _coefficient_rows(self, effect: Term, weights: Floats) -> list[list[float]]:
-        """From weights on an effect's own coefficients. Those are the first visit's; a later one adds its own."""
-        terms, visits = np.array(self.matrices.terms), self.trial.visits
-        rows = np.zeros((len(weights), len(terms)))
-        rows[:, terms == ":".join(effect)] = weights
-        if visits:
-            is_primary = np.array(visits.labels[1:]) == visits.primary
-            rows[:, terms == ":".join((*effect, str(self.model.roles.visit)))] = np.kron(is_primary, weights)
-        return rows.tolist()
+        visits = self.trial.visits
+        is_primary = [label == visits.primary for label in visits.labels] if visits else []
+        return coefficient_rows(self.matrices.terms, effect, weights, self.model.roles.visit, is_primary).tolist()
 
 
 def make_plan(data: Any, settings: Settings) -> Plan:

@@ -1,4 +1,4 @@
-"""Each analysis of a stack of simulated trials, by `pure`.
+"""Each analysis of a stack of simulated trials with a continuous outcome, by `pure`.
 
 Every test here is unchanged by adding the true effects to the outcome and to the hypothesis alike, so one fit gives
 both the test of no difference (for the Type II error) and the test of the true difference (for the Type I error).
@@ -6,17 +6,19 @@ both the test of no difference (for the Type II error) and the test of the true 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ixtrial.arrays import Booleans, Floats, Integers
+from ixtrial.arrays import Floats, Integers
 from ixtrial.engines.formulas import regression_formula
 from ixtrial.model.model import Model, Term
-from ixtrial.planning.shape import Shape
+from ixtrial.simulation.fits import Fits, by_group, component_names, in_components, in_stacks, joined
 from ixtrial.simulation.layouts import Layouts
+from ixtrial.simulation.one_layout import OneLayout
 from ixtrial.simulation.trials import Generator, Trials
 from pure.entrances.many import Replications, Solution
 from pure.entrances.structure import Factor
@@ -29,111 +31,60 @@ ANALYSES = (*REML, "anova", "t-test")
 Tests = tuple[Floats, Floats, Floats, Floats, Floats]
 
 
-class Fits(NamedTuple):
-    """One value for each run. The estimate is of delta_1, half the difference between the first two interventions."""
+class Targets(NamedTuple):
+    """Linear functions of the coefficients, and the coefficients' true values."""
 
-    estimate: Floats
-    std_error: Floats  # NaN where there is no test
-    df: Floats
-    p_value: Floats  # of the intervention's F test
-    null_p_value: Floats  # what that would have been with no true difference
-    variances: Floats  # (runs, components)
-    boundary: Booleans
-    failed: Booleans
+    delta: Floats
+    hypothesis: Floats
+    truth: Floats
 
     @classmethod
-    def failure(cls, components: int) -> Fits:
-        return cls.without_test(1, components)._replace(failed=np.ones(1, bool))
-
-    @classmethod
-    def without_test(cls, runs: int, components: int) -> Fits:
-        tests = np.full((5, runs), np.nan)
-        return cls._make([*tests, np.full((runs, components), np.nan), np.zeros(runs, bool), np.zeros(runs, bool)])
-
-
-def joined(parts: Sequence[dict[str, Fits]]) -> dict[str, Fits]:
-    return {name: Fits(*map(np.concatenate, zip(*(part[name] for part in parts), strict=True))) for name in parts[0]}
-
-
-def in_stacks(
-    models: Sequence[Model | None],
-    runs_at_once: Callable[[Model], int],
-    fit: Callable[[Model, Integers], dict[str, Fits]],
-    failure: dict[str, Fits],
-) -> dict[str, Fits]:
-    """The trials that have one model are fitted together, and all are then put back in order."""
-
-    def guarded(model: Model, runs: Integers) -> dict[str, Fits]:
-        """A trial that cannot be fitted is found by halving, and counted."""
-        try:
-            with np.errstate(invalid="raise", divide="raise"):
-                return fit(model, runs)
-        except (np.linalg.LinAlgError, FloatingPointError):
-            return failure if len(runs) == 1 else joined([guarded(model, half) for half in np.array_split(runs, 2)])
-
-    alike: dict[tuple[Term, ...], list[int]] = {}
-    for run, model in enumerate(models):
-        alike.setdefault(model.groups if model else (), []).append(run)
-    parts = []
-    for runs in alike.values():
-        if (model := models[runs[0]]) is None:
-            parts += [failure] * len(runs)
-            continue
-        step = runs_at_once(model)
-        parts += [guarded(model, np.array(runs[at : at + step])) for at in range(0, len(runs), step)]
-    order = np.argsort(np.concatenate(list(alike.values())))
-    return {name: Fits._make(values[order] for values in fits) for name, fits in joined(parts).items()}
+    def of(cls, layout: OneLayout, difference: float) -> Targets:
+        return cls(layout.pair / 2, layout.hypothesis, difference * layout.per_difference)
 
 
 class Analyser:
     def __init__(self, generator: Generator) -> None:
-        self.generator, self.model = generator, Shape.of(generator.scenario.design).model
-        self._layouts, self._others = Layouts(generator), dict[tuple[Term, ...], Replications]()
-        self.replications = self._replications(self.model, np.arange(len(generator.rows)))
-        structure, intervention = self.replications.structure, self.model.roles.interventions[0]
-        self.components = [structure.names[at] for at in structure.components]
+        self.generator, self._layouts = generator, Layouts(generator)
+        self.model, self._others = self._layouts.planned, dict[tuple[Term, ...], Replications]()
+        self.components = component_names(self.model)
         self.arms = Factor(generator.arms, int(generator.arms.max()) + 1)
-        # As linear functions of the coefficients.
-        self.delta = self.replications.differences(intervention)[:1] / 2
-        self.hypothesis = self.replications.hypothesis(intervention)
-        self.true_coefficients = self.replications.coefficients_of(generator.means[generator.planned])
+        # A fixed centre could lose all its patients, and with them a coefficient.
+        self.goes_by_cells = generator.scenario.goes_by_cells and bool(self.model.random) and not self.model.roles.fixed
+
+    @cached_property
+    def replications(self) -> Replications:
+        return self._replications(self.model, np.arange(len(self.generator.rows)))
 
     def models(self, trials: Trials) -> list[Model | None]:
         """The model that `analyse` would choose for each trial; None where it would refuse."""
-        return self._layouts.models(self._by_cell(trials)[0])
-
-    def in_components(self, model: Model, variances: Floats) -> Floats:
-        """A trial's own variances under the plan's names. The plan pools a term that it lacks with the residual."""
-        own = dict(zip([*(term.name for term in model.random), "Residual"], variances.T, strict=True))
-        own["Residual"] = own["Residual"] + sum(values for name, values in own.items() if name not in self.components)
-        return np.column_stack([own.get(name, np.full(len(variances), np.nan)) for name in self.components])
+        return self._layouts.models(self.generator.by_cell(trials, trials.at_visit(0).observed))
 
     def fit(self, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
         fits: dict[str, Fits] = {}
         by_reml = [name for name in analyses if name in REML]
-        if self.generator.scenario.is_balanced:
+        if self.goes_by_cells and self.generator.scenario.is_orthogonal:
             outcomes = np.take_along_axis(trials.outcomes, trials.cells.argsort(axis=1), axis=1)
             if by_reml:
-                fits |= self._reml(self.replications.as_planned(outcomes), self.model, by_reml)
+                fits |= self._of_cells(self.replications.as_planned(outcomes), self.model, by_reml)
             if "anova" in analyses:
                 fits["anova"] = self._anova(outcomes)
         elif by_reml:
-            fits |= self._as_they_fell(self._by_cell(trials), by_reml)
+            fits |= self._as_they_fell(trials, by_reml) if self.goes_by_cells else self._by_layout(trials, by_reml)
         if "t-test" in analyses:
             fits["t-test"] = self.t_test(trials)
         return {name: fits[name] for name in analyses}
 
     def t_test(self, trials: Trials) -> Fits:
         """Student's t test, or the one-way F test, as if patients were independent."""
-        sizes, means, within = self._by_cell(trials)
+        sizes, means, within = self._by_cell(trials.at_visit(self.generator.scenario.primary))
         counts = self.arms.totals(sizes)
         df = counts.sum(axis=1) - self.arms.levels
         failed = (counts == 0).any(axis=1) | (df < 1)
         counts[failed], df[failed] = np.nan, np.nan
         arm_means = self.arms.totals(sizes * means) / counts
         within = within + (sizes * (means - arm_means[:, self.arms.codes]) ** 2).sum(axis=1)
-        variances = np.full((len(df), len(self.components)), np.nan)
-        variances[:, -1] = within / df
+        variances = in_components(self.components, {"Residual": within / df}, len(df))
         return Fits(
             *self._on_error_term(arm_means, counts, within / df, df), variances, np.zeros(len(df), bool), failed
         )
@@ -178,31 +129,74 @@ class Analyser:
             self._others[model.groups] = self._replications(model, np.append(np.arange(len(self.generator.rows)), 0))
         return self._others[model.groups]
 
-    def _as_they_fell(self, summaries: list[Floats], analyses: list[str]) -> dict[str, Fits]:
+    @cached_property
+    def _targets(self) -> Targets:
+        plan, intervention = self.replications, self.model.roles.interventions[0]
+        truth = plan.coefficients_of(self.generator.means[self.generator.planned])
+        return Targets(plan.differences(intervention)[:1] / 2, plan.hypothesis(intervention), truth)
+
+    def _failure(self, analyses: list[str]) -> dict[str, Fits]:
+        return dict.fromkeys(analyses, Fits.failure(len(self.components)))
+
+    def _as_they_fell(self, trials: Trials, analyses: list[str]) -> dict[str, Fits]:
         def fit(model: Model, runs: Integers) -> dict[str, Fits]:
+            if not model.random:
+                return self._by_layout(trials.of_runs(runs), analyses)
             solution = self._replications_of(model).from_cells(*(part[runs] for part in summaries))
-            return self._reml(solution, model, analyses)
+            return self._of_cells(solution, model, analyses)
 
-        models, failure = (
-            self._layouts.models(summaries[0]),
-            dict.fromkeys(analyses, Fits.failure(len(self.components))),
-        )
-        return in_stacks(models, lambda model: self._replications_of(model).runs_at_once, fit, failure)
+        def runs_at_once(model: Model) -> int:
+            return self._replications_of(model).runs_at_once if model.random else 1
 
-    def _reml(self, solution: Solution, model: Model, analyses: list[str]) -> dict[str, Fits]:
+        summaries = self._by_cell(trials)
+        return in_stacks(self._layouts.models(summaries[0]), runs_at_once, fit, self._failure(analyses))
+
+    def _by_layout(self, trials: Trials, analyses: list[str]) -> dict[str, Fits]:
+        """Only trials with the same rows can be fitted together, and dropout or a baseline gives each its own."""
+        scenario = self.generator.scenario
+        recruited, order = np.flatnonzero(self.generator.allocator.recruited), np.indices(trials.cells.shape)[1]
+        order[:, recruited] = recruited[trials.cells[:, recruited].argsort(axis=1)]
+        trials = Trials._make(each[np.arange(len(order))[:, None], order] for each in trials)
+
+        def fit(model: Model, runs: Integers) -> dict[str, Fits]:
+            layout = OneLayout(scenario, model, self.generator.table(trials, runs[0]))
+            outcomes, targets = (
+                trials.outcomes[runs][:, trials.observed[runs[0]]],
+                Targets.of(layout, scenario.difference),
+            )
+            parts = []
+            for stack in np.array_split(outcomes, -(-len(runs) // layout.runs_at_once) if len(runs) > 1 else 1):
+                table = layout.fits.variance_components(solution := layout.fits.fit(stack))
+                at_zero = table["at_boundary"].to_numpy().reshape(len(stack), -1).any(axis=1)
+                parts.append(self._reml(solution, targets, by_group(table), at_zero, analyses))
+            return joined(parts)
+
+        keys = [
+            (cells.tobytes(), seen.tobytes(), before.tobytes()) for cells, _, seen, before in zip(*trials, strict=True)
+        ]
+        return in_stacks(self.models(trials), lambda _: len(keys), fit, self._failure(analyses), keys)
+
+    def _of_cells(self, solution: Solution, model: Model, analyses: list[str]) -> dict[str, Fits]:
         variances = solution.optimum.variances
-        verdicts = self.in_components(model, variances), (variances == 0).any(axis=1), ~solution.optimum.converged
-        return {name: Fits(*self._by_method(solution, REML[name]), *verdicts) for name in analyses}
+        own = dict(zip(component_names(model), variances.T, strict=True))
+        return self._reml(solution, self._targets, own, (variances == 0).any(axis=1), analyses)
 
-    def _by_method(self, solution: Solution, ddf: str) -> Tests:
-        estimate, std_error, df = (values[:, 0] for values in solution.estimates(self.delta, ddf))
+    def _reml(
+        self, solution: Solution, targets: Targets, variances: dict[str, Floats], at_zero: Any, analyses: list[str]
+    ) -> dict[str, Fits]:
+        verdicts = in_components(self.components, variances, len(at_zero)), at_zero, ~solution.optimum.converged
+        return {name: Fits(*_by_method(solution, targets, REML[name]), *verdicts) for name in analyses}
 
-        def p_value(coefficients: Floats) -> Floats:
-            """Of the hypothesis that the interventions differ as they do under these."""
-            if self.arms.levels == 2:
-                return special.fdtrc(1, df, ((estimate - self.delta[0] @ coefficients) / std_error) ** 2)
-            test = solution.f_test(self.hypothesis, self.hypothesis @ coefficients, ddf)
-            return special.fdtrc(test.num_df, test.den_df, test.statistic)
 
-        no_effects = np.zeros_like(self.true_coefficients)
-        return estimate, std_error, df, p_value(no_effects), p_value(self.true_coefficients)
+def _by_method(solution: Solution, targets: Targets, ddf: str) -> Tests:
+    delta, hypothesis, truth = targets
+    estimate, std_error, df = (values[:, 0] for values in solution.estimates(delta, ddf))
+
+    def p_value(coefficients: Floats) -> Floats:
+        """Of the hypothesis that the interventions differ as they do under these."""
+        if len(hypothesis) == 1:
+            return special.fdtrc(1, df, ((estimate - delta[0] @ coefficients) / std_error) ** 2)
+        test = solution.f_test(hypothesis, hypothesis @ coefficients, ddf)
+        return special.fdtrc(test.num_df, test.den_df, test.statistic)
+
+    return estimate, std_error, df, p_value(np.zeros_like(truth)), p_value(truth)

@@ -6,19 +6,24 @@ trial is made again without it, from the same random numbers, and fitted again.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+import pure
 from ixtrial.arrays import Floats, Integers
 from ixtrial.engines.formulas import regression_formula
+from ixtrial.engines.kinds import regression_kind
 from ixtrial.model.model import Model, Term
-from ixtrial.planning.shape import Shape
-from ixtrial.simulation.analyses import Fits, in_stacks
+from ixtrial.simulation.fits import Fits, by_group, component_names, in_components, in_stacks, joined
 from ixtrial.simulation.layouts import Layouts
+from ixtrial.simulation.one_layout import as_analysed
 from ixtrial.simulation.trials import Generator, Trials
 from pure.entrances.many import f_tail
 from pure.entrances.many_events import EventReplications
+from pure.entrances.structure import Factor
 
 # Each analysis, with its df method. Both are Wald tests in the logistic mixed model.
 BINARY_ANALYSES = {"laplace": "design", "z-test": "asymptotic"}
@@ -26,45 +31,86 @@ BINARY_ANALYSES = {"laplace": "design", "z-test": "asymptotic"}
 
 class BinaryAnalyser:
     def __init__(self, generator: Generator) -> None:
-        self.generator, self.model = generator, Shape.of(generator.scenario.design).model
-        self._layouts, self._replications = Layouts(generator), dict[tuple[Term, ...], EventReplications]()
+        self.generator, self._layouts = generator, Layouts(generator)
+        self.model, self._replications = self._layouts.planned, dict[tuple[Term, ...], EventReplications]()
         self.replications = self._replications_of(self.model)
-        self.components = [term.name for term in self.model.random]
+        self.components = component_names(self.model)
 
     def models(self, trials: Trials) -> list[Model | None]:
-        """The random terms are those that a continuous outcome would have."""
         return self._layouts.models(self.generator.by_cell(trials, trials.observed))
 
-    def in_components(self, model: Model, variances: Floats) -> Floats:
-        own = dict(zip((term.name for term in model.random), variances.T, strict=True))
-        return np.column_stack([own.get(name, np.full(len(variances), np.nan)) for name in self.components])
-
     def fit(self, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
-        fits = self._fit(trials, analyses)
-        if not self.generator.scenario.difference:
-            return fits
-        return with_null(fits, self._fit(self.generator.without_difference(trials), analyses))
+        return self.with_null(trials, lambda each: self.fit_once(each, analyses))
 
-    def _fit(self, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
+    def with_null(self, trials: Trials, fit: Callable[[Trials], dict[str, Fits]]) -> dict[str, Fits]:
+        """The fits, with the p-values of the same trials under the null hypothesis."""
+        scenario = self.generator.scenario
+        margin = scenario.margin or 0
+
+        def tested(trials: Trials) -> dict[str, Fits]:
+            return {name: each.against(margin, margin) if margin else each for name, each in fit(trials).items()}
+
+        fits = tested(trials)
+        nulls = fits if scenario.difference == margin else tested(self.generator.with_difference(trials, margin))
+        return {
+            name: each._replace(null_p_value=np.where(nulls[name].failed, np.nan, nulls[name].p_value))
+            for name, each in fits.items()
+        }
+
+    def fit_once(self, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
         sizes = self.generator.by_cell(trials, trials.observed)
         events = self.generator.by_cell(trials, self.generator.events(trials) & trials.observed)
+        is_separated = self._has_uniform_block(events, sizes)
 
         def fit(model: Model, runs: Integers) -> dict[str, Fits]:
+            if is_separated[runs[0]]:
+                return joined([self.singly(pure, self.generator.table(trials, run), model, analyses) for run in runs])
             return self._wald_tests(model, events[runs], sizes[runs], analyses)
 
-        failure = dict.fromkeys(analyses, Fits.failure(len(self.components)))
-        return in_stacks(self._layouts.models(sizes), lambda m: self._replications_of(m).runs_at_once, fit, failure)
+        models, failure = self._layouts.models(sizes), dict.fromkeys(analyses, Fits.failure(len(self.components)))
+        return in_stacks(
+            models, lambda model: self._replications_of(model).runs_at_once, fit, failure, is_separated.tolist()
+        )
+
+    def singly(
+        self, engine: Any, table: pd.DataFrame, model: Model, analyses: Sequence[str], **options: Any
+    ) -> dict[str, Fits]:
+        """One trial, by either engine's own function."""
+        rows, effect = as_analysed(table, model), self.generator.scenario.effect
+        if rows.groupby(list(model.roles.interventions), observed=True)["y"].nunique().min() == 1:
+            return dict.fromkeys(analyses, Fits.without_test(1, len(self.components)))
+        call = regression_kind(model).call(model)
+        try:
+            fit = getattr(engine, call.function)(call.formula, rows, **call.options, **options)
+        except engine.ModelError:
+            return dict.fromkeys(analyses, Fits.failure(len(self.components)))
+        (variances,) = in_components(self.components, by_group(fit.variance_components()), 1)
+        pair, fits = fit.ls_means(effect[0], pairwise=True).iloc[0], {}
+        for name in analyses:
+            test = fit.anova(ddf=BINARY_ANALYSES[name]).set_index("term").loc[":".join(effect)]
+            tests = pair["estimate"] / 2, pair["std_error"] / 2, test["den_df"], test["p_value"], test["p_value"]
+            fits[name] = Fits._make(np.array([value]) for value in (*tests, variances, fit.singular, not fit.converged))
+        return fits
+
+    def _has_uniform_block(self, events: Floats, sizes: Floats) -> Integers:
+        """Whether a fixed centre or batch has no events, or nothing but events. The other coefficients stay finite."""
+        found = np.zeros(len(events), bool)
+        for name in self.model.roles.fixed:
+            blocks = Factor(codes := self.generator.cells[name].to_numpy(), int(codes.max()) + 1)
+            found |= (blocks.totals(events) * blocks.totals(sizes - events) == 0).any(axis=1)
+        return found
 
     def _wald_tests(self, model: Model, events: Floats, sizes: Floats, analyses: Sequence[str]) -> dict[str, Fits]:
         """A trial with separation has no test."""
-        replications, intervention = self._replications_of(model), model.roles.interventions[0]
+        replications, effect = self._replications_of(model), self.generator.scenario.effect
         finite, solution = replications.from_cells(events, sizes)
         if solution is None:
             return dict.fromkeys(analyses, Fits.without_test(len(events), len(self.components)))
-        delta, hypothesis = replications.differences(intervention)[:1] / 2, replications.hypothesis(intervention)
+        delta, hypothesis = replications.differences(effect[0])[:1] / 2, replications.hypothesis(":".join(effect))
         estimate, std_error = (values[:, 0] for values in solution.estimates(delta))
         q, statistic = solution.f_statistic(hypothesis, 0)
-        verdicts = self.in_components(model, solution.variances), (solution.variances == 0).any(axis=1)
+        own = dict(zip(component_names(model), solution.variances.T, strict=True))
+        verdicts = in_components(self.components, own, len(estimate)), (solution.variances == 0).any(axis=1)
         results = {}
         for name in analyses:
             df = np.full(len(estimate), np.inf)
@@ -80,12 +126,7 @@ class BinaryAnalyser:
     def _replications_of(self, model: Model) -> EventReplications:
         if model.groups not in self._replications:
             # The outcome is a stand-in: only the layout is used.
-            table = self.generator.rows.assign(y=np.arange(len(self.generator.rows)) % 2)
+            table = as_analysed(self.generator.rows.assign(y=np.arange(len(self.generator.rows)) % 2), model)
             formula, cells = regression_formula(model), self.generator.planned
             self._replications[model.groups] = EventReplications(formula, table, model.contrasts, cells)
         return self._replications[model.groups]
-
-
-def with_null(fits: dict[str, Fits], without_difference: dict[str, Fits]) -> dict[str, Fits]:
-    nulls = {name: np.where(null.failed, np.nan, null.p_value) for name, null in without_difference.items()}
-    return {name: each._replace(null_p_value=nulls[name]) for name, each in fits.items()}

@@ -4,24 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import bridge
+import pure
 from ixtrial.engines.formulas import regression_formula
+from ixtrial.engines.kinds import regression_kind
 from ixtrial.model.model import Model
-from ixtrial.simulation.analyses import REML, Analyser, Fits, joined
-from ixtrial.simulation.binary import BINARY_ANALYSES, BinaryAnalyser, with_null
+from ixtrial.simulation.analyses import REML, Analyser, Targets
+from ixtrial.simulation.binary import BinaryAnalyser
+from ixtrial.simulation.fits import Fits, by_group, in_components, joined
+from ixtrial.simulation.one_layout import OneLayout
 from ixtrial.simulation.trials import Trials
 
 
 def fit_in_r(analyser: Analyser | BinaryAnalyser, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
     if isinstance(analyser, BinaryAnalyser):
-        fits = _binary_trials(analyser, trials, analyses)
-        if not analyser.generator.scenario.difference:
-            return fits
-        return with_null(fits, _binary_trials(analyser, analyser.generator.without_difference(trials), analyses))
+        return analyser.with_null(trials, lambda each: _binary_trials(analyser, each, analyses))
     tables = (analyser.generator.table(trials, run) for run in range(len(trials.cells)))
     fits = joined(
         [_one_trial(analyser, *trial, analyses) for trial in zip(tables, analyser.models(trials), strict=True)]
@@ -30,25 +32,31 @@ def fit_in_r(analyser: Analyser | BinaryAnalyser, trials: Trials, analyses: Sequ
     return {name: analyser.t_test(trials) if name == "t-test" else fits[name] for name in analyses}
 
 
+def _to_the_optimum(model: Model) -> dict[str, str]:
+    return {"optimiser": "tight"} if regression_kind(model).is_iterative else {}
+
+
 def _one_trial(
     analyser: Analyser, table: pd.DataFrame, model: Model | None, analyses: Sequence[str]
 ) -> dict[str, Fits]:
     fits = {"anova": _anova(analyser, table)} if "anova" in analyses else {}
-    by_reml = [name for name in analyses if name in REML]
+    by_reml, scenario = [name for name in analyses if name in REML], analyser.generator.scenario
     fits |= dict.fromkeys(by_reml, Fits.failure(len(analyser.components)))
     if by_reml and model:
-        with suppress(bridge.ModelError):
-            fit = bridge.lmer(regression_formula(model), table, model.contrasts, optimiser="tight")
-            fits |= {name: _reml(analyser, fit, model, REML[name]) for name in by_reml}
+        with suppress(bridge.ModelError, pure.ModelError):
+            layout, call = OneLayout(scenario, model, table), regression_kind(model).call(model)
+            fit = getattr(bridge, call.function)(call.formula, layout.rows, **call.options, **_to_the_optimum(model))
+            fits |= {
+                name: _reml(analyser, fit, Targets.of(layout, scenario.difference), REML[name]) for name in by_reml
+            }
     return fits
 
 
-def _reml(analyser: Analyser, fit: bridge.mixed.LmerFit, model: Model, ddf: str) -> Fits:
-    row = fit.contest(analyser.delta, joint=False, ddf=ddf).iloc[0]
-    truth = analyser.hypothesis @ analyser.true_coefficients
-    p_values = [fit.contest(analyser.hypothesis, rhs=rhs, ddf=ddf)["p_value"][0] for rhs in (0, truth)]
-    own = fit.variance_components().set_index("group")["variance"][[*(term.name for term in model.random), "Residual"]]
-    (variances,) = analyser.in_components(model, own.to_numpy()[None])
+def _reml(analyser: Analyser, fit: Any, targets: Targets, ddf: str) -> Fits:
+    row = fit.contest(targets.delta, joint=False, ddf=ddf).iloc[0]
+    truth = targets.hypothesis @ targets.truth
+    p_values = [fit.contest(targets.hypothesis, rhs=rhs, ddf=ddf)["p_value"][0] for rhs in (0, truth)]
+    (variances,) = in_components(analyser.components, by_group(fit.variance_components()), 1)
     values = row["estimate"], row["std_error"], row["df"], *p_values, variances, fit.singular, not fit.converged
     return Fits(*(np.array([value]) for value in values))
 
@@ -67,28 +75,11 @@ def _anova(analyser: Analyser, table: pd.DataFrame) -> Fits:
 
 
 def _binary_trials(analyser: BinaryAnalyser, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
-    models = enumerate(analyser.models(trials))
-    return joined([_binary_trial(analyser, analyser.generator.table(trials, run), m, analyses) for run, m in models])
-
-
-def _binary_trial(
-    analyser: BinaryAnalyser, table: pd.DataFrame, model: Model | None, analyses: Sequence[str]
-) -> dict[str, Fits]:
-    failure = dict.fromkeys(analyses, Fits.failure(len(analyser.components)))
-    if model is None:
-        return failure
-    if table.groupby(list(model.roles.interventions))["y"].nunique().min() == 1:
-        return dict.fromkeys(analyses, Fits.without_test(1, len(analyser.components)))
-    try:
-        fit = bridge.glmer(regression_formula(model), table, "binomial", model.contrasts, optimiser="tight")
-    except bridge.ModelError:
-        return failure
-    own = fit.variance_components().set_index("group")["variance"][[term.name for term in model.random]]
-    (variances,) = analyser.in_components(model, own.to_numpy()[None])
-    fits = {}
-    for name in analyses:
-        row = fit.ls_means(model.roles.interventions[0], pairwise=True).iloc[0]
-        df, p_value = fit.anova(ddf=BINARY_ANALYSES[name]).iloc[0][["den_df", "p_value"]]
-        tests = row["estimate"] / 2, row["std_error"] / 2, df, p_value, p_value
-        fits[name] = Fits(*(np.array([value]) for value in (*tests, variances, fit.singular, not fit.converged)))
-    return fits
+    fits = []
+    for run, model in enumerate(analyser.models(trials)):
+        if model is None:
+            fits.append(dict.fromkeys(analyses, Fits.failure(len(analyser.components))))
+        else:
+            table = analyser.generator.table(trials, run)
+            fits.append(analyser.singly(bridge, table, model, analyses, **_to_the_optimum(model)))
+    return joined(fits)

@@ -11,6 +11,7 @@ from ixtrial.output import numbers
 from ixtrial.output.document import Bullets, Document, Facts, Lead, Section, Table
 from ixtrial.output.numbers import Numbers, table
 from ixtrial.simulation import paper
+from ixtrial.simulation.description import described, in_words
 from ixtrial.simulation.scenario import METHODS
 from ixtrial.simulation.study import Study
 
@@ -23,13 +24,10 @@ def document(study: Study, summary: pd.DataFrame, notes: list[str], beside_table
     facts = [
         ("Design", str(scenario.design)),
         ("Truth", f"difference {scenario.difference:g}, so delta1 = {scenario.difference / 2:g}"),
-        ("Variances", ", ".join(f"{name} = {value:.4g}" for name, value in scenario.to_dict()["variances"].items())),
+        *described(scenario),
     ]
-    if scenario.risk is not None:
-        risk = f"binary, with a risk of {scenario.risk:g} in the second intervention"
-        facts.insert(1, ("Outcome", f"{risk}; differences and variances are of log odds"))
-    if scenario.dropout:
-        facts.append(("Dropout", numbers.percent(scenario.dropout)))
+    if service := next((each.service for each in study.scenarios if each.service), None):
+        facts.append(("Service", in_words(service)))
     settings = f"seed {study.seed}, alpha = {study.alpha:g}, {', '.join(study.analyses)}, by {study.backend}"
     facts.append(("Settings", settings))
     facts += [(f"Method {method}", METHODS[method]) for method in summary["method"].unique()]
@@ -39,7 +37,7 @@ def document(study: Study, summary: pd.DataFrame, notes: list[str], beside_table
     variances = {
         name.removeprefix("var_"): name for name in summary if name.startswith("var_") and not name.endswith("_mcse")
     }
-    narrow_columns = max(map(len, variances)) <= 8 and summary["analysis"].nunique() == 1
+    narrow_columns = max(map(len, variances), default=0) <= 8 and summary["analysis"].nunique() == 1
     step = 6 if narrow_columns else 3
     groups = [dict(list(variances.items())[at : at + step]) for at in range(0, len(variances), step)]
     decimals = numbers.decimals_for(summary["std_error"].mean())
@@ -50,8 +48,9 @@ def document(study: Study, summary: pd.DataFrame, notes: list[str], beside_table
         Section("Error rates", [_table(summary, rates, 3)]),
         Section("Estimates of delta1", [_table(summary, estimates, decimals)]),
         Section("Degrees of freedom", [_table(summary, df, None)]),
-        Section("Mean variance estimates", [_table(summary, group, None) for group in groups]),
     ]
+    if groups:
+        sections.append(Section("Mean variance estimates", [_table(summary, group, None) for group in groups]))
     return Document("Simulation", sections)
 
 

@@ -6,6 +6,7 @@ import secrets
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -22,14 +23,13 @@ from ixtrial.simulation import paper as papers_study
 from ixtrial.simulation.analyses import ANALYSES
 from ixtrial.simulation.binary import BINARY_ANALYSES
 from ixtrial.simulation.checkpoint import Checkpoint, saved_settings
-from ixtrial.simulation.scenario import METHODS, scenario_grid
+from ixtrial.simulation.options import read_scenario, scenario_grid
+from ixtrial.simulation.scenario import NO_STRATA, PAPERS_METHODS, Scenario
 from ixtrial.simulation.study import Study
 from ixtrial.simulation.summary import Simulation, summarise
 from ixtrial.simulation.trials import Generator
-from ixtrial.simulation.visits import Course
 from ixtrial.simulation.workers import on_a_cluster, on_this_machine
 from ixtrial.trial.settings import check_probability
-from ixtrial.trial.unsupported import WITH_VISITS
 
 
 def simulate(
@@ -47,7 +47,17 @@ def simulate(
     delta3: float | Sequence[float] | None = None,
     dropout: float = 0.0,
     family: str | None = None,
-    risk: float | None = None,
+    risk: float | Sequence[float] | None = None,
+    baseline: float | None = None,
+    visits: int | Sequence[str | float] | None = None,
+    at: str | float | None = None,
+    correlation: Any = None,
+    fixed: str | Sequence[str] = (),
+    unequal_variances: bool | None = None,
+    margin: float | None = None,
+    availability: float | Mapping[str, float] | None = None,
+    filled: float | None = None,
+    prognosis: float | None = None,
     analyses: str | Sequence[str] = "reml",
     alpha: float = 0.05,
     backend: str = "pure",
@@ -59,33 +69,61 @@ def simulate(
 ) -> Simulation:
     """A `Simulation`: many trials, analysed, for each combination of `method` (4 by default), `delta2` and `delta3`.
 
-    `paper` is "a", "b" or "c", for that example with all of section 5's scenarios. `analyses` are among "reml",
-    "kenward-roger", "anova" and "t-test". `scheduler` is a dask.distributed client or address. A study resumes from
-    its `checkpoint` file. `keep_runs` keeps each run's results, and `progress` shows a bar, by default in a terminal.
+    The trial is described as it is to `power`, which has the arguments from `difference` to `margin`. With a `margin`,
+    the error rates are those of the test of non-inferiority.
 
-    A `risk` makes the outcome binary: it is that of the second intervention, with every random effect at zero. The
-    `difference` is then a log odds ratio, the `variances` are of log odds and have no residual, and the `analyses`
-    are "laplace" (the test that `analyse` makes) and "z-test" (lme4's).
+    Args:
+        method: 1 to 5 are the paper's. 6 is `allocate`'s rule; in 7 availability depends on prognosis, and in 8 the
+            recruiter uses it to steer patients.
+        paper: "a", "b" or "c", for that example with all of section 5's scenarios.
+        availability: For methods 6 to 8, the chance that a therapist is available when a patient comes: one number, or
+            one by name for each therapist who is not always there.
+        filled: The share of each block's rows that are used before its batch closes.
+        prognosis: The correlation of what the recruiter knows of a patient with the residual; 0.5 by default.
+        analyses: Among "reml", "kenward-roger", "anova" and "t-test". For a binary outcome, "laplace" (the test that
+            `analyse` makes) and "z-test" (lme4's).
+        scheduler: A dask.distributed client or address.
+        checkpoint: A file from which an interrupted study resumes.
+        keep_runs: Whether to keep each run's results.
+        progress: Whether to show a bar; by default, in a terminal.
     """
     truth = {"design": design, "difference": difference, "variances": variances, "sd": sd, "shares": shares}
-    defaults: tuple[Sequence[Any], ...] = (4,), (0.0,), (0.0,)
+    methods, deltas = None, [0.0]
     if paper is not None:
         if risk is not None:
             raise InputError("The paper's examples have a continuous outcome. For a binary one, give your own design.")
         truth |= papers_study.example(paper, truth)
-        defaults = tuple(METHODS), papers_study.DELTAS, papers_study.DELTAS
-    grid = (
-        default if given is None else _several(given)
-        for given, default in zip((method, delta3, delta2), defaults, strict=True)
+        if availability is None and filled is None and prognosis is None:
+            methods, deltas = list(PAPERS_METHODS), list(papers_study.DELTAS)
+    trial = read_scenario(
+        **truth,
+        dropout=dropout,
+        family=family,
+        risk=risk,
+        baseline=baseline,
+        visits=visits,
+        at=at,
+        correlation=correlation,
+        fixed=fixed,
+        unequal_variances=unequal_variances,
+        margin=margin,
     )
-    scenarios = scenario_grid(*grid, dropout=dropout, family=family, risk=risk, **truth)
+    scenarios = scenario_grid(
+        trial,
+        methods if method is None else _several(method),
+        deltas if delta3 is None else _several(delta3),
+        deltas if delta2 is None else _several(delta2),
+        availability=availability,
+        filled=filled,
+        prognosis=prognosis,
+    )
     known = tuple(ANALYSES if risk is None else BINARY_ANALYSES)
     # The default stands for the test that `analyse` makes, whatever the outcome.
     chosen = known[:1] if _several(analyses) == ["reml"] else tuple(_several(analyses))
     if not scenarios or not chosen or set(chosen) - set(known):
         raise InputError(f"A study needs a method, and analyses from among {listed(known)}.")
-    if "anova" in chosen and not all(scenario.is_balanced for scenario in scenarios):
-        raise InputError("The ANOVA test needs balanced trials: methods 3 to 5, with no dropout.")
+    if "anova" in chosen and not all(scenario.has_strata for scenario in scenarios):
+        raise InputError(NO_STRATA)
     check_probability("alpha", alpha, example=0.05)
     limits.check("runs", checked_count("runs", runs, least=1), limits.RUNS)
     if seed is None:
@@ -103,7 +141,7 @@ def simulate(
 
 def simulate_trial(
     design: Design,
-    difference: float | Sequence[float],
+    difference: float | Sequence[float] | None,
     variances: Any = None,
     method: int = 4,
     seed: int | str | None = None,
@@ -115,57 +153,70 @@ def simulate_trial(
     delta3: float = 0.0,
     dropout: float = 0.0,
     family: str | None = None,
-    risk: float | None = None,
+    risk: float | Sequence[float] | None = None,
     visits: int | Sequence[str | float] | None = None,
     correlation: Any = None,
     baseline: float | None = None,
+    fixed: str | Sequence[str] = (),
+    availability: float | Mapping[str, float] | None = None,
+    filled: float | None = None,
+    prognosis: float | None = None,
 ) -> pd.DataFrame:
     """One simulated trial, ready for `analyse`: the one that `simulate` has as that `run`, given the same seed.
 
-    With a `risk` its outcome is "yes" or "no".
-
-    With `visits` (how many, or their labels) it has a row for each patient and visit, and then:
-
-    - `difference` may be given for each visit, and `variances` may have terms such as "I:T:visit".
-    - `correlation` is that of a patient's residuals at neighbouring visits (0.5 by default), and falls off as its
-      powers do; or it is their whole matrix.
-    - `dropout` is the share who have left by the last visit.
-    - `baseline` adds a column of that name, with that correlation with the residual at the first visit.
+    With a `risk` its outcome is "yes" or "no". With `visits` it has a row for each patient and visit, and the
+    `difference` may be given for each visit. With a `baseline` it has a column of that name.
     """
-    course = None
-    if visits is not None:
-        if risk is not None:
-            raise InputError(WITH_VISITS)
-        course = Course.of(design, visits, difference, variances, sd, shares, correlation, baseline, dropout)
-        difference, variances, sd, shares, dropout = 0, course.lasting, None, None, 0
-    elif correlation is not None or baseline is not None:
-        raise InputError("A correlation and a baseline are for a trial with visits: give visits too.")
-    [scenario] = scenario_grid(
-        [method],
-        [delta3],
-        [delta2],
-        design=design,
-        difference=difference,
-        variances=variances,
+    trial = read_scenario(
+        design,
+        difference,
+        variances,
         sd=sd,
         shares=shares,
         dropout=dropout,
         family=family,
         risk=risk,
+        baseline=baseline,
+        visits=visits,
+        correlation=correlation,
+        fixed=fixed,
+    )
+    # Method 4 is only the default, so it gives way to the options of a service.
+    [scenario] = scenario_grid(
+        trial,
+        None if method == 4 else [method],
+        [delta3],
+        [delta2],
+        availability=availability,
+        filled=filled,
+        prognosis=prognosis,
     )
     stream, run = secrets.token_hex(16) if seed is None else str(seed), checked_count("the run", run, least=1) - 1
-    if course is None:
-        generator = Generator(scenario)
-        table = generator.table(generator.trials(stream, run, 1), 0)
-        trial = named(design, table).assign(outcome=table["y"] if risk is None else table["y"].map({1: "yes", 0: "no"}))
-    else:
-        trial = course.trial(scenario, stream, run)
+    generator = Generator(scenario)
+    return _labelled(scenario, generator.table(generator.trials(stream, run, 1), 0))
+
+
+def _labelled(scenario: Scenario, table: pd.DataFrame) -> pd.DataFrame:
+    trial = named(scenario.design, table)
+    if scenario.baseline is not None:
+        trial["baseline"] = table["baseline"]
+    if course := scenario.visits:
+        trial.insert(0, "patient", table["patient"] + 1)
+        visits: Any = [course.labels[at] for at in table["visit"]]
+        are_numbers = all(isinstance(label, Real) for label in course.labels)
+        trial["visit"] = visits if are_numbers else pd.Categorical(visits, course.labels, ordered=True)
+    trial["outcome"] = table["y"] if scenario.risk is None else table["y"].map({1: "yes", 0: "no"})
     return trial.drop(columns=[name for name in ("centre", "batch") if trial[name].nunique() == 1])
 
 
 def _is_in_table_3(study: Study) -> bool:
     """Whether the paper prints figures for every scenario of a study of example (a), analysed as it is there."""
-    printed = all((s.method, s.delta3, s.delta2) in papers_study.TABLE_3 and not s.dropout for s in study.scenarios)
+    printed = all(
+        (each.method, each.delta3, each.delta2) in papers_study.TABLE_3
+        and each.goes_by_cells
+        and not (each.dropout or each.margin)
+        for each in study.scenarios
+    )
     return printed and study.alpha == 0.05 and "reml" in study.analyses
 
 

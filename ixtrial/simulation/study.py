@@ -17,6 +17,8 @@ from ixtrial.simulation.totals import Totals
 from ixtrial.simulation.trials import Generator
 
 PATIENTS_IN_A_CHUNK = 400_000
+# Where each trial may have to be fitted alone.
+RUNS_BY_LAYOUT = 100
 
 
 class Chunk(NamedTuple):
@@ -45,9 +47,11 @@ class Study:
                 continue
             analyser = prepared(scenario)
             runs = PATIENTS_IN_A_CHUNK // scenario.design.patients
-            if scenario.risk is not None:
+            if isinstance(analyser, BinaryAnalyser):
                 runs = min(runs, 2 * analyser.replications.runs_at_once)
-            elif not scenario.is_balanced:
+            elif not analyser.goes_by_cells:
+                runs = min(runs, RUNS_BY_LAYOUT)
+            elif not scenario.is_orthogonal:
                 runs = min(runs, 20 * analyser.replications.runs_at_once)
             block = analyser.generator.block
             size = block if self.backend == "r" else block * max(runs // block, 1)
@@ -65,6 +69,8 @@ class Study:
             fits = fit_in_r(analyser, trials, self.analyses)
         else:
             fits = analyser.fit(trials, self.analyses)
+        if scenario.margin and scenario.risk is None:
+            fits = {name: fit.against(scenario.margin, scenario.difference) for name, fit in fits.items()}
         result: dict[str, Any] = chunk._asdict() | {"totals": {}, "kept": {}}
         for name, fit in fits.items():
             result["totals"][name] = vars(Totals.of(fit, analyser.components, scenario.difference / 2, self.alpha))

@@ -56,8 +56,7 @@ def summarise(study: Study, chunks: Iterator[dict[str, Any]], beside_table_3: bo
         for (at, name), total in totals.items()
     )
     first = study.scenarios[0]
-    variances = first.variances if first.risk is None else first.variances | {RESIDUAL: LOGISTIC_VARIANCE}
-    notes = by_component(Shape.of(first.design), variances).notes
+    notes = variance_notes(first)
     if summary[["failed", "no_test"]].any(axis=None):
         notes.append("A run that failed or had no test counts as not rejecting, and has no interval.")
     if first.risk is not None and summary["no_test"].any():
@@ -70,6 +69,12 @@ def summarise(study: Study, chunks: Iterator[dict[str, Any]], beside_table_3: bo
         _study=study,
         _beside_table_3=beside_table_3,
     )
+
+
+def variance_notes(scenario: Scenario) -> list[str]:
+    """On the variances that had to be assumed, moved or left unused."""
+    shape = Shape.of(scenario.design, scenario.fixed or ())
+    return by_component(shape, {RESIDUAL: LOGISTIC_VARIANCE} | scenario.variances.at_one_visit).notes
 
 
 def _labels(scenario: Scenario, analysis: str) -> dict[str, Any]:

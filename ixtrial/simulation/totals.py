@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ixtrial.simulation.analyses import Fits
+from ixtrial.simulation.fits import Fits
 
 # The paper counts a boundary estimate below this: for therapists as a variance, for the interaction as an SD.
 PAPERS_THRESHOLD = 0.005
@@ -41,7 +41,9 @@ class Totals:
         }
         variances = dict(zip(components, fits.variances[good].T, strict=True))
         quantities |= {f"var_{name}": values[np.isfinite(values)] for name, values in variances.items()}
-        if {"I:T", "Residual"} <= set(variances) and (has_both := np.isfinite(variances["T"] + variances["I:T"])).any():
+        if {"T", "I:T", "Residual"} <= set(variances) and (
+            has_both := np.isfinite(variances["T"] + variances["I:T"])
+        ).any():
             therapist, interaction = (np.sqrt(np.maximum(variances[name][has_both], 0)) for name in ("T", "I:T"))
             at_zero = (therapist**2 < PAPERS_THRESHOLD) | (interaction < PAPERS_THRESHOLD)
             quantities |= {

@@ -3,30 +3,58 @@
 from __future__ import annotations
 
 import hashlib
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from ixtrial import limits
 from ixtrial.arrays import Booleans, Floats, Integers
-from ixtrial.planning.shape import Shape
-from ixtrial.planning.systematic import systematic_design
-from ixtrial.planning.variances import by_component
+from ixtrial.planning.systematic import TREATED, arms_of, planned_cells
+from ixtrial.planning.variances import RESIDUAL, by_component
+from ixtrial.simulation.allocation import Allocator
 from ixtrial.simulation.scenario import Scenario
 
 
 class Trials(NamedTuple):
-    """Each array is (runs, patients)."""
+    """Each array is (runs, patients). With visits, the outcomes and whether they are observed have a third axis."""
 
     cells: Integers  # the row of `Generator.cells` to which each patient was allocated
     outcomes: Floats  # for a binary outcome, the latent ones
     observed: Booleans
+    baseline: Floats  # zeros, if there is none
+
+    def of_runs(self, runs: Integers | slice) -> Trials:
+        return Trials._make(each[runs] for each in self)
+
+    def at_visit(self, visit: int) -> Trials:
+        if self.outcomes.ndim == 2:
+            return self
+        return self._replace(outcomes=self.outcomes[..., visit], observed=self.observed[..., visit])
+
+
+class Source(NamedTuple):
+    """A random term, as it acts on the cells."""
+
+    levels: Integers
+    acts: Floats  # 0 where it is a therapist's and the arm has none, and otherwise 1
+    lasting: float  # the standard deviation of its effects
+    passing: float  # and of those that are drawn again at each visit
 
 
 def random_stream(name: str) -> np.random.Generator:
     return np.random.default_rng(int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()))
+
+
+def sources(scenario: Scenario, cells: pd.DataFrame) -> list[Source]:
+    shape, variances = scenario.shape, scenario.variances
+    lasting, passing = (np.sqrt(by_component(shape, part).values) for part in (variances.lasting, variances.passing))
+    treated = cells[TREATED].to_numpy(float) if scenario.design.untreated else np.ones(len(cells))
+    return [
+        Source(cells.groupby(list(term)).ngroup().to_numpy(), treated ** ("T" in term), lasting[at], passing[at])
+        for at, term in enumerate(shape.model.groups)
+    ]
 
 
 class Generator:
@@ -34,32 +62,36 @@ class Generator:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, design = scenario, scenario.design
-        self.rows = systematic_design(design)
-        self.cells = self.rows.iloc[:: design.replicates].reset_index(drop=True)
-        self.planned = np.arange(len(self.rows)) // design.replicates
-        # Every term acts in the truth, even one that the analysis pools with the residual.
-        shape = Shape.of(replace(design, replicates=2))
-        *self.deviations, self.residual_sd = np.sqrt(by_component(shape, scenario.variances).values)
-        self.levels = [self.cells.groupby(list(term)).ngroup().to_numpy() for term in shape.model.groups]
-        self.arms = self.cells[next(iter(design.factors))].to_numpy()
-        self.means = scenario.difference / 2 * ((self.arms == 0) * 1.0 - (self.arms == 1))
+        limits.check("patients", design.patients, limits.ROWS)
+        self.cells, self.sizes = planned_cells(design)
+        self.planned = np.arange(len(self.cells)).repeat(self.sizes)
+        self.rows = self.cells.iloc[self.planned].reset_index(drop=True)
+        self.sources = sources(scenario, self.cells)
+        self.arms = self.cells[scenario.effect[0]].to_numpy()
+        self.treatments = arms_of(design, self.cells)
+        # Each cell's mean, for a difference of 1.
+        self.pattern = scenario.signs[self.treatments] / 2 ** len(scenario.effect)
+        self.means = scenario.difference * self.pattern
+        self.allocator = Allocator(scenario, self.rows, self.planned)
         # Each block of runs has a random stream of its own, so no trial depends on how the work is shared out.
         self.block = max(1, min(20, 100_000 // len(self.rows)))
 
     def trials(self, seed: str, first: int, runs: int) -> Trials:
         blocks = range(first // self.block, (first + runs - 1) // self.block + 1)
-        wanted = slice(first % self.block, first % self.block + runs)
-        return Trials(
-            *(np.concatenate(parts)[wanted] for parts in zip(*(self._block(seed, b) for b in blocks), strict=True))
-        )
+        whole = Trials._make(map(np.concatenate, zip(*(self._block(seed, block) for block in blocks), strict=True)))
+        return whole.of_runs(slice(first % self.block, first % self.block + runs))
 
     def table(self, trials: Trials, run: int) -> pd.DataFrame:
-        """Levels counted from 0, and y missing for those who dropped out."""
-        trial = Trials(*(each[run] for each in trials))
-        outcomes = np.where(
-            trial.observed, trial.outcomes if self.scenario.risk is None else self.events(trial), np.nan
-        )
-        return self.cells.iloc[trials.cells[run]].reset_index(drop=True).assign(y=outcomes)
+        """A row for each patient recruited, and for each visit. Levels are counted from 0, and y may be missing."""
+        trial = Trials._make(each[run][self.allocator.recruited] for each in trials)
+        table = self.cells.iloc[trial.cells].reset_index(drop=True)
+        if self.scenario.baseline is not None:
+            table["baseline"] = trial.baseline
+        if self.scenario.visits:
+            patients, visits = np.indices(trial.outcomes.shape).reshape(2, -1)
+            table = table.iloc[patients].reset_index(drop=True).assign(patient=patients, visit=visits)
+        outcomes = trial.outcomes if self.scenario.risk is None else self.events(trial)
+        return table.assign(y=np.where(trial.observed, outcomes, np.nan).ravel())
 
     def by_cell(self, trials: Trials, values: Floats | Booleans) -> Floats:
         """The total of the patients' `values` in each cell: (runs, cells)."""
@@ -69,27 +101,62 @@ class Generator:
 
     def events(self, trials: Trials) -> Booleans:
         """A latent outcome with a logistic residual passes a threshold with the logistic model's probability."""
-        return trials.outcomes > self.means[self.arms == 1][0] - special.logit(self.scenario.risk)
+        return trials.outcomes > self.scenario.difference * self.pattern.min() - special.logit(self.scenario.risk)
 
-    def without_difference(self, trials: Trials) -> Trials:
-        """With every intervention like the second."""
-        return trials._replace(outcomes=trials.outcomes - (self.means - self.means[self.arms == 1][0])[trials.cells])
+    def with_difference(self, trials: Trials, difference: float) -> Trials:
+        """The same patients, had the other interventions lain so far from the second."""
+        change = (difference - self.scenario.difference) * (self.pattern - self.pattern.min())
+        return trials._replace(outcomes=trials.outcomes + change[trials.cells])
 
     def _block(self, seed: str, block: int) -> Trials:
-        scenario, runs = self.scenario, self.block
-        stream = f"{seed}/{scenario.method}/{scenario.delta2!r}/{scenario.delta3!r}/{block}"
-        rng = random_stream(stream)
-        cells = self._allocate(rng, runs)
-        means = np.tile(self.means, (runs, 1))
-        for deviation, levels in zip(self.deviations, self.levels, strict=True):
-            means += rng.normal(0, deviation, (runs, levels.max() + 1)).take(levels, axis=1)
-        outcomes = np.take_along_axis(means, cells, axis=1)
-        if scenario.risk is None:
-            outcomes += rng.normal(0, self.residual_sd, cells.shape)
+        scenario, shape = self.scenario, (self.block, len(self.rows))
+        rng = random_stream(f"{seed}/{scenario.method}/{scenario.delta2!r}/{scenario.delta3!r}/{block}")
+        prognoses = rng.standard_normal(shape) if scenario.service else np.zeros(shape)
+        cells = (
+            self.allocator.in_a_service(rng, prognoses)
+            if scenario.service
+            else self.allocator.by_the_paper(rng, self.block)
+        )
+        means = np.tile(self.means * (scenario.visits is None), (self.block, 1))
+        for levels, acts, deviation, _ in self.sources:
+            means += rng.normal(0, deviation, (self.block, levels.max() + 1)).take(levels, axis=1) * acts
+        outcomes, baseline = np.take_along_axis(means, cells, axis=1), np.zeros(shape)
+        if scenario.risk is not None:
+            outcomes += self._logistic(rng, prognoses)
         else:
-            outcomes += rng.logistic(size=cells.shape)
+            residuals = self._with_prognoses(rng.standard_normal(shape), prognoses)
+            if scenario.visits is None:
+                outcomes += self._residual_sd(cells) * residuals
+        self._add_covariates(rng, cells, outcomes)
+        recruited = np.broadcast_to(self.allocator.recruited, shape)
+        if scenario.visits:
+            streams = (random_stream(f"{seed}/visits/{block * self.block + run}") for run in range(self.block))
+            each = map(self._over_visits, streams, cells, outcomes, prognoses)
+            outcomes, observed, baseline = map(np.array, zip(*each, strict=True))
+            return Trials(cells, outcomes, observed & recruited[..., None], baseline)
+        observed = recruited & (rng.random(shape) >= scenario.dropout) if scenario.dropout else recruited
+        if scenario.baseline is not None:
+            baseline = self._baseline(rng, cells, residuals)
+        return Trials(cells, outcomes, observed, baseline)
 
-        # A delta switches its covariate on and is its mean; the coefficient is always 1.
+    def _residual_sd(self, cells: Integers) -> Floats:
+        return np.sqrt(self.scenario.variances.residuals(self.scenario.design))[self.treatments][cells]
+
+    def _with_prognoses(self, residuals: Floats, prognoses: Floats) -> Floats:
+        """Standard normal residuals, of which the recruiter could foresee a part."""
+        if self.scenario.service is None:
+            return residuals
+        known = self.scenario.service.prognosis
+        return known * prognoses + np.sqrt(1 - known**2) * residuals
+
+    def _logistic(self, rng: np.random.Generator, prognoses: Floats) -> Floats:
+        if self.scenario.service is None:
+            return rng.logistic(size=prognoses.shape)
+        return special.logit(special.ndtr(self._with_prognoses(rng.standard_normal(prognoses.shape), prognoses)))
+
+    def _add_covariates(self, rng: np.random.Generator, cells: Integers, outcomes: Floats) -> None:
+        """A delta switches its covariate on and is its mean; the coefficient is always 1."""
+        scenario, runs = self.scenario, self.block
         therapists, treatments = self.rows["T"].to_numpy(), scenario.design.treatments
         if scenario.delta2:
             outcomes += rng.normal(scenario.delta2, 1, (runs, therapists.max() + 1)).take(therapists, axis=1)
@@ -98,28 +165,29 @@ class Generator:
             shared = rng.normal(scenario.delta3, 1, (runs, (therapists.max() + 1) * treatments))
             outcomes += np.take_along_axis(shared, therapists * treatments + cells % treatments, axis=1)
             outcomes += rng.standard_normal(cells.shape)
-        observed = rng.random(cells.shape) >= scenario.dropout if scenario.dropout else np.ones(cells.shape, bool)
-        return Trials(cells, outcomes, observed)
 
-    def _allocate(self, rng: np.random.Generator, runs: int) -> Integers:
-        """Cells are numbered with the treatment fastest, so a cell's treatment is its number modulo theirs."""
-        method, design = self.scenario.method, self.scenario.design
-        blocks, treatments = design.sizes["centres"] * design.sizes["batches"], design.treatments
+    def _baseline(self, rng: np.random.Generator, cells: Integers, residuals: Floats) -> Floats:
+        """It comes before randomisation, so it has one distribution, and one slope, whatever an arm's variance."""
+        sd = np.sqrt(self.scenario.variances.lasting[RESIDUAL])
+        correlation = (self.scenario.baseline or 0) * sd / self._residual_sd(cells)
+        return sd * (correlation * residuals + np.sqrt(1 - correlation**2) * rng.standard_normal(cells.shape))
 
-        def permuted(values: Integers, groups: int) -> Integers:
-            return rng.permuted(np.tile(values, (runs, 1)).reshape(runs, groups, -1), axis=2).reshape(runs, -1)
-
-        if method == 4:
-            return permuted(self.planned, blocks)
-        if method == 3:
-            return permuted(self.planned, blocks * design.sizes["therapists"])
-        treatment = self.planned % treatments
-        given = permuted(treatment, blocks)
-        if method < 3:
-            return self.planned - treatment + given
-        # In random order within each treatment, a block's patients take that treatment's planned cells.
-        order = (given + rng.random(given.shape)).reshape(runs, blocks, -1).argsort(axis=2)
-        by_treatment = np.argsort(treatment.reshape(blocks, -1), axis=1, kind="stable")
-        cells = np.empty_like(order)
-        np.put_along_axis(cells, order, np.take_along_axis(self.planned.reshape(blocks, -1), by_treatment, 1), axis=2)
-        return cells.reshape(runs, -1)
+    def _over_visits(
+        self, rng: np.random.Generator, cells: Integers, lasting: Floats, prognoses: Floats
+    ) -> tuple[Floats, Booleans, Floats]:
+        """One run's outcomes, which of them are observed, and its baselines."""
+        scenario, course = self.scenario, self.scenario.visits
+        assert course
+        visits = len(course.labels)
+        outcomes = lasting[:, None] + np.outer(
+            self.pattern[cells], course.differences or [scenario.difference] * visits
+        )
+        for levels, acts, _, deviation in self.sources:
+            outcomes += rng.normal(0, deviation, (levels.max() + 1, visits))[levels[cells]] * acts[cells, None]
+        innovations = rng.standard_normal(outcomes.shape)
+        innovations[:, 0] = self._with_prognoses(innovations[:, 0], prognoses)
+        residuals = innovations @ np.linalg.cholesky(scenario.correlations).T
+        outcomes += self._residual_sd(cells)[:, None] * residuals
+        observed = rng.random((len(cells), 1)) >= np.linspace(0, scenario.dropout, visits)
+        has_baseline = scenario.baseline is not None
+        return outcomes, observed, self._baseline(rng, cells, residuals[:, 0]) if has_baseline else np.zeros(len(cells))

@@ -16,6 +16,7 @@ from pure.inference.ls_means import mean_rows
 from pure.inference.solution import Solution
 from pure.inference.tables import f_tail
 from pure.model import mixed_model
+from pure.random_effects import RandomEffects
 from pure.reml.ambiguity import contests, rival_terms
 from pure.reml.criterion import ENTRIES_AT_ONCE
 from pure.reml.cross_products import cross_products
@@ -25,7 +26,7 @@ from pure.reml.orthogonal import OrthogonalCriterion
 from pure.strata import Strata
 from pure.structure import Structure
 
-__all__ = ["Replications", "Solution", "f_tail", "from_mean_squares", "from_outcomes"]
+__all__ = ["ENTRIES_AT_ONCE", "Replications", "SameRows", "Solution", "f_tail", "from_mean_squares"]
 
 # Trials in a stack, for choosing the order of elimination.
 USUAL_STACK = 100
@@ -97,13 +98,35 @@ class Replications:
         return Solution(criterion, self._to_coefficients, tolerance=TOLERANCE)
 
 
-def from_outcomes(
-    formula: str, data: pd.DataFrame, outcomes: Floats, contrasts: Contrasts, residual: str | None = None
-) -> Solution:
-    """REML for any model, with each of `outcomes` (runs, rows) in place of the outcome of `data`, which is complete."""
-    model = mixed_model(formula, data, contrasts, residual=residual)
-    criterion = model.general_criterion(True, outcomes)
-    return Solution(criterion, model.fixed.to_coefficients / model.fixed.scale, tolerance=TOLERANCE)
+class SameRows:
+    """Any linear model, by REML, for many outcomes on rows that are complete. The data's own outcome is not used."""
+
+    def __init__(self, formula: str, data: pd.DataFrame, contrasts: Contrasts, residual: str | None = None) -> None:
+        self._model = model = mixed_model(formula, data, contrasts, residual=residual)
+        fixed, labels = model.fixed, model.formula.fixed.labels
+        self.matrix: Floats = fixed.matrix[:, fixed.kept]
+        # The term behind each column.
+        self.terms: list[str] = [labels[at] if at >= 0 else "" for at in fixed.encoding.assign[fixed.kept]]
+
+    @cached_property
+    def entries(self) -> int:
+        """Roughly how many numbers the fit of one outcome works on at each step."""
+        return self._model.criterion(True).entries + self.matrix.size
+
+    def hypothesis(self, term: str) -> Floats:
+        """The rows of a term's Type III test."""
+        return hypotheses(self._model, 3)[self._model.formula.fixed.labels.index(term)]
+
+    def fit(self, outcomes: Floats) -> Solution:
+        """`outcomes` is (runs, rows)."""
+        fixed = self._model.fixed
+        projections = outcomes / fixed.scale @ fixed.basis
+        criterion = self._model.criterion(True, outcomes / fixed.scale - projections @ fixed.basis.T)
+        return Solution(criterion, fixed.to_coefficients, projections @ fixed.to_coefficients.T, TOLERANCE)
+
+    def variance_components(self, solution: Solution) -> pd.DataFrame:
+        """Every run's rows in turn."""
+        return RandomEffects(self._model, solution.optimum.variances, True).components()
 
 
 def from_mean_squares(structure: Structure, mean_squares: Floats, effect: int) -> Solution:

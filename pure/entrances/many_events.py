@@ -37,20 +37,20 @@ class EventReplications:
         self._model = model = generalised_model(formula, planned, read_family(family), contrasts)
         self._basis = Basis.of(model.fixed.matrix[:, model.fixed.kept], np.ones(len(planned), bool))
         designs = [part.design for part in model.random]
-        self._doubtful, suprema = doubtful_terms(designs, self._basis.columns, np.ones(len(planned)))
-
         self._cells, rows = cells, Factor(cells, int(cells.max()) + 1).representatives
         self._columns, self._offset = self._basis.columns[rows], np.zeros(len(rows))
-        by_cell, above = (
-            [design.of_rows(rows) for design in designs],
-            [Factor(s.codes[rows], s.levels) for s in suprema],
-        )
-        self._effects = Effects(arrange(by_cell, self._columns.shape[1], above, USUAL_STACK))
+        self._effects, self._doubtful = None, tuple[int, ...]()
+        if designs:
+            self._doubtful, suprema = doubtful_terms(designs, self._basis.columns, np.ones(len(planned)))
+            by_cell = [design.of_rows(rows) for design in designs]
+            above = [Factor(supremum.codes[rows], supremum.levels) for supremum in suprema]
+            self._effects = Effects(arrange(by_cell, self._columns.shape[1], above, USUAL_STACK))
 
     @property
     def runs_at_once(self) -> int:
         """How many trials to give `from_cells` at a time."""
-        return max(1, ENTRIES_AT_ONCE // (self._effects.entries + 4 * len(self._columns)))
+        entries = self._effects.entries if self._effects else self._columns.size
+        return max(1, ENTRIES_AT_ONCE // (entries + 4 * len(self._columns)))
 
     def differences(self, term: str) -> Floats:
         """The pairwise differences between a factor's means."""

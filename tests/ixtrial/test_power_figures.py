@@ -11,7 +11,7 @@ from scipy import stats
 
 import ixtrial
 from ixtrial import Design
-from ixtrial.planning.curves import power_curves
+from ixtrial.sizing.curves import power_curves
 from ixtrial.planning.randomisation_diagram import randomisation_diagram
 from ixtrial.planning.shape import Shape
 

@@ -226,7 +226,7 @@ def test_on_a_cluster_with_a_worker_killed_part_way(tmp_path, alone):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"method": 6}, "from 1 to 5"),
+        ({"method": 9}, "from 1 to 8"),
         ({"method": 4, "delta3": 0.2}, "only in methods 1 and 5"),
         ({"method": 1, "analyses": "anova"}, "needs balanced trials"),
         ({"analyses": "bayes"}, "from among"),

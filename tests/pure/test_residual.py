@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pure
-from pure.entrances.many import from_outcomes
+from pure.entrances.many import SameRows
 from tests.trials import SUM, partially_nested, trial
 
 FORMULA = "y ~ I + (0 + treated | T)"
@@ -69,7 +69,7 @@ def test_the_tables_count_and_name_each_variance():
 
 def test_many_outcomes_are_fitted_as_one_is():
     trials = [coded(partially_nested(seed=seed)).sort_values(["I", "T"]) for seed in range(6)]
-    many = from_outcomes(FORMULA, trials[0], np.array([data["y"] for data in trials]), SUM, "by(I)")
+    many = SameRows(FORMULA, trials[0], SUM, "by(I)").fit(np.array([data["y"] for data in trials]))
     for data, *values in zip(trials, *many.estimates(np.array([[0, 1.0]]), "satterthwaite"), strict=True):
         one = pure.lmer(FORMULA, data, SUM, residual="by(I)").coefficients().iloc[1]
         assert np.ravel(values) == pytest.approx(list(one[["estimate", "std_error", "df"]]), rel=1e-3)
