@@ -50,7 +50,7 @@ def breaks(seed: str, links: Sequence[Link], one: str, several: str) -> Iterator
     written = _in_written_order(links)
     if len(written) == len(links) and not altered:
         if moved := [link.number for at, link in enumerate(written, start=1) if link.number != at]:
-            yield f"{these(moved)} moved or renumbered."
+            yield f"{these(sorted(moved))} moved or renumbered."
         return
     seen = set[str]()
     for before, link in pairwise([Link(), *links]):

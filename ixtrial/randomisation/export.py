@@ -26,8 +26,10 @@ def allocations(record: PathLike) -> pd.DataFrame:
         raise InputError(f"No patient has been allocated from {record}: there is no ledger {path}.")
     if not (made := sound_replay(ledger, own.seed).allocations):
         raise InputError(f"No patient has been allocated from {record}: the ledger {path} is empty.")
-    # As objects, numbered therapists stay whole numbers beside the blanks of an untreated arm.
-    table = pd.DataFrame(map(_cells, made), dtype=object).infer_objects()
+    table = pd.DataFrame(map(_cells, made))
+    if own.design.untreated:
+        # As objects, numbered therapists stay whole numbers beside the blanks.
+        table["therapist"] = pd.Series([one.row.therapist for one in made], dtype=object)
     return table.drop(columns="therapist") if own.design.therapists is False else table
 
 

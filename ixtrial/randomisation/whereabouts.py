@@ -21,8 +21,8 @@ def ledger_of(record: Record) -> Path:
         raise InputError(f"{listed(found)} are all ledgers of this trial. Move any that is only a copy elsewhere.")
     if not found and record.ledger_started:
         raise DamagedLedger(
-            f"{record.path} carries on the ledger {expected}, which is missing or empty. Put it back: a new ledger would hand "
-            "out the same rows again."
+            f"{record.path} carries on the ledger {expected}, which is missing or empty. Put it back: a new "
+            "ledger would hand out the same rows again."
         )
     return found[0] if found else expected
 

@@ -67,3 +67,32 @@ def test_an_export_that_does_not_fit_it(trial, change, cause):
 def test_another_file_is_not_taken_for_it(trial):
     with pytest.raises(ixtrial.InputError, match=r"is not the codebook\.csv"):
         ixtrial.analyse(trial[0], codebook=trial[1].with_name("allocation.csv"), backend="pure")
+
+
+def exported(design, folder):
+    made = ixtrial.randomise(design, "example")
+    export = pd.read_csv(made.save_redcap(folder / "redcap") / "allocation.csv").iloc[:, 1:]
+    outcome = np.random.default_rng(0).normal(size=len(export))
+    export = export.rename(columns={"redcap_randomization_group": "allocation"}).assign(outcome=outcome)
+    return export, folder / "redcap" / "codebook.csv", made.table.assign(outcome=outcome)
+
+
+@pytest.mark.parametrize(
+    ("design", "options"),
+    [
+        (Design(["CBT", "Wait"], {"North": 4, "South": 3}, 4, untreated=["Wait"]), {}),
+        (Design(["CBT", "Wait"], False, 4, centres=5), {"therapist": False}),
+    ],
+)
+def test_allocations_that_have_no_therapist_are_decoded(tmp_path, design, options):
+    export, codebook, table = exported(design, tmp_path)
+    right = ixtrial.analyse(table, backend="pure", **options)
+    assert_same(ixtrial.analyse(export, codebook=codebook, backend="pure", **options), right)
+
+
+def test_a_therapist_entered_for_an_untreated_patient_is_not_dropped_in_silence(tmp_path):
+    export, codebook, table = exported(Design(["CBT", "Wait"], ["A", "B", "C"], 4, untreated=["Wait"]), tmp_path)
+    agreeing = export.assign(therapist=table["therapist"].fillna("nobody"))
+    assert_same(ixtrial.analyse(agreeing, codebook=codebook, backend="pure"), ixtrial.analyse(table, backend="pure"))
+    with pytest.raises(ixtrial.InputError, match="has 'A', but the allocation was to nobody"):
+        ixtrial.analyse(export.assign(therapist=table["therapist"].fillna("A")), codebook=codebook, backend="pure")

@@ -219,3 +219,43 @@ def test_seeds_and_what_is_said_of_a_list():
         with pytest.raises(ixtrial.InputError, match="seed must be"):
             ixtrial.randomise(MULTICENTRE, seed)
     assert str(ixtrial.randomise(MULTICENTRE)).startswith("Randomised 144 patients, in 6 blocks of 24.")
+
+
+ROSTERS = [
+    Design.from_file(STORED.parent.parent / "examples" / "service.toml"),
+    Design(["A", "B"], {"X": 3, "Y": 2}, 2, nested=True, delivers={"1": "B"}),
+    Design(["A", "Wait"], 3, 2, batches=2, untreated=["Wait"], ratio=0.5),
+    Design(3, False, 2, batches=2, centres=3, first_batch={"3": 2}),
+]
+
+
+@pytest.mark.parametrize("design", ROSTERS)
+def test_a_list_of_any_roster_is_rechecked_and_coded_for_redcap(tmp_path, design):
+    made = ixtrial.randomise(design)
+    record = made.save(tmp_path / "list.csv")
+    assert (len(made.table), json.loads(record.read_text())["format_version"]) == (design.patients, 2)
+    assert "byte for byte" in str(ixtrial.recheck(record))
+    table = pd.read_csv(tmp_path / "list.csv")
+    table.to_csv(tmp_path / "again.csv", index=False)
+    assert ixtrial.recheck(tmp_path / "again.csv", record=record).intact
+    table.iloc[:, -1] = table.iloc[::-1, -1].to_numpy()
+    table.iloc[1:].to_csv(tmp_path / "again.csv", index=False)
+    assert not ixtrial.recheck(tmp_path / "again.csv", record=record).intact
+
+    folder = made.save_redcap(tmp_path / "redcap")
+    codes = pd.read_csv(folder / "codebook.csv", dtype=str).query("field == 'allocation'").set_index("code")
+    groups = pd.read_csv(folder / "allocation.csv", dtype=str)["redcap_randomization_group"]
+    written = pd.read_csv(tmp_path / "list.csv", dtype=str).iloc[:, 3:]
+    assert codes.loc[groups, written.columns].reset_index(drop=True).equals(written)
+    assert codes["label"].is_unique
+
+
+def test_blocks_of_different_sizes_and_empty_ones_are_summarised():
+    lead = "Randomised 14 patients, in 3 blocks of 2 to 6. 1 other block has no patients."
+    assert str(ixtrial.randomise(Design(2, {"X": 3, "Y": 1}, batches=2, first_batch={"4": 2}))).startswith(lead)
+
+
+def test_redcaps_files_of_a_format_1_design_are_made_again_byte_for_byte(tmp_path):
+    folder = ixtrial.Randomisation.from_record(STORED / "list-1" / "list.record.json").save_redcap(tmp_path / "redcap")
+    for name in ("allocation.csv", "codebook.csv", "data-dictionary.csv"):
+        assert (folder / name).read_bytes() == (STORED / "list-1" / "redcap" / name).read_bytes()
