@@ -9,8 +9,6 @@ if TYPE_CHECKING:
     from ixtrial.analysis.analyse import analyse
     from ixtrial.analysis.analysis import Analysis
     from ixtrial.planning.design import Design
-    from ixtrial.sizing.power import power
-    from ixtrial.sizing.power_result import Power
     from ixtrial.planning.skeleton import Skeleton, design
     from ixtrial.randomisation.allocate import allocate
     from ixtrial.randomisation.allocation import Allocation
@@ -20,6 +18,8 @@ if TYPE_CHECKING:
     from ixtrial.rechecking.recheck import recheck
     from ixtrial.simulation.simulate import simulate, simulate_trial
     from ixtrial.simulation.summary import Simulation
+    from ixtrial.sizing.power import power
+    from ixtrial.sizing.power_result import Power
     from ixtrial.verification.verification import Verification
     from ixtrial.verification.verify import verify
 
