@@ -134,7 +134,7 @@ def test_table_2s_example_a():
 )
 @pytest.mark.slow
 def test_power_against_simulation(design, variances, exact):
-    planned = ixtrial.power(design, variances=variances, solve="difference", target=0.7)
+    planned = ixtrial.power(design, variances=variances, solve="difference", target=0.7, analysis="anova")
     row = ixtrial.simulate(
         design, planned.difference, variances, runs=6000, seed=1, analyses="anova", workers=1
     ).summary
@@ -163,7 +163,7 @@ def test_the_cheapest_design_is_the_cheapest():
 
 
 def test_few_batches_put_a_ceiling_on_power():
-    result = ixtrial.power(*EXAMPLES["b"])
+    result = ixtrial.power(*EXAMPLES["b"], analysis="anova")
     limit = stats.ncf.sf(stats.f.isf(0.05, 1, 4), 1, 4, 0.36**2 * 5 / 2 / 0.1)
     assert result.ceiling_with_more_therapists == pytest.approx(limit, abs=1e-3)
     assert "increase the number" in " ".join(str(result).split())
@@ -187,7 +187,6 @@ def test_variances_from_an_earlier_analysis_and_dropout(tmp_path):
     estimates = earlier.variance_components.set_index("group")["variance"]
     assert result.variances["I:T:B"] == estimates["intervention:therapist:batch"]
     assert result.power < ixtrial.power(design, 1, earlier).power
-    assert any("approximate" in note for note in result.notes)
     (tmp_path / "earlier.json").write_text(json.dumps(earlier.to_dict()))
     flags = (
         "--therapists 6 --replicates 2 --batches 4 --difference 1 --dropout 0.2 --from earlier.json --plot curves.svg"
@@ -247,7 +246,7 @@ def test_where_the_formula_is_poor_the_simulated_power_is_shown():
     planned = ixtrial.power(design, 0.3, sd=1, shares=shares)
     study = ixtrial.simulate(design, 0.3, sd=1, shares=shares, runs=2000, seed=1, analyses=["anova", "reml"], workers=1)
     assert list(planned.simulated_power.values()) == pytest.approx(list(1 - study.summary["type2"]), abs=0.04)
-    assert planned.power > planned.simulated_power["anova"] + 0.2
+    assert planned.formula_power > planned.simulated_power["anova"] + 0.2
     assert "here it is poor" in " ".join(str(planned).split())
 
 

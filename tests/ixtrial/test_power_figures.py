@@ -11,9 +11,9 @@ from scipy import stats
 
 import ixtrial
 from ixtrial import Design
-from ixtrial.sizing.curves import power_curves
 from ixtrial.planning.randomisation_diagram import randomisation_diagram
 from ixtrial.planning.shape import Shape
+from ixtrial.sizing.curves import power_curves
 
 VARIANCES = {"T": 0.1, "I:T": 0.15, "Residual": 0.75}
 
@@ -26,16 +26,28 @@ def crossed_power(difference, therapists, replicates):
     return f_power(difference**2 * therapists / 2 / (0.15 + 0.75 / replicates), 1, therapists - 1)
 
 
+def by_anova(*arguments, **options):
+    """On one error mean square, its power is exactly the formula's."""
+    return ixtrial.power(*arguments, **options, analysis="anova")
+
+
 def words(result):
     return " ".join(str(result).split())
 
 
-@pytest.mark.parametrize("dropout", [0, 0.3])
+@pytest.mark.parametrize("arms", [2, 4])
+def test_the_formula_takes_dropout_to_thin_every_cell_alike(arms):
+    result = ixtrial.power(Design(arms, 7, 3), 0.8, VARIANCES, dropout=0.3)
+    variance = 2 * (0.15 + 0.75 / (3 * 0.7)) / 7
+    assert result.formula_power == pytest.approx(f_power(0.64 / variance, arms - 1, 6 * (arms - 1)))
+    assert "Dropout 30%, completely at random" in words(result)
+
+
 @pytest.mark.parametrize("alpha", [0.05, 0.01])
 @pytest.mark.parametrize("arms", [2, 4])
-def test_a_crossed_design(arms, alpha, dropout):
-    result = ixtrial.power(Design(arms, 7, 3), 0.8, VARIANCES, alpha=alpha, dropout=dropout)
-    variance, df = 2 * (0.15 + 0.75 / (3 * (1 - dropout))) / 7, 6 * (arms - 1)
+def test_a_crossed_design(arms, alpha):
+    result = by_anova(Design(arms, 7, 3), 0.8, VARIANCES, alpha=alpha)
+    variance, df = 2 * (0.15 + 0.75 / 3) / 7, 6 * (arms - 1)
     power = f_power(0.64 / variance, arms - 1, df, alpha)
     assert result.table.to_numpy().tolist() == [
         ["I", "+ I:T", *map(pytest.approx, (arms - 1, df, variance**0.5, power))]
@@ -44,15 +56,12 @@ def test_a_crossed_design(arms, alpha, dropout):
     assert result.pairwise_power == pytest.approx(f_power(0.64 / variance, 1, df, alpha))
     assert result.ceiling == pytest.approx(f_power(0.64 * 7 / 0.3, arms - 1, df, alpha))
     assert (result.ceiling_with_more_therapists, result.cost, result.crossed) == (pytest.approx(1), None, None)
-    assert [("midway" in note, "30% dropout" in note) for note in result.notes] == [
-        *[(True, False)] * (arms > 2),
-        *[(False, True)] * bool(dropout),
-    ]
+    assert ["midway" in note for note in result.notes] == [True] * (arms > 2)
     assert f"Power is {power:.3f} to detect a difference of 0.8, at alpha = {alpha}, with {21 * arms} " in words(result)
 
 
 def test_an_interaction_is_a_difference_of_differences():
-    result = ixtrial.power(Design(dict.fromkeys("pqr", 2), 6, 2), 1, {"p:q:T": 0.2, "Residual": 1}, term="p:q")
+    result = by_anova(Design(dict.fromkeys("pqr", 2), 6, 2), 1, {"p:q:T": 0.2, "Residual": 1}, term="p:q")
     errors = result.table.set_index("term")["std_error"] ** 2
     assert errors["r"] == pytest.approx(2 / 48)
     assert errors["p:q"] == pytest.approx(4 * (0.2 / 6 + 1 / 24))
@@ -64,19 +73,19 @@ def test_an_interaction_is_a_difference_of_differences():
 
 @pytest.mark.parametrize(("arms", "each", "centres"), [(2, 5, 1), (3, 4, 1), (2, 1, 6)])
 def test_a_nested_design(arms, each, centres):
-    result = ixtrial.power(Design(arms, arms * each, 4, centres=centres, nested=True), 0.9, VARIANCES)
+    result = by_anova(Design(arms, arms * each, 4, centres=centres, nested=True), 0.9, VARIANCES)
     df = (arms - 1) * (centres - 1) if centres > 1 else arms * (each - 1)
     assert result.design.patients == arms * each * 4 * centres
     assert result.power == pytest.approx(f_power(0.81 * each * centres / 2 / (0.25 + 0.75 / 4), arms - 1, df))
 
 
 def test_nested_therapists_come_in_whole_teams_and_crossing_is_priced_at_the_target():
-    result = ixtrial.power(Design(3, 6, 4, nested=True), 0.7, VARIANCES, solve="therapists")
+    result = by_anova(Design(3, 6, 4, nested=True), 0.7, VARIANCES, solve="therapists")
     each = next(n for n in range(2, 99) if f_power(0.49 * n / 2 / 0.4375, 2, 3 * (n - 1)) >= 0.8)
     assert (result.design.therapists, result.crossed) == (3 * each, Design(3, 3 * each, 1))
     assert f"{9 * each} patients would do: {3 * each} fewer" in words(result)
     assert result.to_dict()["crossed_patients"] == 9 * each
-    assert "no patients would be saved" in words(ixtrial.power(Design(2, 20, 2, nested=True), 0.5, {"Residual": 1}))
+    assert "no patients would be saved" in words(by_anova(Design(2, 20, 2, nested=True), 0.5, {"Residual": 1}))
 
 
 def test_the_least_sizes_that_can_be_solved_for():
@@ -89,14 +98,14 @@ def test_the_least_sizes_that_can_be_solved_for():
 
 def test_the_headline_says_what_was_solved_for():
     design = Design(2, 9, 4)
-    solved = ixtrial.power(design, variances=VARIANCES, solve="difference")
+    solved = by_anova(design, variances=VARIANCES, solve="difference")
     assert crossed_power(solved.difference, 9, 4) == pytest.approx(0.8)
     assert words(solved).startswith(f"Detectable difference: {solved.difference:.4g}. Power is 0.800 ")
     least = next(n for n in range(2, 99) if crossed_power(0.5, n, 4) >= 0.9)
-    assert words(ixtrial.power(design, 0.5, VARIANCES, solve="therapists", target=0.9)).startswith(
+    assert words(by_anova(design, 0.5, VARIANCES, solve="therapists", target=0.9)).startswith(
         f"Therapists needed: {least}. "
     )
-    in_centres = ixtrial.power(replace(design, centres=2), 9, VARIANCES, solve="therapists")
+    in_centres = by_anova(replace(design, centres=2), 9, VARIANCES, solve="therapists")
     assert words(in_centres).startswith("Therapists needed in each centre: ")
 
 
@@ -108,16 +117,18 @@ def test_no_difference_has_the_power_alpha_and_a_huge_one_has_all():
         assert (result.power, result.simulated_power) == (1, {"anova": 1, "reml": 1})
 
 
+@pytest.mark.slow
 def test_the_cheapest_design_with_every_cost():
     costs, variances = {"patient": 2, "therapist": 30, "batch": 50, "center": 0}, VARIANCES | {"I:B": 0.05}
     best = ixtrial.power(Design(2, 2, 1), 0.9, variances, costs=costs)
     prices = {
         Design(2, t, r, b): 4 * t * r * b + 30 * t + 50 * b
-        for t, r, b in itertools.product(range(2, 20), range(1, 6), range(2, 10))
+        for t, r, b in itertools.product(range(2, 20), range(1, 9), range(2, 10))
     }
     cheaper = [design for design in prices if prices[design] < best.cost]
-    assumptions = best._assumptions
-    assert max(assumptions.power(**design.sizes) for design in cheaper) < 0.8 <= best.power
+    dearest = [design for design in cheaper if replace(design, replicates=design.replicates + 1) not in cheaper]
+    estimates = (best._estimator.estimate(best._assumptions.changed(design=design), 0.8) for design in dearest)
+    assert max(estimate.power for estimate in estimates) < 0.8 <= best.power
     assert best.cost == prices[best.design]
     assert words(best).startswith(f"Cheapest design: {best.cost:,.0f} for {best.design.patients} patients. ")
 
@@ -130,18 +141,18 @@ def test_what_a_given_design_costs(nested, patients):
 
 
 def test_ceilings_and_their_advice():
-    few = ixtrial.power(Design(2, 4, 3), 0.5, VARIANCES)
+    few = by_anova(Design(2, 4, 3), 0.5, VARIANCES)
     limit = f_power(0.25 * 4 / 0.3, 1, 3)
     assert f"ceiling of {limit:.3f}, however many patients these therapists treat. To go" in words(few)
     assert "increase the number of therapists." in words(few)
-    assert "ceiling" not in words(ixtrial.power(Design(2, 40, 3), 0.5, VARIANCES))
+    assert "ceiling" not in words(by_anova(Design(2, 40, 3), 0.5, VARIANCES))
     with pytest.raises(ixtrial.InputError, match=r"more than the limit of 2,000 therapists"):
-        ixtrial.power(Design(2, 4, 3), 0.01, VARIANCES, solve="therapists")
+        by_anova(Design(2, 4, 3), 0.01, VARIANCES, solve="therapists")
     hard = VARIANCES | {"I:B": 0.2, "I:C": 0.2}
     with pytest.raises(ixtrial.InputError, match="Increase the numbers of batches and centres together"):
-        ixtrial.power(Design(2, 4, 3, 2, 2), 0.5, hard, solve="replicates")
+        by_anova(Design(2, 4, 3, 2, 2), 0.5, hard, solve="replicates")
     with pytest.raises(ixtrial.InputError, match=r"No design reaches.*Increase the number of batches"):
-        ixtrial.power(Design(2, 4, 3, 2), 0.5, hard, costs={"patient": 1})
+        by_anova(Design(2, 4, 3, 2), 0.5, hard, costs={"patient": 1})
 
 
 @pytest.mark.parametrize("arms", [2, 3])
@@ -190,13 +201,16 @@ def test_assumptions_that_make_no_sense_give_no_figure(options):
 
 def test_the_curves_pass_through_the_formulas_values():
     figure = Figure()
-    power_curves(ixtrial.power(Design(2, 6, 4), -0.9, VARIANCES)._assumptions, 0.85).draw(figure)
+    result = by_anova(Design(2, 6, 4), -0.9, VARIANCES)
+    power_curves(result._estimator, result._found, 0.85).draw(figure)
     formulas = (
         lambda d: crossed_power(d + 1e-9, 6, 4),
         lambda t: crossed_power(0.9, t, 4),
         lambda r: crossed_power(0.9, 6, r),
     )
-    for axes, formula, here, ends in zip(figure.axes, formulas, (0.9, 6, 4), [(0, 1.8), (2, 18), (1, 12)], strict=True):
+    for axes, formula, here, ends in zip(
+        figure.axes, formulas, (-0.9, 6, 4), [(0, -1.8), (2, 18), (1, 12)], strict=True
+    ):
         curve, point, target = (line.get_xydata() for line in axes.lines)
         assert tuple(curve[[0, -1], 0]) == ends
         np.testing.assert_allclose(curve[:, 1], formula(curve[:, 0]), rtol=1e-6)
@@ -205,7 +219,7 @@ def test_the_curves_pass_through_the_formulas_values():
 
 
 def test_a_difference_of_less_than_a_standard_error_can_be_solved_for():
-    result = ixtrial.power(Design(2, 12, 5), variances=VARIANCES, target=0.1, solve="difference")
+    result = by_anova(Design(2, 12, 5), variances=VARIANCES, target=0.1, solve="difference")
     assert crossed_power(result.difference, 12, 5) == pytest.approx(0.1)
     assert result.to_dict()["crossed_patients"] is None
 
@@ -230,10 +244,10 @@ def earlier(tmp_path, groups, interventions=("arm",), **others):
 
 def test_an_earlier_trials_variances_go_to_the_right_terms_or_are_refused(tmp_path):
     groups, design = {"arm:who": 0.1, "arm:arm:who": 0.15, "Residual": 0.75}, Design(2, 12, 5)
-    assert ixtrial.power(design, 0.5, earlier(tmp_path, groups)).power == pytest.approx(crossed_power(0.5, 12, 5))
+    assert by_anova(design, 0.5, earlier(tmp_path, groups)).power == pytest.approx(crossed_power(0.5, 12, 5))
     for others in {"untreated": ["none"]}, {"residual": "by(arm)"}, {"interventions": ["arm", "dose"]}:
         with pytest.raises(ixtrial.InputError):
-            ixtrial.power(design, 0.5, earlier(tmp_path, groups, **others))
+            by_anova(design, 0.5, earlier(tmp_path, groups, **others))
 
 
 @pytest.mark.parametrize(
@@ -278,10 +292,10 @@ def test_a_plot_or_diagram_replaces_no_file_unasked(tmp_path):
 
 
 def test_a_lone_factor_may_be_called_i_whatever_its_name():
-    power = ixtrial.power(Design({"dose": 2}, 12, 5), 0.5, {"intervention:T": 0.15, "Residual": 0.75}).power
+    power = by_anova(Design({"dose": 2}, 12, 5), 0.5, {"intervention:T": 0.15, "Residual": 0.75}).power
     assert power == pytest.approx(crossed_power(0.5, 12, 5))
     with pytest.raises(ixtrial.InputError, match="not a random term"):
-        ixtrial.power(Design({"p": 2, "q": 2}, 12, 5), 0.5, {"I:T": 0.15, "Residual": 0.75})
+        by_anova(Design({"p": 2, "q": 2}, 12, 5), 0.5, {"I:T": 0.15, "Residual": 0.75})
 
 
 @pytest.mark.parametrize("variance", [True, "1", 1e200])
@@ -297,13 +311,13 @@ def test_with_one_patient_a_cell_the_simulated_power_is_that_of_the_pooled_analy
 
 
 def test_a_nested_design_is_matched_by_a_crossed_one_of_the_same_power():
-    result = ixtrial.power(Design(2, 20, 12, nested=True), 0.4, VARIANCES)
+    result = by_anova(Design(2, 20, 12, nested=True), 0.4, VARIANCES)
     assert result.crossed == Design(2, 20, next(n for n in range(1, 99) if crossed_power(0.4, 20, n) >= result.power))
 
 
 def test_a_solved_nested_design_is_matched_at_the_target_and_not_at_what_it_overshoots_to():
     variances = {"T": 0.02, "I:T": 0, "Residual": 1}
-    result = ixtrial.power(Design(2, 4, 200, nested=True), 0.6, variances, solve="therapists")
+    result = by_anova(Design(2, 4, 200, nested=True), 0.6, variances, solve="therapists")
     therapists = result.design.therapists
     least = next(n for n in range(1, 99) if f_power(0.36 * therapists * n / 2, 1, therapists - 1) >= 0.8)
     assert (result.power > 0.9, result.crossed) == (True, Design(2, therapists, least))
