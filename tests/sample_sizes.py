@@ -28,9 +28,9 @@ PAPERS = [
     (Design(2, 4, 2, 3), "therapists", 0.9),
     (Design(2, 8, 1, 2), "batches", 0.8),
     (Design(2, 2, 3, 1, 2), "centres", 0.8),
-    (Design(2, 2, 2, 2, 5), "therapists", 0.8),
+    (Design(2, 2, 2, 3, 5), "therapists", 0.8),
     (Design(2, 4, 8, nested=True), "therapists", 0.8),
-    (Design({"dose": 2, "format": 2}, 4, 2), "therapists", 0.7),
+    (Design({"I": 2, "format": 2}, 4, 2), "therapists", 0.7),
 ]
 # Each of these takes about a second to check.
 QUICK = [

@@ -65,7 +65,8 @@ def variance_options(
     dropout: Annotated[float, Option(help="The fraction of patients expected to have no outcome.")] = 0.0,
     alpha: Annotated[float, Option(help="The two-sided significance level.")] = 0.05,
     margin: Annotated[
-        float | None, Option(help="For non-inferiority: the worst acceptable difference, with its sign.")
+        float | None,
+        Option(help="For non-inferiority: the worst acceptable difference (or log odds ratio), with its sign."),
     ] = None,
     family: Annotated[str | None, Option(metavar="continuous|binary", help="The outcome's kind.")] = None,
     risk: Annotated[

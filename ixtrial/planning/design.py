@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import product
 from numbers import Real
 from typing import Any, Literal
 
@@ -13,7 +14,7 @@ from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.output.files import PathLike
 from ixtrial.output.records import plain
 from ixtrial.planning.design_file import read_design_file
-from ixtrial.planning.levels import Levels, checked_count, checked_levels, positions, size, tidy
+from ixtrial.planning.levels import Levels, checked_count, checked_levels, labels, positions, size, tidy
 from ixtrial.planning.roster import Roster, arm_names, has_therapist, team_sizes, treated_arms, untreated_patients
 
 RESERVED = {"centre", "batch", "position", "therapist", "t", "b", "c", "y", "residual", "mean"}
@@ -229,12 +230,17 @@ def _untreated(design: Design) -> tuple[str, ...]:
         return ()
     limits.check("interventions", design.treatments, limits.LEVELS["intervention"])
     arms = arm_names(design)
-    places = sorted(set(positions(names, arms, "interventions", "untreated")))
+    places = set()
+    for name in names:
+        # One factor's level stands for every combination that has it.
+        having = [at for at, levels in enumerate(product(*map(labels, design.factors.values()))) if str(name) in levels]
+        is_one_factors = sum(str(name) in labels(levels) for levels in design.factors.values()) == 1
+        places.update(having if is_one_factors else positions([name], arms, "interventions", "untreated"))
     if design.therapists is False or len(places) == len(arms):
         raise InputError("If no arm has a therapist, give the therapists as none, and leave out untreated.")
     if "treated" in design.factors:
         raise InputError("With an untreated arm, an intervention factor cannot be called 'treated'.")
-    return tuple(arms[at] for at in places)
+    return tuple(arms[at] for at in sorted(places))
 
 
 def _ratio(design: Design) -> float | None:

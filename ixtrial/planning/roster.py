@@ -54,7 +54,9 @@ class Roster:
         for at, batch in _by_therapist(design, design.last_batch, names, "last_batch"):
             replicates[at, _batch(design, batch, "last_batch") + 1 :] = 0
         if idle := [name for name, own in zip(names, replicates, strict=True) if not own.any()]:
-            raise InputError(f"The design gives no patients to {listed(map(quoted, idle))}, in any batch.")
+            raise InputError(
+                f"The design gives no patients to {listed(map(quoted, idle))}: see their caseloads and batches."
+            )
         if empty := [name for name, own in zip(labels(design.batches), replicates.T, strict=True) if not own.any()]:
             raise InputError(f"The design has no patients in batch {listed(map(quoted, empty))}.")
 

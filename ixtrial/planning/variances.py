@@ -62,9 +62,9 @@ def read_variances(design: Design, variances: Any, sd: float | None, shares: Map
     if (variances is None) == (sd is None and shares is None):
         raise InputError("Give either the variances, or an SD with the shares of variance.")
     if variances is None:
-        if sd is None or not number("The SD", sd) > 0 or not (shares or _has_no_random_term(design)):
+        if sd is None or not number("The SD", sd) > 0 or shares is None:
             raise InputError("A positive SD and the shares of variance go together: give both, or give the variances.")
-        named = _by_term(design, shares or {}, "share")
+        named = _by_term(design, shares, "share")
         total = sum(named.at_one_visit.values())
         residual = named.lasting.get(RESIDUAL, 1 - total)
         misses_one = RESIDUAL in named.lasting and abs(total - 1) > 1e-6
@@ -81,10 +81,11 @@ def read_logit_variances(
     design: Design, variances: Any, sd: float | None, shares: Mapping[str, float] | None
 ) -> Variances:
     """For a binary outcome, on the scale of log odds. Shares are of a latent outcome whose residual is logistic."""
-    if variances is None and shares is None and _has_no_random_term(design):
-        variances = {}
     if sd is not None or (variances is None) == (shares is None):
-        raise InputError("For a binary outcome give either the variances of the log odds, or their shares; and no SD.")
+        raise InputError(
+            "For a binary outcome give either the variances of the log odds, as T=0.1,I:T=0.05, or their "
+            "shares; it has no SD."
+        )
     named = _given(design, variances, "binary") if shares is None else _by_term(design, shares, "share")
     if RESIDUAL in named.lasting or named.by_arm:
         raise InputError("A binary outcome has no residual variance to give: leave out 'Residual'.")
@@ -95,10 +96,6 @@ def read_logit_variances(
     return replace(
         named, lasting={term: share / (1 - total) * LOGISTIC_VARIANCE for term, share in named.lasting.items()}
     )
-
-
-def _has_no_random_term(design: Design) -> bool:
-    return design.therapists is False and design.sizes["batches"] == design.sizes["centres"] == 1
 
 
 def _given(design: Design, variances: Any, family: str) -> Variances:

@@ -7,17 +7,13 @@ trial is made again without it, from the same random numbers, and fitted again.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-import pure
-from ixtrial.arrays import Floats, Integers
+from ixtrial.arrays import Booleans, Floats, Integers
 from ixtrial.engines.formulas import regression_formula
-from ixtrial.engines.kinds import regression_kind
 from ixtrial.model.model import Model, Term
-from ixtrial.simulation.fits import Fits, by_group, component_names, in_components, in_stacks, joined
+from ixtrial.simulation.fits import Fits, component_names, in_components, in_stacks
 from ixtrial.simulation.layouts import Layouts
 from ixtrial.simulation.one_layout import as_analysed
 from ixtrial.simulation.trials import Generator, Trials
@@ -27,6 +23,7 @@ from pure.entrances.structure import Factor
 
 # Each analysis, with its df method. Both are Wald tests in the logistic mixed model.
 BINARY_ANALYSES = {"laplace": "design", "z-test": "asymptotic"}
+TOKEN = 1e-6
 
 
 class BinaryAnalyser:
@@ -35,6 +32,7 @@ class BinaryAnalyser:
         self.model, self._replications = self._layouts.planned, dict[tuple[Term, ...], EventReplications]()
         self.replications = self._replications_of(self.model)
         self.components = component_names(self.model)
+        self._treatments = Factor(generator.treatments, generator.scenario.design.treatments)
 
     def models(self, trials: Trials) -> list[Model | None]:
         return self._layouts.models(self.generator.by_cell(trials, trials.observed))
@@ -60,50 +58,32 @@ class BinaryAnalyser:
     def fit_once(self, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
         sizes = self.generator.by_cell(trials, trials.observed)
         events = self.generator.by_cell(trials, self.generator.events(trials) & trials.observed)
-        is_separated = self._has_uniform_block(events, sizes)
+        models, failure = self._layouts.models(sizes), dict.fromkeys(analyses, Fits.failure(len(self.components)))
 
         def fit(model: Model, runs: Integers) -> dict[str, Fits]:
-            if is_separated[runs[0]]:
-                return joined([self.singly(pure, self.generator.table(trials, run), model, analyses) for run in runs])
             return self._wald_tests(model, events[runs], sizes[runs], analyses)
 
-        models, failure = self._layouts.models(sizes), dict.fromkeys(analyses, Fits.failure(len(self.components)))
-        return in_stacks(
-            models, lambda model: self._replications_of(model).runs_at_once, fit, failure, is_separated.tolist()
-        )
+        return in_stacks(models, lambda model: self._replications_of(model).runs_at_once, fit, failure)
 
-    def singly(
-        self, engine: Any, table: pd.DataFrame, model: Model, analyses: Sequence[str], **options: Any
-    ) -> dict[str, Fits]:
-        """One trial, by either engine's own function."""
-        rows, effect = as_analysed(table, model), self.generator.scenario.effect
-        if rows.groupby(list(model.roles.interventions), observed=True)["y"].nunique().min() == 1:
-            return dict.fromkeys(analyses, Fits.without_test(1, len(self.components)))
-        call = regression_kind(model).call(model)
-        try:
-            fit = getattr(engine, call.function)(call.formula, rows, **call.options, **options)
-        except engine.ModelError:
-            return dict.fromkeys(analyses, Fits.failure(len(self.components)))
-        (variances,) = in_components(self.components, by_group(fit.variance_components()), 1)
-        pair, fits = fit.ls_means(effect[0], pairwise=True).iloc[0], {}
-        for name in analyses:
-            test = fit.anova(ddf=BINARY_ANALYSES[name]).set_index("term").loc[":".join(effect)]
-            tests = pair["estimate"] / 2, pair["std_error"] / 2, test["den_df"], test["p_value"], test["p_value"]
-            fits[name] = Fits._make(np.array([value]) for value in (*tests, variances, fit.singular, not fit.converged))
-        return fits
-
-    def _has_uniform_block(self, events: Floats, sizes: Floats) -> Integers:
-        """Whether a fixed centre or batch has no events, or nothing but events. The other coefficients stay finite."""
-        found = np.zeros(len(events), bool)
+    def _in_uniform_block(self, events: Floats, sizes: Floats) -> Booleans:
+        """The cells of a fixed centre or batch that has no events, or nothing but events."""
+        found = np.zeros(events.shape, bool)
         for name in self.model.roles.fixed:
             blocks = Factor(codes := self.generator.cells[name].to_numpy(), int(codes.max()) + 1)
-            found |= (blocks.totals(events) * blocks.totals(sizes - events) == 0).any(axis=1)
+            found |= (blocks.totals(events) * blocks.totals(sizes - events) == 0)[:, codes]
         return found
 
     def _wald_tests(self, model: Model, events: Floats, sizes: Floats, analyses: Sequence[str]) -> dict[str, Fits]:
-        """A trial with separation has no test."""
+        """A trial whose intervention is separated has no test."""
         replications, effect = self._replications_of(model), self.generator.scenario.effect
-        finite, solution = replications.from_cells(events, sizes)
+        # Such a block says nothing of the intervention. A token weight keeps its own coefficient finite.
+        uniform = self._in_uniform_block(events, sizes)
+        events, sizes = events * ~uniform, sizes * ~uniform
+        arm_events, arm_sizes = self._treatments.totals(events), self._treatments.totals(sizes)
+        token = TOKEN * uniform * ((arm_events > 0) & (arm_events < arm_sizes)).all(axis=1, keepdims=True)
+        # With no token, a trial whose arm is uniform in the other blocks shows as separated.
+        events, weights = events + token / 2, np.where(uniform & (token == 0), 1, sizes + token)
+        finite, solution = replications.from_cells(events, weights)
         if solution is None:
             return dict.fromkeys(analyses, Fits.without_test(len(events), len(self.components)))
         delta, hypothesis = replications.differences(effect[0])[:1] / 2, replications.hypothesis(":".join(effect))

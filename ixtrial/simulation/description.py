@@ -17,7 +17,11 @@ def described(scenario: Scenario) -> list[tuple[str, str]]:
     facts = [("Outcome", _outcome(scenario)), ("Variances", variances or "none")]
     if scenario.margin:
         better = "higher" if scenario.margin < 0 else "lower"
-        facts.append(("Margin", f"{scenario.margin:g} for {_pair(scenario)}, so {better} is better"))
+        margin = f"{scenario.margin:g} for {_pair(scenario)}, so {better} is better"
+        if scenario.risk is not None:
+            worst = special.expit(special.logit(scenario.risk) + scenario.margin)
+            margin += f"; it is a log odds ratio, and allows a risk of {worst:.3f} against {scenario.risk:g}"
+        facts.append(("Margin", margin))
     if scenario.visits:
         facts.append(("Visits", _visits(scenario)))
     if scenario.baseline is not None:

@@ -15,9 +15,9 @@ from ixtrial.engines.formulas import regression_formula
 from ixtrial.engines.kinds import regression_kind
 from ixtrial.model.model import Model
 from ixtrial.simulation.analyses import REML, Analyser, Targets
-from ixtrial.simulation.binary import BinaryAnalyser
+from ixtrial.simulation.binary import BINARY_ANALYSES, BinaryAnalyser
 from ixtrial.simulation.fits import Fits, by_group, in_components, joined
-from ixtrial.simulation.one_layout import OneLayout
+from ixtrial.simulation.one_layout import OneLayout, as_analysed
 from ixtrial.simulation.trials import Trials
 
 
@@ -75,11 +75,28 @@ def _anova(analyser: Analyser, table: pd.DataFrame) -> Fits:
 
 
 def _binary_trials(analyser: BinaryAnalyser, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
-    fits = []
-    for run, model in enumerate(analyser.models(trials)):
-        if model is None:
-            fits.append(dict.fromkeys(analyses, Fits.failure(len(analyser.components))))
-        else:
-            table = analyser.generator.table(trials, run)
-            fits.append(analyser.singly(bridge, table, model, analyses, **_to_the_optimum(model)))
-    return joined(fits)
+    models = enumerate(analyser.models(trials))
+    return joined([_binary_trial(analyser, analyser.generator.table(trials, run), m, analyses) for run, m in models])
+
+
+def _binary_trial(
+    analyser: BinaryAnalyser, table: pd.DataFrame, model: Model | None, analyses: Sequence[str]
+) -> dict[str, Fits]:
+    failure = dict.fromkeys(analyses, Fits.failure(len(analyser.components)))
+    if model is None:
+        return failure
+    rows, call = as_analysed(table, model), regression_kind(model).call(model)
+    if rows.groupby(list(model.roles.interventions), observed=True)["y"].nunique().min() == 1:
+        return dict.fromkeys(analyses, Fits.without_test(1, len(analyser.components)))
+    try:
+        fit = getattr(bridge, call.function)(call.formula, rows, **call.options, **_to_the_optimum(model))
+    except bridge.ModelError:
+        return failure
+    (variances,) = in_components(analyser.components, by_group(fit.variance_components()), 1)
+    fits = {}
+    for name in analyses:
+        row = fit.ls_means(model.roles.interventions[0], pairwise=True).iloc[0]
+        df, p_value = fit.anova(ddf=BINARY_ANALYSES[name]).iloc[0][["den_df", "p_value"]]
+        tests = row["estimate"] / 2, row["std_error"] / 2, df, p_value, p_value
+        fits[name] = Fits(*(np.array([value]) for value in (*tests, variances, fit.singular, not fit.converged)))
+    return fits

@@ -12,6 +12,7 @@ from scipy import special
 
 from ixtrial.errors import InputError, quoted
 from ixtrial.planning.design import checked_design
+from ixtrial.planning.shape import Shape
 from ixtrial.planning.systematic import fixed_blocks
 from ixtrial.planning.variances import RESIDUAL, fraction, number, read_logit_variances, read_variances
 from ixtrial.simulation.scenario import IN_A_SERVICE, METHODS, UNCONCEALED, Scenario
@@ -55,6 +56,10 @@ def read_scenario(
         raise InputError(f"The baseline's correlation must lie between -1 and 1; {baseline:g} does not.")
     if unequal_variances not in (None, True, False):
         raise InputError(f"unequal_variances must be True or False, not {unequal_variances!r}.")
+    blocks = fixed_blocks(fixed)
+    if variances is None and shares is None and not Shape.of(design, blocks, pooled=False).model.random:
+        # The residual is then all that varies.
+        shares = {}
     scenario = Scenario(
         design,
         number("The difference", 0 if difference is None else difference),
@@ -63,7 +68,7 @@ def read_scenario(
         risk=risk,
         baseline=None if baseline is None else float(baseline),
         visits=course,
-        fixed=fixed_blocks(fixed) or None,
+        fixed=blocks or None,
         unequal_variances=unequal_variances,
         margin=None if margin is None else float(margin),
     )

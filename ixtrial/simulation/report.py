@@ -30,7 +30,9 @@ def document(study: Study, summary: pd.DataFrame, notes: list[str], beside_table
         facts.append(("Service", in_words(service)))
     settings = f"seed {study.seed}, alpha = {study.alpha:g}, {', '.join(study.analyses)}, by {study.backend}"
     facts.append(("Settings", settings))
-    facts += [(f"Method {method}", METHODS[method]) for method in summary["method"].unique()]
+    facts += [
+        (f"Method {method}", METHODS[method]) for method in summary["method"].unique() if scenario.design.therapists
+    ]
     estimates = {"Estimate": "estimate", "Bias": "bias", "Model SE": "std_error", "Empirical SE": "empirical_se"}
     rates = {"Type I": "type1", "Type II": "type2", "Coverage": "coverage", "Boundary": "boundary"}
     df = {"df 5%": "df_05", "Median": "df_median", "95%": "df_95", "No test": "no_test", "Failed": "failed"}

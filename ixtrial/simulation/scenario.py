@@ -91,6 +91,11 @@ class Scenario:
         return reduce(np.kron, each)
 
     @property
+    def contrast(self) -> Floats:
+        """The weights on the interventions' means that give the difference."""
+        return self.signs * 2 ** len(self.effect) / np.abs(self.signs).sum()
+
+    @property
     def roles(self) -> Roles:
         roles = design_roles(self.design, self.fixed or ())
         if self.baseline is not None:

@@ -7,16 +7,20 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ixtrial.errors import InputError
 from ixtrial.model.model import Term
-from ixtrial.planning.design import Design, has_roster
+from ixtrial.planning.design import Design, has_roster, is_even
 from ixtrial.planning.roster import has_therapist, treated_arms
 from ixtrial.sizing.assumptions import Assumptions
 from ixtrial.sizing.estimate import Estimate, Estimator, has_mean_squares
 from ixtrial.sizing.noncentral import even_formula, formula
-from ixtrial.sizing.search import smallest
+from ixtrial.sizing.search import Found, probit, smallest
 from ixtrial.sizing.sizes import choices, resized
+
+# The Monte Carlo standard error that will do for a design that was not asked about.
+ASIDE = 0.006
 
 
 class Crossing(NamedTuple):
@@ -71,14 +75,27 @@ def _least(estimator: Estimator, assumptions: Assumptions, target: float) -> Des
         enough = counts[even_formula(assumptions, replicates=counts).power >= target]
         return resized(assumptions.design, replicates=enough[0]) if len(enough) else None
     try:
-        return smallest(estimator, assumptions, "replicates", target).assumptions.design
+        return smallest(estimator, assumptions, "replicates", target, ASIDE).assumptions.design
     except InputError:
         return None
 
 
-def efficiency(assumptions: Assumptions) -> float:
-    """The difference's variance if the same therapists shared the same patients evenly, over its variance here."""
-    return float((even_formula(assumptions).std_error / formula(assumptions).std_error) ** 2)
+class Unevenness(NamedTuple):
+    efficiency: float  # the difference's variance if these therapists shared these patients evenly, over its own
+    power: float  # that this design would have with that smaller variance
+
+
+def unevenness(estimator: Estimator, found: Found) -> Unevenness | None:
+    assumptions, estimate = found
+    if is_even(assumptions.design):
+        return None
+    even = even_formula(assumptions)
+    gain = float(formula(assumptions).std_error / even.std_error)
+    if assumptions.scenario.risk is None and estimate.is_simulated:
+        return Unevenness(gain**-2, estimator.sample(assumptions).so_far(gain * assumptions.distance).power)
+    return Unevenness(
+        gain**-2, float(special.ndtr(probit(estimate.power) + probit(even.power) - probit(estimate.formula)))
+    )
 
 
 def best_ratio(assumptions: Assumptions, costs: Mapping[str, float] | None) -> float | None:

@@ -12,7 +12,7 @@ from ixtrial.sizing.events import Events
 from ixtrial.sizing.mean_squares import MeanSquares
 from ixtrial.sizing.noncentral import formula
 from ixtrial.sizing.patients import Patients
-from ixtrial.sizing.sample import Sample, Simulated
+from ixtrial.sizing.sample import OVERRUN, OVERRUN_IN_A_SEARCH, Effort, Sample, Simulated
 
 # The formula stands if the simulated power is this near it, with one Monte Carlo standard error to spare.
 NEAR = 0.015
@@ -58,7 +58,8 @@ def can_be_sampled(scenario: Scenario) -> bool:
 class Estimator:
     """It keeps its simulated trials, which serve for every difference."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_searching: bool) -> None:
+        self._overrun = OVERRUN_IN_A_SEARCH if is_searching else OVERRUN
         self._samples: dict[str, Sample] = {}
         self._latest = 0
 
@@ -67,9 +68,9 @@ class Estimator:
 
     def estimate(self, assumptions: Assumptions, target: float | None = None, precision: float = 0) -> Estimate:
         """With a `target`, it may be known only well enough to say which side of that it lies."""
-        simulated = None
+        simulated, effort = None, Effort(target, precision, 1 if precision else self._overrun)
         if not is_exact(assumptions) and can_be_sampled(assumptions.scenario):
-            simulated = self.sample(assumptions).power(assumptions.distance, target, precision)
+            simulated = self.sample(assumptions).power(assumptions.distance, effort)
         return Estimate(float(formula(assumptions).power), simulated)
 
     def sample(self, assumptions: Assumptions) -> Sample:
@@ -81,13 +82,25 @@ class Estimator:
             self._samples[key] = kind(assumptions)
         return self._samples[key]
 
+    def type1(self, assumptions: Assumptions, estimate: Estimate) -> Simulated | None:
+        """A binary outcome's needs trials of its own, so it is found only where the power looks too good."""
+        if estimate.simulated is None:
+            return None
+        if assumptions.scenario.risk is None:
+            return self.sample(assumptions).so_far(0)
+        is_suspect = estimate.power > estimate.formula + 2 * NEAR
+        return self.sample(assumptions).power(0, Effort(precision=1, overrun=1)) if is_suspect else None
+
     def by_analysis(self, assumptions: Assumptions) -> dict[str, float]:
         """The simulated power of the analysis that is planned, and of the others that the trial could have."""
         scenario, powers = assumptions.scenario, {}
         if has_mean_squares(complete := replace(scenario, dropout=0)) and complete.has_strata:
             # No ANOVA can be run after dropout, so its figure is for cells that are thinned alike.
-            powers["anova"] = MeanSquares(replace(assumptions, analysis="anova")).power(assumptions.distance).power
+            powers["anova"] = (
+                MeanSquares(replace(assumptions, analysis="anova")).power(assumptions.distance, Effort()).power
+            )
         analyses = ["reml", assumptions.analysis] if powers else [assumptions.analysis]
         for name in (name for name in analyses if name not in powers and can_be_sampled(scenario)):
-            powers[name] = self.sample(replace(assumptions, analysis=name)).power(assumptions.distance).power
+            effort = Effort(overrun=self._overrun)
+            powers[name] = self.sample(replace(assumptions, analysis=name)).power(assumptions.distance, effort).power
         return powers

@@ -25,7 +25,11 @@ class Events(Sample):
         at_once, step = analyser.replications.runs_at_once, analyser.generator.block
         self._runs = step * max(min(at_once, 400) // step, 1)
         self.least = -(-LEAST_RUNS // self._runs)
-        self.most = max(min(STACKS * at_once, MOST_RUNS) // self._runs, self.least)
+        self.most = max(min(STACKS * at_once, MOST_RUNS) // self._runs, self.least // 2)
+        self._untested = self._fitted = 0
+
+    def untested(self) -> float:
+        return self._untested / self._fitted
 
     def _block(self, index: int) -> Block:
         assumptions, generator, name = self.assumptions, self._analyser.generator, self.assumptions.analysis
@@ -38,6 +42,8 @@ class Events(Sample):
             p_value = fits.against(margin, difference).p_value if margin else fits.p_value
             if assumptions.pairwise and not margin:
                 p_value = 2 * special.stdtr(fits.df, -np.abs(fits.estimate / fits.std_error))
+            self._fitted += len(p_value)
+            self._untested += int((fits.failed | np.isnan(p_value)).sum())
             return ((p_value < assumptions.alpha) & ~fits.failed).astype(float)
 
         return chances

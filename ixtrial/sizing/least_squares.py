@@ -57,7 +57,7 @@ def variance_of_difference(scenario: Scenario, residuals: Floats) -> float:
     blocks = [np.eye(cells[name].max() + 1)[cells[name], 1:] for name in scenario.roles.fixed]
     matrix = np.hstack([np.eye(len(residuals))[arms], *blocks])
     contrast = np.zeros((1, matrix.shape[1]))
-    contrast[0, : len(residuals)] = scenario.signs * 2 ** len(scenario.effect) / np.abs(scenario.signs).sum()
+    contrast[0, : len(residuals)] = scenario.contrast
     deviations = np.sqrt(residuals[arms] / sizes)
     root, whitener = (sparse.diags_array(each, format="csr") for each in (deviations, 1 / deviations))
     covariance = Covariance(loadings(sources(scenario, cells), every, 0 * every), root, whitener)

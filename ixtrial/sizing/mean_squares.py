@@ -21,10 +21,12 @@ from ixtrial.sizing.sample import SEED, Block, Sample, chance_beyond, critical_f
 from pure.entrances.many import from_mean_squares
 
 RUNS = 1_500
+# The blocks that may be sampled, times the variances that each must estimate.
+BUDGET = 45
 
 
 class MeanSquares(Sample):
-    precision, least, most = 0.0025, 1, 16
+    precision, least = 0.0025, 1
 
     def __init__(self, assumptions: Assumptions, **sizes: Any) -> None:
         """A trial that is not orthogonal is taken as the even one that the formula takes it for."""
@@ -32,6 +34,7 @@ class MeanSquares(Sample):
         test = even_formula(assumptions, **sizes) if sizes else formula(assumptions)
         self._std_error, self._num_df = float(test.std_error), int(test.num_df)
         self._structure, self._xi = eigenvalues(assumptions.scenario, **sizes)
+        self.most = max(BUDGET // len(self._structure.components), 2)
         self._effect = self._structure.names.index(":".join(assumptions.scenario.effect))
 
     def _block(self, index: int) -> Block:
@@ -40,13 +43,17 @@ class MeanSquares(Sample):
         draws = [random_stream(f"{SEED}/{index}/{at}").chisquare(each, RUNS) for at, each in enumerate(df)]
         error, den_df = self._error(self._xi * np.column_stack(draws) / df)
         q = self._num_df
-        bounds = np.nan_to_num(q * critical_f(self.assumptions, q, den_df) * error / self._xi[self._effect], nan=np.inf)
+        bounds = np.nan_to_num(
+            q * critical_f(self.assumptions, q, den_df) * error / self._xi[self._effect], nan=np.inf, posinf=np.inf
+        )
 
         def chances(distance: float) -> Floats:
             centre = distance / self._std_error
             if q == 1:
                 return chance_beyond(self.assumptions, centre, np.sqrt(bounds))
-            return 1 - special.chndtr(np.minimum(bounds, 1e12), q, min(centre**2, LARGEST_NONCENTRALITY))
+            if centre**2 > LARGEST_NONCENTRALITY:
+                return (bounds < centre**2).astype(float)
+            return 1 - special.chndtr(np.minimum(bounds, 1e12), q, centre**2)
 
         return chances
 

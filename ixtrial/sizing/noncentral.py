@@ -13,6 +13,7 @@ from scipy import special
 from ixtrial.arrays import Floats
 from ixtrial.model.model import Term
 from ixtrial.planning.design import is_even
+from ixtrial.planning.levels import size
 from ixtrial.planning.roster import has_therapist, treated_arms
 from ixtrial.planning.shape import Shape
 from ixtrial.planning.variances import RESIDUAL, by_component
@@ -23,6 +24,7 @@ from pure.entrances.structure import Structure
 
 # Past this the power is 1 on any df, and the series for it no longer converges.
 LARGEST_NONCENTRALITY = 1e6
+AS_GOOD_AS_INFINITE = 1e8
 
 
 class Test(NamedTuple):
@@ -71,9 +73,26 @@ def even_formula(assumptions: Assumptions, **sizes: Any) -> Test:
         # With no random blocks, the untreated arm's variance is estimated apart, from its own patients.
         share, own_df = untreated / ratio / error, np.maximum(ratio * patients_in_a_level - 1, 1)
         den_df = 1 / ((1 - share) ** 2 / den_df + share**2 / own_df)
+    if not shape.model.random:
+        den_df = _residual_df(scenario, structure)
+    if assumptions.analysis == "z-test":
+        den_df = np.full_like(den_df, np.inf)
     std_error = np.sqrt(2 ** len(scenario.effect) * error / patients_in_a_level)
     num_df = 1 if assumptions.pairwise else structure.df[..., at]
     return Test(num_df, den_df, std_error, _power(assumptions, num_df, den_df, std_error))
+
+
+def _residual_df(scenario: Scenario, structure: Structure) -> Floats:
+    """With no random term: those of the patients who have the outcome, and Welch's if each arm has its variance."""
+    patients = structure.levels[..., -1] * scenario.attendance[scenario.primary]
+    if scenario.risk is not None:
+        return np.full(patients.shape, np.inf)
+    coefficients = structure.levels[..., -1] - structure.df[..., -1] + (scenario.baseline is not None)
+    df = patients - coefficients
+    if scenario.has_arm_variances:
+        parts = scenario.signs**2 * effective_residuals(scenario)
+        df = df / len(parts) * parts.sum() ** 2 / (parts**2).sum()
+    return np.maximum(df, 0.5)
 
 
 def eigenvalues(scenario: Scenario, **sizes: Any) -> tuple[Structure, Floats]:
@@ -100,20 +119,27 @@ def _as_if_crossed(scenario: Scenario, shape: Shape) -> tuple[dict[Term, float],
     """
     signs, is_treated = scenario.signs, has_therapist(scenario.design) if scenario.design.untreated else True
     weights, residuals = signs**2 / (signs**2).sum(), effective_residuals(scenario)
-    treated_share, terms = (weights * is_treated).sum(), dict[Term, float]()
-    # A therapist's own effect cancels from a difference only if both arms have it.
-    uncancelled = 0 if shape.nested else (signs * is_treated).sum() ** 2 / (signs**2).sum()
+    terms = dict[Term, float]()
     for term, variance in scenario.variances.at_one_visit.items():
-        terms[term] = terms.get(term, 0) + variance * (treated_share if "T" in term else 1)
-        if "T" in term and set(term).isdisjoint(scenario.design.factors):
-            crossed = (*scenario.effect, *term)
-            terms[crossed] = terms.get(crossed, 0) + variance * uncancelled
+        if "T" in term and shape.nested:
+            variance *= (weights * is_treated).sum()
+        elif "T" in term and scenario.design.untreated:
+            # A therapist's effect cancels from a difference only so far as the arms on both sides have it.
+            factors = list(scenario.design.factors)
+            contrast = (scenario.contrast * is_treated).reshape(
+                [size(each) for each in scenario.design.factors.values()]
+            )
+            left = contrast.sum(axis=tuple(at for at, name in enumerate(factors) if name not in term))
+            variance *= (left**2).sum() / 2 ** len(scenario.effect)
+            term = (*scenario.effect, *(name for name in term if name not in factors))
+        terms[term] = terms.get(term, 0) + variance
     return terms, weights * is_treated @ residuals, weights * np.logical_not(is_treated) @ residuals
 
 
 def _power(assumptions: Assumptions, num_df: Any, den_df: Any, std_error: Any) -> Any:
     reach = np.sqrt(LARGEST_NONCENTRALITY)
     standardised = np.clip(assumptions.distance / std_error, -reach, reach)
+    den_df = np.minimum(den_df, AS_GOOD_AS_INFINITE)
     # scipy gives NaN where a chance underflows.
     if assumptions.scenario.margin:
         missed = special.nctdtr(den_df, standardised, special.stdtrit(den_df, 1 - assumptions.size))

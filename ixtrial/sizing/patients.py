@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ixtrial.arrays import Floats
+from ixtrial.arrays import Booleans, Floats, Integers
 from ixtrial.simulation.analyses import REML
 from ixtrial.simulation.layouts import Layouts
 from ixtrial.simulation.one_layout import OneLayout
@@ -25,7 +25,8 @@ from ixtrial.sizing.sample import SEED, Block, Sample, chance_beyond, critical_f
 from pure import ModelError
 
 # The entries that one power may work on, summed over its trials: a few seconds' worth.
-BUDGET = 12_000_000
+BUDGET, WORK_OF_ANY_FIT = 16_000_000, 1_500
+LEAST_LAYOUTS = 10
 MOST_RUNS, LEAST_IN_A_BLOCK, MOST_IN_A_BLOCK = 8_000, 4, 100
 # An F test's chance has no closed form, so each trial gets this many draws of the normal part.
 DRAWS = 32
@@ -51,10 +52,13 @@ class Patients(Sample):
         self.shares_layouts = bool(scenario.dropout) or scenario.baseline is not None
         self._trials = generator.trials(SEED, 0, generator.block)
         self._first = self._prepared(0)
-        at_once, entries = (self._first.layout.runs_at_once, self._first.layout.fits.entries) if self._first else (1, 1)
-        self._runs = int(np.clip(at_once, LEAST_IN_A_BLOCK, MOST_IN_A_BLOCK))
-        self.least = 12 if self.shares_layouts else -(-120 // self._runs)
-        self.most = max(min(BUDGET // entries, MOST_RUNS) // self._runs, self.least)
+        layout = self._first.layout if self._first else None
+        work = layout.fits.searches * (layout.fits.entries + WORK_OF_ANY_FIT) if layout else BUDGET
+        self._runs = int(
+            np.clip(min(layout.runs_at_once if layout else 1, BUDGET // work // 16), LEAST_IN_A_BLOCK, MOST_IN_A_BLOCK)
+        )
+        self.least = LEAST_LAYOUTS if self.shares_layouts else -(-120 // self._runs)
+        self.most = max(min(BUDGET // work, MOST_RUNS) // self._runs, self.least // 2)
 
     def _prepared(self, index: int) -> Prepared | None:
         """None for a trial that `analyse` would refuse."""
@@ -62,6 +66,7 @@ class Patients(Sample):
         if index and not run:
             self._trials = generator.trials(SEED, index, generator.block)
         trial = self._trials.of_runs(slice(run, run + 1))
+        trial = trial._replace(observed=self._observed(index, trial.cells[0]).reshape(trial.observed.shape))
         (model,) = self._layouts.models(generator.by_cell(trial, trial.at_visit(0).observed))
         if model is None:
             return None
@@ -75,7 +80,16 @@ class Patients(Sample):
         weights, variances = covariance.best_estimator(layout.fits.matrix, tested)
         return Prepared(layout, covariance, tested, weights, np.linalg.cholesky(variances).astype(float))
 
-    def _covariance(self, cells: np.ndarray, rows: pd.DataFrame) -> Covariance:
+    def _observed(self, index: int, cells: Integers) -> Booleans:
+        """(patients, visits). Each arm loses the number that is expected, so that layouts differ little in power."""
+        rng, arms = random_stream(f"{SEED}/dropout/{index}"), self._generator.treatments[cells]
+        ranks = np.empty(len(cells))
+        for arm in np.unique(arms):
+            own = arms == arm
+            ranks[own] = (rng.permutation(own.sum()) + rng.random()) / own.sum()
+        return ranks[:, None] < self._generator.scenario.attendance
+
+    def _covariance(self, cells: Integers, rows: pd.DataFrame) -> Covariance:
         """Given the baselines. Those who drop out never return, so a patient's root is a corner of the arm's."""
         generator = self._generator
         visit = rows["visit"].to_numpy(int) if generator.scenario.visits else np.zeros(len(rows), int)
@@ -123,7 +137,7 @@ class Patients(Sample):
         errors = shifts[:, None] + rng.standard_normal((len(outcomes), DRAWS, q)) @ root.T
 
         def chances(distance: float) -> Floats:
-            drawn = errors + distance * tested @ layout.per_difference
+            drawn = errors + min(distance, 1e30) * tested @ layout.per_difference
             return (scale[:, None] * (drawn @ precision * drawn).sum(axis=2) > critical[:, None]).mean(axis=1)
 
         return chances

@@ -119,7 +119,7 @@ def power(
     if solve not in (None, "difference") and assumptions.distance <= 0:
         side = "on the good side of the margin" if margin else "that is not 0"
         raise InputError(f"No design can reach the target: give a difference {side}.")
-    estimator = Estimator()
+    estimator = Estimator(is_searching=bool(solve))
     with working(estimator.progress):
         return _result(estimator, _solved(estimator, assumptions, solve, target, prices), solve, target, prices)
 
@@ -181,16 +181,20 @@ def _result(
 ) -> Power:
     (assumptions, estimate), design = found, found.assumptions.design
     scenario, test = assumptions.scenario, formula(assumptions)
-    pairwise = estimator.estimate(replace(assumptions, pairwise=True)) if test.num_df > 1 else estimate
+    pairwise = (
+        estimator.estimate(replace(assumptions, pairwise=True), precision=comparisons.ASIDE)
+        if test.num_df > 1
+        else estimate
+    )
     ceiling = max(estimate.power, search.ceiling(assumptions, "replicates"))
     with_therapists = ceiling
     if design.therapists is not False:
         with_therapists = search.ceiling(assumptions, "replicates", "therapists")
     crossing = comparisons.crossing(estimator, assumptions, target if solve else estimate.power)
     table = _tests_of_effects(estimator, found)
-    type1 = None
-    if estimate.simulated and scenario.risk is None:
-        type1 = estimator.sample(assumptions).power(0).power
+    sample = estimator.sample(assumptions) if estimate.simulated else None
+    untested, type1 = sample.untested() if sample else 0, estimator.type1(assumptions, estimate)
+    unevenness = comparisons.unevenness(estimator, found)
     return Power(
         design=design,
         difference=scenario.difference,
@@ -198,7 +202,7 @@ def _result(
         analysis=assumptions.analysis,
         formula_power=estimate.formula,
         mcse=estimate.simulated.mcse if estimate.simulated and estimate.is_simulated else None,
-        type1=type1,
+        type1=type1.power if type1 else None,
         den_df=float(test.den_df),
         pairwise_power=pairwise.power,
         ceiling=ceiling,
@@ -206,13 +210,16 @@ def _result(
         cost=cheapest.cost(design, costs) if costs else None,
         crossed=crossing.as_given if crossing else None,
         best_ratio=comparisons.best_ratio(assumptions, costs),
-        efficiency=None if is_even(design) else comparisons.efficiency(assumptions),
+        efficiency=unevenness.efficiency if unevenness else None,
         variances=_variances(scenario),
         table=table,
         notes=variance_notes(scenario) + cautions(assumptions, table, pairwise.power),
         _found=found,
         _estimator=estimator,
         _crossing=crossing,
+        _unevenness=unevenness,
+        _type1=type1,
+        _untested=untested,
         _solve=solve,
         _target=target,
     )

@@ -21,16 +21,18 @@ from ixtrial.planning.design import Design
 from ixtrial.simulation.description import described
 from ixtrial.sizing import search, wording
 from ixtrial.sizing.assumptions import Assumptions
-from ixtrial.sizing.comparisons import Crossing
+from ixtrial.sizing.comparisons import Crossing, Unevenness
 from ixtrial.sizing.estimate import Estimator, has_mean_squares
-from ixtrial.sizing.noncentral import even_formula
+from ixtrial.sizing.sample import Simulated
 
 # The gap between two analyses' powers, or between the formula and simulation, that is worth a warning.
 NOTABLE = 0.03
 # A ceiling below this is worth a warning.
 LOW_CEILING = 0.99
 # And so is a Type I error that is this many times what it should be.
-INFLATED = 1.3
+INFLATED = 1.25
+# And a share of trials with no test that is above this.
+OFTEN = 0.02
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -44,7 +46,7 @@ class Power(Result):
         analysis: The analysis that was planned for.
         formula_power: From the non-central F or t distribution.
         mcse: The Monte Carlo standard error of `power`, if it is simulated.
-        type1: The simulated Type I error, for a continuous outcome whose formula is not exact.
+        type1: The simulated Type I error. A binary outcome has it only if its power is well above the formula's.
         den_df: The formula's error df.
         pairwise_power: That of the test of the two means alone.
         ceiling: The most power that more replicates can give.
@@ -79,6 +81,9 @@ class Power(Result):
     _found: search.Found
     _estimator: Estimator
     _crossing: Crossing | None
+    _unevenness: Unevenness | None
+    _type1: Simulated | None
+    _untested: float
     _solve: str | None
     _target: float
 
@@ -139,14 +144,8 @@ class Power(Result):
         leads = [Lead(self._solution() + self._headline()), *(Lead(text, "warning") for text in self._warnings())]
         if self._crossing:
             leads.append(Lead(wording.crossing_in_words(self.design, self._crossing)))
-        if self.efficiency is not None:
-            even = float(even_formula(self._assumptions).power)
-            leads.append(
-                Lead(
-                    "Against the same patients shared evenly by these therapists, the efficiency is "
-                    f"{self.efficiency:.1%}. The formula's power is {self.formula_power:.3f}, in place of {even:.3f}."
-                )
-            )
+        if self._unevenness:
+            leads.append(Lead(wording.unevenness_in_words(self._unevenness)))
         if self.best_ratio and self._solve not in ("ratio", "cost"):
             outlay = "cost" if self.cost else "number of patients"
             leads.append(Lead(f"For a given {outlay}, the best ratio at these caseloads is {self.best_ratio:.2f}."))
@@ -162,9 +161,18 @@ class Power(Result):
                     f"{simulated['anova']:.2f} by ANOVA and {simulated['reml']:.2f} by REML, so report the analysis "
                     "that you plan for (--analysis)."
                 )
-        if self.type1 is not None and self.type1 > INFLATED * assumptions.size:
+        elif abs(self.power - self.formula_power) > NOTABLE:
+            warnings.append(wording.poor_formula(assumptions, self.formula_power, self.den_df))
+        if self._untested > OFTEN:
             warnings.append(
-                f"On so few df this test has a Type I error of {self.type1:.3f}, not {assumptions.size:g}, and owes "
+                f"In {self._untested:.0%} of the simulated trials the analysis could not be fitted, or gave no test. "
+                "They count as not significant."
+            )
+        if assumptions.distance < 0:
+            warnings.append("The true difference is worse than the margin, so this is the chance of a false claim.")
+        if self._type1 and self._type1.power - 2 * self._type1.mcse > INFLATED * assumptions.size:
+            warnings.append(
+                f"In so small a trial this test has a Type I error of {self.type1:.3f}, not {assumptions.size:g}, and owes "
                 "some of its power to that. Plan a larger trial, or another analysis."
             )
         if self.ceiling < LOW_CEILING and assumptions.distance > 0:
@@ -227,8 +235,8 @@ class Power(Result):
 
     def _document(self) -> Document:
         facts = [("From", wording.source_in_words(self._assumptions, self._found.estimate))]
-        if self.type1 is not None:
-            facts.append(("Type I error", f"{self.type1:.3f}, simulated"))
+        if self._type1:
+            facts.append(("Type I error", f"{self.type1:.3f} (Monte Carlo SE {max(self._type1.mcse, 0.001):.3f})"))
         if self.cost:
             facts.append(("Cost", f"{self.cost:,.0f}"))
         columns = {
@@ -244,7 +252,7 @@ class Power(Result):
         return Document(
             "Power",
             [
-                Section("", [*self._leads(), Facts(facts), table(columns)]),
+                Section("", [*self._leads(), Facts(facts), table(columns, "The df and SE are the formula's.")]),
                 Section("Assumptions", [Facts(self._assumed()), Bullets(self.notes)]),
             ],
         )

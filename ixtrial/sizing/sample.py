@@ -19,8 +19,9 @@ SEED = "power"
 # A power that is so many standard errors from the target, and this much more, needs no further trials to say so.
 CLEAR_ERRORS, CLEAR_GAP = 4, 0.02
 
-# A sample may go so many times past its budget, while its standard error is above this.
-OVERRUN, ROUGH = 4, 0.007
+# While its standard error is above this, a sample may go past its budget: further in a search than for one answer.
+ROUGH = 0.007
+OVERRUN, OVERRUN_IN_A_SEARCH = 2, 6
 
 # From the truth's distance from the null hypothesis, each trial's chance of a significant result.
 Block = Callable[[float], Floats]
@@ -30,6 +31,12 @@ class Simulated(NamedTuple):
     power: float
     mcse: float
     runs: int
+
+
+class Effort(NamedTuple):
+    target: float | None = None  # the power need be known only well enough to say which side of this it lies
+    precision: float = 0  # a Monte Carlo standard error that will do, if it is above the sample's own
+    overrun: int = OVERRUN
 
 
 class Sample(ABC):
@@ -44,27 +51,30 @@ class Sample(ABC):
     @abstractmethod
     def _block(self, index: int) -> Block: ...
 
-    def power(self, distance: float, target: float | None = None, precision: float = 0) -> Simulated:
-        """With a `target`, only well enough to say which side of that it lies."""
+    def power(self, distance: float, effort: Effort) -> Simulated:
         chances: list[Floats] = []
         while True:
             if len(chances) == len(self._blocks):
                 self._blocks.append(self._block(len(chances)))
             chances.append(self._blocks[len(chances)](distance))
-            found = self._summary(chances)
-            if self._is_enough(len(chances), found, target, max(self.precision, precision)):
+            if self._is_enough(len(chances), found := self._summary(chances), effort):
                 return found
 
-    def _is_enough(self, blocks: int, found: Simulated, target: float | None, precision: float) -> bool:
-        if (
-            target is not None
-            and 3 * blocks >= self.least
-            and abs(found.power - target) > CLEAR_ERRORS * found.mcse + CLEAR_GAP
-        ):
+    def so_far(self, distance: float) -> Simulated:
+        """From the trials that have already been simulated."""
+        return self._summary([block(distance) for block in self._blocks])
+
+    def untested(self) -> float:
+        """The share of those that could not be fitted, or had no test."""
+        return 1 - self.so_far(1e100).power
+
+    def _is_enough(self, blocks: int, found: Simulated, effort: Effort) -> bool:
+        gap = 0 if effort.target is None else abs(found.power - effort.target)
+        if 3 * blocks >= self.least and gap > CLEAR_ERRORS * found.mcse + CLEAR_GAP:
             return True
-        if blocks >= self.most:
-            return found.mcse <= max(ROUGH, precision) or blocks >= OVERRUN * self.most
-        return blocks >= self.least and found.mcse <= precision
+        if blocks >= max(self.most, self.least):
+            return found.mcse <= max(ROUGH, effort.precision) or blocks >= effort.overrun * self.most
+        return blocks >= self.least and found.mcse <= max(self.precision, effort.precision)
 
     def _summary(self, chances: list[Floats]) -> Simulated:
         every = np.concatenate(chances)

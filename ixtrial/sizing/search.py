@@ -15,6 +15,7 @@ from ixtrial.sizing.assumptions import Assumptions
 from ixtrial.sizing.estimate import Estimate, Estimator, is_exact
 from ixtrial.sizing.mean_squares import MeanSquares
 from ixtrial.sizing.noncentral import even_formula, formula
+from ixtrial.sizing.sample import Effort
 from ixtrial.sizing.sizes import choices, present_sizes, resized, with_room
 
 # After so many proposals, the search halves what is left, or doubles if it has no upper end.
@@ -48,10 +49,10 @@ def ceiling(assumptions: Assumptions, *names: str) -> float:
         return most
     assumptions = with_room(assumptions, *names)
     vast = {name: assumptions.scenario.shape.sizes[name] * round(COUNTLESS ** (1 / len(names))) for name in names}
-    return Estimate(most, MeanSquares(assumptions, **vast).power(assumptions.distance, precision=0.005)).power
+    return Estimate(most, MeanSquares(assumptions, **vast).power(assumptions.distance, Effort(precision=0.005))).power
 
 
-def smallest(estimator: Estimator, assumptions: Assumptions, name: str, target: float) -> Found:
+def smallest(estimator: Estimator, assumptions: Assumptions, name: str, target: float, precision: float = 0) -> Found:
     assumptions = with_room(assumptions, name)
     counts = choices(assumptions.design, name)
     guide = probit(even_formula(assumptions, **{name: counts}).power)
@@ -74,11 +75,11 @@ def smallest(estimator: Estimator, assumptions: Assumptions, name: str, target: 
             at = min(2 * short + 2, len(counts) - 1)
         else:
             break
-        estimate, steps = estimator.estimate(sized(at), target), steps + 1
+        estimate, steps = estimator.estimate(sized(at), target, precision), steps + 1
         correction = float(probit(estimate.power) - guide[at])
         short, enough = (short, at) if estimate.power >= target else (at, enough)
     if enough < len(counts):
-        return Found(sized(enough), estimator.estimate(sized(enough)))
+        return Found(sized(enough), estimator.estimate(sized(enough), precision=precision))
     if (most := most or ceiling(assumptions, name)) >= target:
         raise InputError(f"A power of {target:g} needs more than the limit of {counts[-1]:,} {name}.")
     raise InputError(
@@ -98,6 +99,12 @@ def what_to_increase(assumptions: Assumptions, target: float, besides: str = "re
 
 
 def detectable_difference(estimator: Estimator, assumptions: Assumptions, target: float) -> Found:
+    undetectable = f"No difference can be detected with a power of {target:g} by so small a trial."
+    if assumptions.scenario.risk is None:
+        assumptions = assumptions.changed(difference=0.0)
+    elif not assumptions.scenario.margin and assumptions.scenario.difference >= 0:
+        undetectable += " That is for a rise in the risk: for a fall, give --difference -1 as well."
+
     def shortfall(distance: float) -> float:
         return float(formula(assumptions.at_distance(distance)).power) - target
 
@@ -106,7 +113,7 @@ def detectable_difference(estimator: Estimator, assumptions: Assumptions, target
     grid = std_error * np.geomspace(1, 1e3, 19) if assumptions.scenario.risk is None else np.linspace(0.25, 8, 32)
     upper = next((distance for distance in grid if shortfall(distance) >= 0), None)
     if upper is None:
-        raise InputError(f"No difference can be detected with a power of {target:g} by so small a trial.")
+        raise InputError(undetectable)
     found = assumptions.at_distance(optimize.brentq(shortfall, 0, upper, xtol=1e-12 * std_error))
     estimate = estimator.estimate(found)
     if not estimate.is_simulated:
@@ -122,5 +129,5 @@ def detectable_difference(estimator: Estimator, assumptions: Assumptions, target
         found = found.at_distance(found.distance * float(np.clip(factor, 0.25, 2)))
         estimate = estimator.estimate(found)
     if estimate.power < target - 0.02:
-        raise InputError(f"No difference can be detected with a power of {target:g} by so small a trial.")
+        raise InputError(undetectable)
     return Found(found, estimate)

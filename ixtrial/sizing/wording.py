@@ -7,9 +7,10 @@ import pandas as pd
 from ixtrial.output import numbers
 from ixtrial.planning.design import Design
 from ixtrial.sizing.assumptions import Assumptions
-from ixtrial.sizing.comparisons import Crossing
+from ixtrial.sizing.comparisons import Crossing, Unevenness
 from ixtrial.sizing.estimate import MOST_ROWS, Estimate, has_mean_squares, is_exact, is_too_large
 
+FEW = 6
 ANALYSES = {
     "reml": "REML with Satterthwaite's df",
     "kenward-roger": "REML with Kenward-Roger tests",
@@ -57,6 +58,8 @@ def cautions(assumptions: Assumptions, table: pd.DataFrame, pairwise_power: floa
             notes.append("The other effects' powers are the formula's. To have one simulated, name it with --term.")
         if not scenario.margin:
             notes.append("For an interaction, the difference is a difference of differences.")
+    if len(scenario.fixed or ()) > len(scenario.roles.fixed):
+        notes.append("With one centre or one batch, there is nothing for --fixed to do.")
     if is_too_large(scenario):
         method = "the formula stands alone" if scenario.risk else "the mean squares of an even trial are sampled"
         notes.append(
@@ -64,6 +67,25 @@ def cautions(assumptions: Assumptions, table: pd.DataFrame, pairwise_power: floa
             "check it with ixtrial simulate."
         )
     return notes
+
+
+def poor_formula(assumptions: Assumptions, power: float, den_df: float) -> str:
+    text, roles = f"The formula gives {power:.2f}, and here it is poor", assumptions.scenario.roles
+    sizes = assumptions.design.sizes
+    if den_df >= FEW:
+        return f"{text}."
+    text += f": it has only {den_df:.1f} df."
+    for letter, word, plural in (("C", "centre", "centres"), ("B", "batch", "batches")):
+        if 1 < sizes[plural] < FEW and letter not in roles.fixed:
+            text += f" If the {sizes[plural]} {plural} are not meant as a sample of others, give --fixed {word}."
+    return text
+
+
+def unevenness_in_words(unevenness: Unevenness) -> str:
+    return (
+        f"The efficiency is {unevenness.efficiency:.1%}, against the same patients shared evenly by these therapists. "
+        f"With that design's standard error, the power would be {unevenness.power:.3f}."
+    )
 
 
 def crossing_in_words(nested: Design, crossing: Crossing) -> str:
@@ -76,7 +98,7 @@ def crossing_in_words(nested: Design, crossing: Crossing) -> str:
         saving = f"{needs(as_given)}: {nested.patients - as_given.patients:,} fewer"
     text = f"If every therapist delivered every intervention, {saving}."
     if crossing.at_best == crossing.at_worst:
-        return text
+        return f"{text} That holds whatever part of the therapists' variance is I:T."
     share = f"{crossing.share:.0%}" if 0 < crossing.share < 1 else "all" if crossing.share else "none"
     text += f" That assumes that {share} of the therapists' variance is I:T, which a nested trial cannot show."
     if crossing.share > 0:

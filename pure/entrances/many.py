@@ -113,6 +113,12 @@ class SameRows:
         """Roughly how many numbers the fit of one outcome works on at each step."""
         return self._model.criterion(True).entries + self.matrix.size
 
+    @cached_property
+    def searches(self) -> int:
+        """Roughly how many starts that fit is made from."""
+        criterion = self._model.criterion(True)
+        return 1 + len(criterion.rivals) + 2 * len(criterion.uneven)
+
     def hypothesis(self, term: str) -> Floats:
         """The rows of a term's Type III test."""
         return hypotheses(self._model, 3)[self._model.formula.fixed.labels.index(term)]

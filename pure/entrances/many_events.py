@@ -73,8 +73,14 @@ class EventReplications:
 
     def design_df(self, rows: Floats, sizes: Floats) -> Floats:
         """Of the test of `rows` in each run. They depend only on which cells are empty."""
+        if self._effects is None:
+            return np.full(len(sizes), np.inf)
         found = {}
         for occupied in sizes > 0:
             if (key := occupied.tobytes()) not in found:
-                found[key] = DesignDf(self._model, self._basis.columns, occupied[self._cells]).of(rows)
+                # Empty cells can take a coefficient with them, so the basis is made again for those that are left.
+                in_use = occupied[self._cells]
+                _, lengths, axes = np.linalg.svd(self._basis.columns[in_use], full_matrices=False)
+                change = (axes.T / np.maximum(lengths, 1e-300))[:, lengths > 1e-9 * lengths[0]]
+                found[key] = DesignDf(self._model, self._basis.columns @ change, in_use).of(rows @ change)
         return np.array([found[occupied.tobytes()] for occupied in sizes > 0])

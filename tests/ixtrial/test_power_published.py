@@ -22,10 +22,6 @@ def same(value):
     return pytest.approx(value, abs=SAME, rel=0)
 
 
-def disagrees(reason):
-    return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
-
-
 def std_error(result):
     return float(result.table["std_error"].iloc[0])
 
@@ -72,7 +68,6 @@ def test_welch_std_error(n, sd_a, sd_b):
     assert std_error(result) == same(expected)
 
 
-@disagrees("The formula has the pooled test's 2n - 2 df.")
 @WELCH
 def test_welch_power(n, sd_a, sd_b):
     result, expected, df = welch(n, sd_a, sd_b)
@@ -182,7 +177,6 @@ def test_best_ratio(caseload, icc, theta, therapist_cost):
     assert power(waiting_list(12, caseload), 0.5, by_arm(icc, theta), **costs).best_ratio == same(best)
 
 
-@disagrees("The formula counts the therapists' variance twice.")
 def test_partially_nested_factorial():
     # Averaged over the drug, this is irgtt.cont's trial with 8 therapists of 8 patients and 64 controls.
     factors = {"Therapy": ["CBT", "None"], "Drug": ["Active", "Placebo"]}
@@ -241,7 +235,6 @@ def test_log_odds_ratio_std_error(n, risks):
     assert std_error(result) == same(expected)
 
 
-@disagrees("The formula is that of t on the design's df, even for the z test.")
 @TWO_RISKS
 def test_log_odds_ratio_power(n, risks):
     result, expected = logistic(n, risks)
@@ -269,12 +262,12 @@ def test_mixed_log_odds_ratio_std_error(shape):
     assert 1 - SAME <= std_error(result) ** 2 / linearised <= 1.2
 
 
-@disagrees("The simulated z test has more power than the linearised model gives it, as it has in lme4.")
 @pytest.mark.parametrize("shape", ["nested", "multisite"])
 def test_mixed_log_odds_ratio_power(shape):
+    # The linearised model is no ceiling for the z test itself, which has more power than that in lme4 too.
     result, linearised = mixed_logistic(shape)
-    low, high = (z_power(result.difference / np.sqrt(factor * linearised)) for factor in (1.2, 1))
-    assert low - BORNE_OUT <= result.power <= high + BORNE_OUT
+    assert result.formula_power == same(z_power(result.difference / np.sqrt(linearised)))
+    assert result.power >= z_power(result.difference / np.sqrt(1.2 * linearised))
 
 
 # Uneven caseloads

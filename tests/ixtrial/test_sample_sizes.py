@@ -63,7 +63,7 @@ def test_one_therapist_for_each_centre_can_be_enough(nested, least):
         (Design(3, 4, 3), 1.0, LARGE, {"dropout": 0.2, "analysis": "kenward-roger"}),
         (Design(3, 4, 4, untreated=2, ratio=1.5), 0.9, SMALL | {"Residual:2": 2}, {}),
         (Design(2, 5, 4), 0.8, {"I:T": 0.1, "Residual": 0.3, "Residual:1": 2}, {"unequal_variances": False}),
-        (Design(2, 4, 4), 0.9, {"I:T:visit": 0.2, "Residual": 1}, {"visits": 2, "at": 1}),
+        (Design(2, False, 4, centres=9), 0.9, {"I:C:visit": 0.2, "Residual": 1}, {"visits": 2, "at": 1}),
         (Design(2, 5, 3), 0.1, LARGE, {"margin": 1.0, "dropout": 0.1}),
     ],
 )
@@ -94,8 +94,25 @@ def test_the_curves_are_simulated_where_the_formula_is_poor():
     assert by_formula[9] < simulated[9] - 0.2
 
 
+@pytest.mark.slow
+def test_a_ceiling_is_that_of_the_analysis():
+    with pytest.raises(ixtrial.InputError, match="any number of therapists") as refusal:
+        ixtrial.power(Design(2, 2, 2, 2, 5), 0.8, LARGE, solve="therapists")
+    row = ixtrial.simulate(Design(2, 100, 2, 2, 5), 0.8, LARGE, runs=1_000, seed=1, workers=1).summary.iloc[0]
+    ceiling = float(str(refusal.value).partition("ceiling is ")[2][:5])
+    assert 1 - row["type2"] == pytest.approx(ceiling, abs=3 * row["type2_mcse"])
+
+
+def test_trials_that_cannot_be_analysed_are_counted_aloud():
+    assert "of the simulated trials the analysis could not" in words(
+        ixtrial.power(Design(2, False, 6), risk=(0.5, 0.1))
+    )
+
+
 def test_a_test_that_owes_its_power_to_its_type_1_error_says_so():
     assert "owes some of its power" in words(ixtrial.power(Design(2, 2, 10), 1, LARGE))
+    in_pairs = ixtrial.power(Design(2, False, 1, centres=30), risk=(0.6, 0.3), fixed="centre")
+    assert (in_pairs.type1 > 0.1, "owes some of its power" in words(in_pairs)) == (True, True)
     assert "owes" not in words(ixtrial.power(Design(2, 20, 10), 1, LARGE))
 
 

@@ -29,6 +29,10 @@ SHAPES = {
     "uneven": (UNEVEN, LARGE, {}, {}),
     "service": (UNTREATED, WAITING, {"method": 8, "availability": 0.6, "filled": 0.8}, {}),
     "binary, untreated": (Design(2, 8, 8, untreated=2), {"T": 0.3}, {"risk": 0.4}, {"event": "yes"}),
+    "binary, therapists in fixed centres": (
+        *(Design(2, 2, 3, centres=8), {"T": 1, "I:T": 0.5}),
+        *({"risk": 0.06, "fixed": "centre"}, {"event": "yes", "fixed": "centre"}),
+    ),
     "binary, fixed centres": (
         *(Design(2, False, 4, centres=8), {"C": 1}),
         *({"risk": 0.15, "fixed": "centre"}, {"event": "yes", "therapist": False, "fixed": "centre"}),
