@@ -96,13 +96,11 @@ class Analysis(Result):
 
     def report(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write one offline HTML file, with a methods paragraph and plots, and return its path."""
-        from ixtrial.analysis.report import full_report
         from ixtrial.output.html import as_page
 
         if Path(path).suffix.lower() in (".pdf", ".doc", ".docx", ".md"):
             raise InputError("The report is HTML, so its name should end in .html. A browser can print it as PDF.")
-        document = full_report(self._document(), self._findings, self.regression, self.backend)
-        return write_file(path, as_page(document), overwrite)
+        return write_file(path, as_page(self._full_document()), overwrite)
 
     def save_tables(self, folder: PathLike, *, overwrite: bool = False) -> Path:
         """Write each table that has rows as a CSV file, at full precision, and the notes; return the folder."""
@@ -153,6 +151,11 @@ class Analysis(Result):
         from ixtrial.analysis.sections import document
 
         return document(self._findings, self._engine, self._other_notes)
+
+    def _full_document(self) -> Document:
+        from ixtrial.analysis.report import full_report
+
+        return full_report(self._document(), self._findings, self.regression, self.backend)
 
     @property
     def _engine(self) -> str:

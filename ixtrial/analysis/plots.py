@@ -36,7 +36,7 @@ def plots(findings: Findings, fit: RegressionFit) -> dict[str, list[document.Fig
 
     def figure(draw: Callable[..., None], caption: str, wide: bool = True) -> document.Figure:
         drawing = Drawing(partial(draw, findings=findings), (9, 3) if wide else (4.4, 3.2))
-        return document.Figure(drawing.svg, caption, wide)
+        return document.Figure(drawing, caption, wide)
 
     mean = _mean(findings)
     caption = (

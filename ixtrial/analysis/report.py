@@ -44,4 +44,4 @@ def _design(findings: Findings) -> list[Section]:
             return []
     structure, key = in_symbols(structure, plan.model)
     caption = f"Hasse diagram. {caption}U is the universal factor, and E has a level for each patient. {key}"
-    return [Section("Structure", [Figure(hasse_diagram(structure).svg, caption, wide=True)])]
+    return [Section("Structure", [Figure(hasse_diagram(structure), caption, wide=True)])]

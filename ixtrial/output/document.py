@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+
+from ixtrial.output.drawing import Drawing
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Table:
 class Figure:
     """Drawn only if the document is shown in a form that has pictures."""
 
-    svg: Callable[[], str]
+    drawing: Drawing
     caption: str
     wide: bool = False
 

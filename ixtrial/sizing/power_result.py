@@ -172,8 +172,8 @@ class Power(Result):
             warnings.append("The true difference is worse than the margin, so this is the chance of a false claim.")
         if self._type1 and self._type1.power - 2 * self._type1.mcse > INFLATED * assumptions.size:
             warnings.append(
-                f"In so small a trial this test has a Type I error of {self.type1:.3f}, not {assumptions.size:g}, and owes "
-                "some of its power to that. Plan a larger trial, or another analysis."
+                f"In so small a trial this test has a Type I error of {self.type1:.3f}, not {assumptions.size:g}, and "
+                "owes some of its power to that. Plan a larger trial, or another analysis."
             )
         if self.ceiling < LOW_CEILING and assumptions.distance > 0:
             warnings.append(self._ceiling_warning())
