@@ -13,6 +13,7 @@ CELLS = 10_000_000
 LEVELS = {"intervention": 50, "therapist": 20_000, "batch": 500, "centre": 2_000, "covariate": 200}
 INTERVENTION_FACTORS = 3
 VISITS = 20
+SUBGROUPS = 20
 DESIGN_CELLS = 2_000_000
 
 PLANNED_PATIENTS = 1_000_000_000

@@ -46,6 +46,8 @@ def analyse(
     level: float = 0.95,
     adjust: str | None = None,
     ddf: str = "satterthwaite",
+    margin: float | None = None,
+    subgroup: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -88,6 +90,10 @@ def analyse(
             tests and, but for Holm's method, simultaneous intervals.
         ddf: "satterthwaite", "kenward-roger", "kenward-roger-sas" or "kenward-roger-sas-linear". A binary or count
             outcome has the df of its "design", or is "asymptotic" for lme4's z tests.
+        margin: For non-inferiority, the worst acceptable difference from the `control`, with its sign: negative if
+            higher is better. For a binary or count outcome it is a log odds ratio or a log rate ratio.
+        subgroup: A baseline factor. A second model gives its interaction with the intervention, and the effect within
+            each level.
         sheet, encoding, decimal: How to read a file, where that cannot be seen from it.
         missing, not_missing: Codes that mean a missing value, and labels such as "NA" that do not.
         codebook: For a REDCap export, the `codebook.csv` that `randomise` wrote. It decodes the allocation.
@@ -123,6 +129,8 @@ def analyse(
         level=level,
         adjust=adjust,
         ddf=ddf,
+        margin=margin,
+        subgroup=subgroup,
         sheet=sheet,
         encoding=encoding,
         decimal=decimal,
@@ -135,9 +143,12 @@ def analyse(
 
 def _carry_out(plan: Plan, wanted_backend: str) -> Analysis:
     requests = [request for request in plan.regression_requests() if request.table != "random_effects"]
-    requests += [*plan.interaction_requests(), *plan.dispersion_requests(), *plan.strata_requests()]
+    requests += [*plan.interaction_requests(), *plan.subgroup_requests()]
+    requests += [*plan.dispersion_requests(), *plan.strata_requests()]
     engine = chosen_engine(plan, requests, wanted_backend)
     tables, doubts = engine_tables(engine.runner, requests), [*engine.cautions, *cautions(plan, engine.runner)]
+    if plan.subgroup and not engine.runner.fit(plan.subgroup_requests()[0]).converged:
+        doubts.append("The fit of the subgroups' model did not converge: do not rely on its results.")
     findings = (EventFindings if plan.has_events else Findings)(plan, tables, engine.converged, doubts)
     notes = [*plan.notes, *boundary_notes(findings), *engine.notes]
     return Analysis(findings, engine.runner.fit(requests[0]), engine.backend, engine.reason, notes)

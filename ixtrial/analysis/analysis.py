@@ -9,6 +9,9 @@ from typing import Any
 import pandas as pd
 
 from ixtrial.analysis.findings import Findings
+from ixtrial.analysis.non_inferiority import non_inferiority
+from ixtrial.analysis.sections import document, leads
+from ixtrial.analysis.subgroups import subgroup_effects, subgroup_tests
 from ixtrial.engines.formulas import regression_formula, residual_text
 from ixtrial.engines.runner import RegressionFit
 from ixtrial.errors import InputError
@@ -29,6 +32,7 @@ TABLES = (
     *("standardised", "intraclass", "caseloads", "interactions"),
     *("visit_pairwise", "average_pairwise", "visit_means", "primary_tests", "covariances", "attendance", "patterns"),
     *("events", "ratios", "marginal_means", "marginal_differences", "marginal_ratios", "dispersion"),
+    *("non_inferiority", "subgroups", "subgroup_tests"),
 )
 TABLE_FILES = [f"{name}.csv" for name in (*TABLES, "notes")]
 
@@ -41,6 +45,8 @@ class Analysis(Result):
     For a binary or count outcome, `pairwise`, `means` and `contrasts` are on the scale of log odds or log rates.
     `ratios` has the odds or rate ratios, and the `marginal_*` tables the risks or rates averaged over patients and
     random effects.
+
+    `non_inferiority` needs a margin, and `subgroups` and `subgroup_tests` a subgroup.
 
     `cautions` are the signs that the model does not suit the data. `notes` starts with them.
     """
@@ -88,6 +94,9 @@ class Analysis(Result):
         self.marginal_differences: pd.DataFrame = tables["marginal_differences"]
         self.marginal_ratios: pd.DataFrame = tables["marginal_ratios"]
         self.dispersion: pd.DataFrame = findings.dispersion
+        self.non_inferiority: pd.DataFrame = non_inferiority(findings)
+        self.subgroups: pd.DataFrame = subgroup_effects(findings)
+        self.subgroup_tests: pd.DataFrame = subgroup_tests(findings)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -114,7 +123,7 @@ class Analysis(Result):
         return plain(
             {
                 "format_version": FORMAT_VERSION,
-                "finding": " ".join(lead.text for lead in self._findings.leads()),
+                "finding": " ".join(lead.text for lead in leads(self._findings)),
                 "backend": self.backend,
                 "backend_reason": self._backend_reason,
                 "design": self.design,
@@ -148,8 +157,6 @@ class Analysis(Result):
         return self.pairwise
 
     def _document(self) -> Document:
-        from ixtrial.analysis.sections import document
-
         return document(self._findings, self._engine, self._other_notes)
 
     def _full_document(self) -> Document:

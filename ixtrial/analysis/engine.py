@@ -31,7 +31,7 @@ class Engine:
 
 
 def chosen_engine(plan: Plan, requests: list[Request], wanted: str) -> Engine:
-    rows, terms = len(plan.trial.rows), max(len(plan.model.random), 1)
+    rows, terms = len(plan.trial.rows), max(len((plan.subgroup or plan.model).random), 1)
     work = rows * terms if plan.trial.visits else rows * terms**2 if plan.has_events else 0
     backend, reason = choose_backend(wanted, len(plan.balance.cells), work)
     ours = pure_runner(plan.trial.rows)

@@ -203,7 +203,7 @@ class EventFindings(Findings):
             yield f"{opening} ratio of the rates is {self._ratio(ratio)}."
 
     def _ratio(self, row: Mapping[Any, Any]) -> str:
-        name, low, high = self._interval(row)
+        name, low, high = self.interval(row)
         return f"{numbers.ratio(row['estimate'])}, {name} {numbers.ratio(low)} to {numbers.ratio(high)}"
 
     @property

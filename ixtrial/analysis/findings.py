@@ -146,7 +146,7 @@ class Findings:
     def _estimate(self, row: Mapping[Any, Any]) -> str:
         decimals = numbers.decimals_for(row["std_error"])
         estimate = numbers.fixed(row["estimate"], decimals)
-        name, low, high = self._interval(row)
+        name, low, high = self.interval(row)
         return f"{estimate}, {name} {numbers.interval(low, high, decimals)}, {self._p_phrase(row)}"
 
     @property
@@ -159,7 +159,7 @@ class Findings:
         endings = tuple(f" - {arm}{label}" for arm, label in self.plan.wanted.controls.items())
         return self.adjustment != "dunnett" or row["term"].endswith(endings)
 
-    def _interval(self, row: Mapping[Any, Any]) -> tuple[str, float, float]:
+    def interval(self, row: Mapping[Any, Any]) -> tuple[str, float, float]:
         level = numbers.percent(self.plan.settings.level)
         if self.adjustment and "simultaneous_low" in row:
             return f"simultaneous {level} CI", row["simultaneous_low"], row["simultaneous_high"]

@@ -89,7 +89,7 @@ def _effects(model: Model) -> str:
 def _in_words(model: Model, terms: tuple[Term, ...]) -> str:
     """By the columns' roles, but for covariates and for one of several interventions."""
     roles = model.roles
-    named = {*roles.covariates, *(roles.interventions if len(roles.interventions) > 1 else ())}
+    named = {*roles.before_treatment, *(roles.interventions if len(roles.interventions) > 1 else ())}
     words = {column: column if column in named else role for role, column in roles.pairs()}
     return listed((" × ".join(words.get(column, column) for column in term) for term in terms), most=50)
 
@@ -115,6 +115,19 @@ def _tests(findings: Findings) -> Iterator[str]:
     if plan.interaction:
         terms = _in_words(plan.model, plan.interaction.fixed[len(plan.model.fixed) :])
         yield f"A second model added {terms}, to test whether the intervention's effect differed."
+    if margin := settings.margin:
+        scale = {"binary": " (a log odds ratio)", "count": " (a log rate ratio)"}.get(plan.model.family, "")
+        side = "above" if margin < 0 else "below"
+        yield (
+            f"Non-inferiority was concluded if the interval for the difference from the control lay wholly {side} "
+            f"the margin of {margin:g}{scale}."
+        )
+    if model := plan.subgroup:
+        added = (*model.fixed[len(plan.model.fixed) :], *model.groups[len(plan.model.random) :])
+        yield (
+            f"For subgroups of {model.subgroup}, a further model added {_in_words(model, added)}. The effects within "
+            "subgroups were not adjusted for multiplicity."
+        )
     if zeros := sum(findings.tables["variance_components"]["at_boundary"]):
         yield f"The fit estimated {counted(zeros, 'variance component')} as zero."
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ixtrial.analysis.findings import Findings
+from ixtrial.analysis.forest import forest_plots
 from ixtrial.analysis.methods import methods
 from ixtrial.analysis.plots import plots
 from ixtrial.engines.runner import RegressionFit
@@ -18,7 +19,7 @@ from pure import NotOrthogonalError
 
 
 def full_report(summary: Document, findings: Findings, fit: RegressionFit, backend: str) -> Document:
-    figures = plots(findings, fit)
+    figures = plots(findings, fit) | forest_plots(findings)
     sections = [replace(part, blocks=[*part.blocks, *figures.get(part.title, [])]) for part in summary.sections]
     sections.insert(
         [section.title for section in sections].index("Interventions"), Section("Methods", [methods(findings, backend)])

@@ -9,14 +9,23 @@ from ixtrial.analysis.event_findings import EventFindings
 from ixtrial.analysis.events import event_blocks
 from ixtrial.analysis.findings import Findings
 from ixtrial.analysis.layout import adjusted_tests, estimates, f_tests, p_values, statistics
+from ixtrial.analysis.non_inferiority import conclusions, margin_blocks
+from ixtrial.analysis.subgroups import subgroup_blocks, subgroup_leads
 from ixtrial.analysis.variation import therapist_blocks, variance_blocks
 from ixtrial.analysis.visits import follow_up_blocks, matrix_blocks, visit_blocks
 from ixtrial.engines.formulas import regression_formula, residual_text
 from ixtrial.model.strata_table import error_text, in_symbols, skeleton
 from ixtrial.output import numbers
-from ixtrial.output.document import Block, Bullets, Document, Facts, Section, Table
+from ixtrial.output.document import Block, Bullets, Document, Facts, Lead, Section, Table
 from ixtrial.output.numbers import Numbers, table
 from ixtrial.trial.settings import STRUCTURES
+
+
+def leads(findings: Findings) -> list[Lead]:
+    """The answers, and then the warnings about them all."""
+    own = findings.leads()
+    answers = len(own) - len(findings.cautions) - len(findings.shape)
+    return [*own[:answers], *conclusions(findings), *subgroup_leads(findings), *own[answers:]]
 
 
 def document(findings: Findings, engine: str, notes: Sequence[str]) -> Document:
@@ -32,11 +41,13 @@ def document(findings: Findings, engine: str, notes: Sequence[str]) -> Document:
         ("Engine", engine),
     ]
     sections = [
-        Section("", [*findings.leads(), Facts(facts)]),
+        Section("", [*leads(findings), Facts(facts)]),
         Section("Notes", [Bullets(notes)] if notes else []),
         Section(
             "Interventions", event_blocks(findings) if isinstance(findings, EventFindings) else _interventions(findings)
         ),
+        Section("Non-inferiority", margin_blocks(findings)),
+        Section("Subgroups", subgroup_blocks(findings)),
         Section("Orthogonal contrasts", _contrasts(findings)),
         Section("Visits", visit_blocks(findings)),
         Section("Follow-up", follow_up_blocks(findings)),

@@ -30,6 +30,8 @@ _OPTIONAL = {
     "marginal_ratios": _T_TEST,
     "dispersion": ["term", "dispersion"],
     "dispersion_test": ["term", "criterion"],
+    "subgroups": ["term", "by", *_T_TEST[1:]],
+    "subgroup_tests": ["term", "num_df", "den_df", "statistic", "p_value"],
     "interactions": ["term", "num_df", "den_df", "statistic", "p_value"],
 }
 

@@ -103,6 +103,13 @@ def trial_options(
             "(their default) or asymptotic.",
         ),
     ] = "satterthwaite",
+    margin: Annotated[
+        float | None,
+        Option(
+            help="For non-inferiority: the worst acceptable difference (or log ratio) from --control, with its sign."
+        ),
+    ] = None,
+    subgroup: Annotated[str | None, _column("A baseline factor: test its interaction with the intervention.")] = None,
     sheet: Annotated[
         str | None, Option(metavar="NAME", help="The sheet, data frame or member: a name, or from 1.")
     ] = None,

@@ -50,7 +50,7 @@ def _outcome_and_effects(model: Model) -> str:
 def _crossed(model: Model) -> Term:
     """The factors whose every interaction is a fixed term."""
     roles = model.roles
-    return (*roles.interventions, roles.visit) if roles.visit else roles.interventions
+    return (*roles.interventions, *filter(None, [model.subgroup, roles.visit]))
 
 
 def _random(term: RandomTerm) -> str:

@@ -27,6 +27,8 @@ RegressionFit: TypeAlias = "pure.LmerFit | pure.LmFit | pure.GlmerFit | pure.Glm
 CONTEXTS = {
     "ranova": "In ranova's refits: ",
     "interactions": "In the test of interactions: ",
+    "subgroup_tests": "In the subgroups' model: ",
+    "subgroups": "In the subgroups' model: ",
     "dispersion_test": "In the test of dispersion: ",
 }
 

@@ -45,6 +45,7 @@ class Model:
     nested: bool = False  # each therapist delivers one intervention only
     strata: tuple[Term, ...] = ()  # of the analysis of variance, in the order that R's Error() needs, if it has one
     notes: tuple[str, ...] = ()  # why terms were left out
+    subgroup: str | None = None  # a factor that is crossed with the interventions
 
     @property
     def effects(self) -> tuple[Term, ...]:

@@ -17,6 +17,7 @@ from ixtrial.model.choice import dictated_model
 from ixtrial.model.contrasts import Weights, choose_contrasts, coefficient_rows, on_effects
 from ixtrial.model.interaction import interaction_model
 from ixtrial.model.model import Model, Term
+from ixtrial.model.subgroup import subgroup_model
 from ixtrial.preparation.balance import Balance, check_balance
 from ixtrial.preparation.dispersion import Dispersion, with_dispersion
 from ixtrial.trial.codebook import read_source
@@ -30,6 +31,8 @@ from pure.entrances.formulas import Matrices
 
 # With visits, a blocked design's dozen refits would take thirty times as long as its fit.
 MOST_TERMS_REFITTED = 8
+# A ratio of 20. A larger margin was surely meant in percentage points.
+LARGEST_LOG_MARGIN = 3
 HOW_TO_SIMPLIFY = "The options are --covariance, --equal-variances and, for fewer visits, --where or --visits."
 
 
@@ -39,6 +42,7 @@ class Plan:
     trial: Trial
     model: Model
     interaction: Model | None  # with the intervention's effect free to differ between fixed centres or batches
+    subgroup: Model | None  # or between subgroups
     matrices: Matrices
     balance: Balance
     contrasts: dict[str, Weights]
@@ -127,6 +131,24 @@ class Plan:
         call = regression_kind(self.interaction).call(self.interaction)
         return [call.request("interactions", "anova", ddf=self.ddf)]
 
+    def subgroup_requests(self) -> list[Request]:
+        if (model := self.subgroup) is None:
+            return []
+        call, name, visits = regression_kind(model).call(model), str(model.subgroup), self.trial.visits
+        tests = [call.request("subgroup_tests", "anova", ddf=self.ddf)]
+        if visits:
+            terms, tests = _matrices(model, self.trial).terms, []
+            is_primary = [label == visits.primary for label in visits.labels]
+            for term in ((*effect, name) for effect in model.effects):
+                rows = coefficient_rows(terms, term, np.eye(terms.count(":".join(term))), model.roles.visit, is_primary)
+                tests.append(call.request("subgroup_tests", "contest", L=rows.tolist(), joint=True, ddf=self.ddf))
+        each: dict[str, Any] = {"pairwise": True, "by": [name], "level": self.settings.level, "ddf": self.ddf}
+        within = [
+            call.request("subgroups", "ls_means", ("term", "by"), term=factor, **each, **self.wanted.place)
+            for factor in model.roles.interventions
+        ]
+        return [*tests, *within]
+
     def dispersion_requests(self) -> list[Request]:
         if self.dispersion is None or self.dispersion.rival is None:
             return []
@@ -149,6 +171,7 @@ class Plan:
         return [
             *self.regression_requests(),
             *self.interaction_requests(),
+            *self.subgroup_requests(),
             *self.dispersion_requests(),
             *self.strata_requests(),
             *self.aov_requests(),
@@ -172,7 +195,15 @@ def make_plan(data: Any, settings: Settings) -> Plan:
         )
     if settings.adjust == "dunnett":
         _require_controls(levels, trial.controls)
+    if settings.margin and not trial.controls:
+        arms_are = listed((quoted(label) for labels in levels.values() for label in labels), most=12)
+        raise InputError(f"A margin is a difference from the control. Name that with --control: one of {arms_are}.")
     family = trial.outcome.family
+    if settings.margin and family != "continuous" and abs(settings.margin) > LARGEST_LOG_MARGIN:
+        raise InputError(
+            f"For a {family} outcome the margin is the logarithm of a ratio, such as -0.5 for a ratio of 0.61. "
+            f"{settings.margin:g} is too large to be one."
+        )
     settings.df_method(family)
     model = dictated_model(trial.patients, trial.roles, settings.unequal_variances, settings.structure, family)
     contrasts = choose_contrasts(levels, trial.levels_as_read, settings.contrasts)
@@ -181,13 +212,14 @@ def make_plan(data: Any, settings: Settings) -> Plan:
     _refuse_confounding(matrices, trial.roles)
     trial, model, dispersion = with_dispersion(trial, model, len(matrices.names), settings.overdispersion)
     interaction, untested = interaction_model(trial.patients, model, len(matrices.names))
+    subgroup = subgroup_model(trial.patients, trial.rows, model)
     notes = [*trial.notes, *model.notes, *balance.notes, *separated_levels(trial), *untested]
     if not _is_refitted(model):
         notes.append(
             f"With visits and more than {MOST_TERMS_REFITTED} random terms, the variances' likelihood-ratio tests are "
             "slow, and are left out. In Python, result.regression.ranova() gives them."
         )
-    return Plan(settings, trial, model, interaction, matrices, balance, contrasts, dispersion, notes)
+    return Plan(settings, trial, model, interaction, subgroup, matrices, balance, contrasts, dispersion, notes)
 
 
 def _require_controls(levels: dict[str, list[str]], controls: list[str]) -> None:

@@ -48,7 +48,7 @@ def from_long(sheet: Sheet, settings: Settings) -> Measurements:
         sheet,
         replace(settings, where=others),
         roles.patient,
-        roles.covariates,
+        roles.before_treatment,
         roles.factors,
         roles.interventions,
         visit,

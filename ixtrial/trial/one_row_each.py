@@ -19,6 +19,7 @@ REMEDIES = {
     "therapist": "The model has one therapist for each patient: give the one to whom they were allocated.",
     "centre": "Give each patient the centre at which they were randomised, or give --centre none.",
     "batch": "Give each patient the batch in which they were randomised, or give --batch none.",
+    "subgroup": "A subgroup must be known before treatment.",
     "covariate": "A covariate must be measured before treatment. If a visit was, name it with --baseline.",
 }
 

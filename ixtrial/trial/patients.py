@@ -97,7 +97,9 @@ def arms_of(table: pd.DataFrame, roles: Roles) -> pd.Series:
 def check_trial(source: Source, settings: Settings) -> Trial:
     """For a trial with one outcome for each patient."""
     roles = assign_roles(list(source.sheet.cells.columns), settings)
-    selection = select(source.sheet, settings, roles.patient, roles.covariates, roles.factors, roles.interventions)
+    selection = select(
+        source.sheet, settings, roles.patient, roles.before_treatment, roles.factors, roles.interventions
+    )
     return check_patients(source, selection, roles, settings)
 
 
@@ -116,6 +118,8 @@ def check_patients(
 
     arms, absent = arms_of(table, roles), table.isna()
     cautions: list[str] = []
+    if roles.only_a_subgroup:
+        absent[roles.only_a_subgroup] = False
     if roles.therapist:
         absent[roles.therapist] &= ~arms.isin(list(untreated))
         cautions += blank_therapist_cautions(absent, arms, roles)
@@ -166,6 +170,11 @@ def _add_columns(
     for name in roles.covariates:
         numeric = name not in categorical and is_a_measurement(sheet, name, settings)
         table[name] = read_numbers(sheet, name, settings) if numeric else read_labels(sheet, name, settings, notes)
+        if name == roles.subgroup and table[name].nunique() == 2:
+            # Two numbers make the same model as two labels.
+            table[name] = read_labels(sheet, name, settings, [])
+    if roles.only_a_subgroup:
+        table[roles.only_a_subgroup] = read_labels(sheet, roles.only_a_subgroup, settings, notes)
     return untreated
 
 
@@ -206,6 +215,8 @@ def _without_constant_roles(patients: pd.DataFrame, roles: Roles, notes: list[st
         is_a_rate = bool(roles.trials or roles.exposure) and role in ("outcome", "trials", "exposure")
         if role in IDENTIFYING or is_a_rate or patients[column].nunique() > 1:
             continue
+        if column == roles.subgroup:
+            raise InputError(f"The patients analysed have fewer than two values of the subgroup {quoted(column)}.")
         value = patients[column].dropna().iloc[0]
         if role == "outcome":
             raise InputError(f"The outcome {quoted(column)} is constant ({value:g}), so there is nothing to analyse.")

@@ -39,6 +39,7 @@ class Roles:
     baseline: str | None = None  # the one of the covariates that has its own slope at each visit
     trials: str | None = None  # the totals that a binary outcome's events are out of
     exposure: str | None = None  # the time at risk of a count
+    subgroup: str | None = None  # it may be a covariate, or a fixed centre or batch, as well
 
     def pairs(self) -> list[tuple[str, str]]:
         """(role, column), with the design's factors in the order in which terms join them."""
@@ -51,10 +52,20 @@ class Roles:
             ("therapist", self.therapist),
             ("batch", self.batch),
             *(("covariate", name) for name in self.covariates),
+            ("subgroup", self.only_a_subgroup),
             ("visit", self.visit),
             ("patient", self.patient),
         ]
         return [(role, column) for role, column in pairs if column is not None]
+
+    @property
+    def only_a_subgroup(self) -> str | None:
+        """Such a column may have gaps, which cost the main analysis no patient."""
+        return None if self.subgroup in (*self.covariates, *self.fixed) else self.subgroup
+
+    @property
+    def before_treatment(self) -> tuple[str, ...]:
+        return (*self.covariates, *filter(None, [self.only_a_subgroup]))
 
     @property
     def factors(self) -> list[str]:
@@ -77,9 +88,9 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
     covariates += [
         column for name in settings.categorical if (column := find_column(headers, name, "covariate")) not in covariates
     ]
-    visit, baseline, trials, exposure = (
+    visit, baseline, trials, exposure, subgroup = (
         None if getattr(settings, role) is None else find_column(headers, getattr(settings, role), role)
-        for role in ("visit", "baseline", "trials", "exposure")
+        for role in ("visit", "baseline", "trials", "exposure", "subgroup")
     )
     if baseline and baseline not in covariates:
         covariates.append(baseline)
@@ -121,7 +132,11 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
         baseline=baseline,
         trials=trials,
         exposure=exposure,
+        subgroup=subgroup,
     )
+    for role in ("centre", "batch"):
+        if chosen[role] and roles.only_a_subgroup == chosen[role]:
+            raise InputError(f"For the effect within each {role}, it must be a fixed factor: give --fixed {role} too.")
     limits.check("intervention factors", len(interventions), limits.INTERVENTION_FACTORS)
     seen: dict[str, str] = {}
     for role, column in roles.pairs():

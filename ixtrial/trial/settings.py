@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any
 
 from ixtrial.errors import InputError
@@ -77,6 +78,8 @@ class Settings:
     level: float = 0.95
     adjust: str | None = None
     ddf: str = "satterthwaite"
+    margin: float | None = None
+    subgroup: str | None = None
 
     sheet: str | int | None = None
     encoding: str | None = None
@@ -112,10 +115,12 @@ class Settings:
                 values[name] = tuple(map(level_label, _one_or_more(value)))
             elif name == "contrasts" and isinstance(value, Mapping):
                 values[name] = {str(key): item for key, item in value.items()}
-            elif name in ("visit", "at", "baseline", "trials", "exposure"):
+            elif name in ("visit", "at", "baseline", "trials", "exposure", "subgroup"):
                 values[name] = _one_label(name, value)
             elif name == "event":
                 values[name] = level_label(value) if isinstance(value, bool) else _one_label(name, value)
+            elif name == "margin":
+                values[name] = _margin(value)
             elif name == "where":
                 values[name] = _conditions(value)
             elif name in ("unequal_variances", "overdispersion") and value not in (True, False):
@@ -157,6 +162,15 @@ def _family(values: Mapping[str, Any]) -> str | None:
         claims = " and ".join(f"--{name} is for a {family} outcome" for name, family in said.items())
         raise InputError(f"The options disagree: {claims}.")
     return next(iter(said.values()), None)
+
+
+def _margin(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < abs(float(value)) < 1e100:
+        raise InputError(
+            f"The margin is the worst acceptable difference from the control, with its sign, so it is a number other "
+            f"than 0; {value!r} is not."
+        )
+    return float(value)
 
 
 def _one_label(name: str, value: Any) -> str:

@@ -25,7 +25,7 @@ def from_wide(sheet: Sheet, settings: Settings) -> Measurements:
     others = [header for header in headers if header not in columns]
     outcome, visit = _new_names(headers, columns, settings)
     roles = assign_roles([*others, outcome, visit], replace(settings, outcome=outcome, visit=visit))
-    selection = select(sheet, settings, roles.patient, roles.covariates, roles.factors, roles.interventions)
+    selection = select(sheet, settings, roles.patient, roles.before_treatment, roles.factors, roles.interventions)
     kept = selection.sheet
     outcomes = pd.DataFrame({name: read_repeated_outcome(kept, name, settings) for name in columns})
     for name in columns:

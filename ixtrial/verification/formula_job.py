@@ -34,6 +34,8 @@ def formula_job(data: Any, text: str, settings: Settings, options: Mapping[str, 
     for name in (*roles, "fixed", "trials", "exposure"):
         if getattr(settings, name):
             raise InputError(f"With a formula there is no use for --{name}: the formula says what each column does.")
+    if settings.margin or settings.subgroup:
+        raise InputError("--margin and --subgroup are for a trial's own model, and not for --formula.")
     if settings.unequal_variances is not None:
         raise InputError("With a formula, ask for unequal variances with --residual, as in --residual 'by(arm)'.")
     if settings.overdispersion and settings.family != "count":

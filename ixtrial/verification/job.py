@@ -60,6 +60,8 @@ def trial_job(data: Any, settings: Settings) -> Job:
         description["Visits"] = f"{', '.join(trial.visits.labels)}; the primary visit is {trial.visits.primary}"
     if plan.interaction:
         description["Interactions"] = regression_formula(plan.interaction)
+    if plan.subgroup:
+        description["Subgroups"] = regression_formula(plan.subgroup)
     if trial.outcome.event:
         description["Event"] = f"{trial.outcome.event}, coded 1; {trial.outcome.other} is 0"
     tests = tests_in_words(regression, plan.ddf)

@@ -26,6 +26,10 @@ def made_once(plan: Plan) -> list[str]:
             "Decided once, from pure's two criteria: whether to allow for overdispersion. Both criteria are among the "
             "engines' values, and the test is worked out once from them."
         )
+    if plan.settings.margin:
+        entries.append("Worked out once, from the engines' values: the test and the conclusion against the margin.")
+    if plan.subgroup and plan.has_events:
+        entries.append("Worked out once, from the engines' logarithms: the ratios within subgroups.")
     if plan.model.family == "binary":
         entries.append("Worked out once, from the engines' values: risk differences in percentage points.")
     if not plan.has_events:

@@ -65,6 +65,8 @@ TITLES = {
     "contrasts": "Contrasts in the regression",
     "standardised": "Standardised differences",
     "intraclass": "Intraclass correlations",
+    "subgroup_tests": "Tests in the subgroups' model",
+    "subgroups": "Differences within subgroups",
     "interactions": "Type III tests with interactions",
     "ranova": "Likelihood-ratio tests",
     "random_effects": "Predicted random effects",
