@@ -68,11 +68,12 @@ def main() -> int:
     if options.require_r:
         os.environ["IXTRIAL_REQUIRE_R"] = "1"
 
-    checks = [
+    checks: list[list] = [
         ["ruff", "check", "."],
         ["ruff", "format", "--check", "."],
         ["mypy"],
         ["lint-imports"],
+        ["mkdocs", "build", "--strict", "--site-dir", ENVIRONMENT / "site"],
         ["pytest", "--quiet", "--numprocesses", "auto", "--dist", "worksteal", *for_pytest],
     ]
     failed = [" ".join(check[:2]) for check in checks if not succeeds(PROGRAMS / check[0], *check[1:])]

@@ -10,10 +10,13 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import bridge
+import ixtrial
+import pure
 from tests.trials import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NEEDS_R = re.compile(r"ixtrial[ .](verify|doctor)|--backend r|import bridge")
+NEEDS_R = re.compile(r"ixtrial[ .](verify|doctor)|--verify|verify=True|--backend r|import bridge")
 
 
 def blocks(page):
@@ -47,6 +50,12 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_api_reference_has_every_public_name():
+    pages = "".join(page.read_text(encoding="utf-8") for page in PAGES if page.name.startswith("api"))
+    public = {f"{package.__name__}.{name}" for package in (ixtrial, pure, bridge) for name in package.__all__}
+    assert set(re.findall(r"^::: (.*)", pages, re.MULTILINE)) == public - {"ixtrial.analyze", "ixtrial.randomize"}
 
 
 def test_the_example_data_can_be_remade(tmp_path):

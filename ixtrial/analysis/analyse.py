@@ -60,8 +60,13 @@ def analyse(
 
     Args:
         data: A data frame, or the path of a file.
-        outcome, intervention, therapist, batch, centre, patient: The column with that role. One that is left out is
-            recognised from the column names, and False says that there is none. `center` is `centre`.
+        outcome: Its column. A role that is left out is recognised from the column names.
+        intervention: Its column, or one for each of several factors.
+        therapist: Its column, or False if the trial had no therapists.
+        batch: Its column, or False.
+        centre: Its column, or False.
+        center: Another spelling of `centre`.
+        patient: The column that identifies patients, or False.
         covariates: Baseline covariates.
         backend: "auto", "pure" or "r".
         categorical: Covariates whose numbers are codes for categories.
@@ -78,8 +83,8 @@ def analyse(
         event: The label of a binary outcome that is the event.
         trials: The column of totals, where the outcome is a number of events out of those.
         exposure: The column of time at risk, for a count.
-        overdispersion: Whether counts, or events out of totals, get a random effect for each row. By default a test
-            decides.
+        overdispersion: Whether counts are negative binomial, and events out of totals get a random effect for each
+            row. By default a test decides.
         fixed: "centre", "batch" or both, where they are too few to be taken as a sample.
         unequal_variances: Whether each arm has its own residual variance. By default it does only in a trial that
             has an arm with no therapist.
@@ -94,8 +99,11 @@ def analyse(
             higher is better. For a binary or count outcome it is a log odds ratio or a log rate ratio.
         subgroup: A baseline factor. A second model gives its interaction with the intervention, and the effect within
             each level.
-        sheet, encoding, decimal: How to read a file, where that cannot be seen from it.
-        missing, not_missing: Codes that mean a missing value, and labels such as "NA" that do not.
+        sheet: The sheet, data frame or member to read, by name or counted from 1.
+        encoding: The file's, if it is misjudged.
+        decimal: The decimal mark, if it is ambiguous.
+        missing: Codes that mean a missing value.
+        not_missing: Labels, such as "NA", that do not.
         codebook: For a REDCap export, the `codebook.csv` that `randomise` wrote. It decodes the allocation.
 
     Returns:

@@ -68,7 +68,15 @@ def _shade_beyond(axes: Axes, margin: float) -> None:
     left, right = left - 0.08 * (right - left), right + 0.08 * (right - left)
     axes.axvspan(margin, left if margin < 0 else right, color=ORANGE, alpha=0.1, lw=0)
     side = "right" if margin < 0 else "left"
-    axes.text(margin, 0.97, " Margin ", color=ORANGE, ha=side, va="top", transform=axes.get_xaxis_transform())
+    axes.text(
+        margin,
+        0.97,
+        "\N{NO-BREAK SPACE}Margin\N{NO-BREAK SPACE}",
+        color=ORANGE,
+        ha=side,
+        va="top",
+        transform=axes.get_xaxis_transform(),
+    )
     axes.set_xlim(left, right)
 
 

@@ -80,14 +80,12 @@ def conclusions(findings: Findings) -> list[Lead]:
 
 
 def _direction(findings: Findings, margin: float) -> str:
-    better = "higher" if margin < 0 else "lower"
     if not findings.plan.has_events:
+        better = "higher" if margin < 0 else "lower"
         return f"The margin's sign says that a {better} {findings.plan.trial.roles.outcome} is better."
     is_binary = findings.plan.model.family == "binary"
-    text = (
-        f"The margin is a log {'odds' if is_binary else 'rate'} ratio, {margin:g}, and its sign says that a {better} "
-    )
-    text += "risk is better." if is_binary else "rate is better."
+    scale, better = "odds" if is_binary else "rate", "more" if margin < 0 else "fewer"
+    text = f"The margin is a log {scale} ratio, {margin:g}, and its sign says that {better} events are better."
     if is_binary and len(findings.plan.trial.roles.interventions) == 1:
         risk = findings.tables["marginal_means"]["estimate"].iloc[-1]
         if 0 < risk < 1:

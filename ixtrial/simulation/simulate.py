@@ -69,7 +69,7 @@ def simulate(
 ) -> Simulation:
     """A `Simulation`: many trials, analysed, for each combination of `method` (4 by default), `delta2` and `delta3`.
 
-    The trial is described as it is to `power`, which has the arguments from `difference` to `margin`. With a `margin`,
+    The trial is described as it is to `power`, which explains the arguments that are not listed here. With a `margin`,
     the error rates are those of the test of non-inferiority.
 
     Args:
