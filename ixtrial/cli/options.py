@@ -39,9 +39,13 @@ def trial_options(
     intervention: Annotated[list[str] | None, _column("The intervention; repeat it for several factors.")] = None,
     therapist: Annotated[str | None, _column("The therapist or surgeon, or 'none'.")] = None,
     batch: Annotated[str | None, _column("The batch (time block), or 'none'.")] = None,
-    centre: Annotated[str | None, _column("The centre, or 'none'.", "--centre", "--center")] = None,
+    centre: Annotated[
+        str | None, _column("The centre, site or investigator, or 'none'.", "--centre", "--center")
+    ] = None,
     patient: Annotated[str | None, _column("The patient identifier, checked for repeats, or 'none'.")] = None,
-    covariates: Annotated[list[str] | None, _column("A baseline covariate.", "--covariate", "--covariates")] = None,
+    covariates: Annotated[
+        list[str] | None, _column("A baseline covariate; repeat it for more.", "--covariate", "--covariates")
+    ] = None,
     categorical: Annotated[list[str] | None, _column("A covariate whose numbers are codes for categories.")] = None,
     shared_therapists: Annotated[
         str | None, Option(metavar="same|different", help="Whether a therapist label in two centres is one person.")
@@ -78,7 +82,8 @@ def trial_options(
         ),
     ] = None,
     fixed: Annotated[
-        list[str] | None, Option(metavar="centre|batch", help="Take it as a fixed effect, if there are too few.")
+        list[str] | None,
+        Option(metavar="centre|batch", help="Take it as fixed, not random: if there are few, or the plan says so."),
     ] = None,
     unequal_variances: Annotated[
         bool | None,
@@ -87,7 +92,10 @@ def trial_options(
             help="A residual variance for each arm; by default only if an arm has no therapist.",
         ),
     ] = None,
-    control: Annotated[list[str] | None, Option(metavar="LABEL", help="The intervention to subtract.")] = None,
+    control: Annotated[
+        list[str] | None,
+        Option(metavar="LABEL", help="The reference arm, to subtract or divide by; the last by default."),
+    ] = None,
     contrasts: Annotated[
         list[str] | None, Option("--contrast", metavar="NAME=WEIGHTS", help="A contrast, such as 'A vs B=1,-1,0'.")
     ] = None,

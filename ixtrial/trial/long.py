@@ -16,10 +16,11 @@ from ixtrial.trial.measurements import Measurements, unused_name
 from ixtrial.trial.numbers import read_numbers
 from ixtrial.trial.one_row_each import one_row_each
 from ixtrial.trial.outcome import read_repeated_outcome
-from ixtrial.trial.roles import Roles, assign_roles, find_column, headers_like
+from ixtrial.trial.roles import Roles, find_column, headers_like
 from ixtrial.trial.selection import Selection, select
 from ixtrial.trial.settings import Settings
 from ixtrial.trial.totals_row import refuse_totals
+from ixtrial.trial.unnamed_roles import read_roles
 from ixtrial.trial.visit_order import Order, is_alphabetical, visit_order
 
 
@@ -40,7 +41,7 @@ def from_long(sheet: Sheet, settings: Settings) -> Measurements:
     headers = list(sheet.cells.columns)
     visit = find_column(headers, str(settings.visit), "visit")
     is_a_column = settings.baseline is not None and bool(headers_like(headers, settings.baseline))
-    roles = assign_roles(headers, settings if is_a_column else replace(settings, baseline=None))
+    roles = read_roles(sheet, settings if is_a_column else replace(settings, baseline=None))
     if roles.patient is None:
         raise InputError("With --visit, name the column that identifies patients with --patient.")
     others = {name: values for name, values in settings.where.items() if headers_like(headers, name) != [visit]}

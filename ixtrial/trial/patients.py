@@ -17,12 +17,14 @@ from ixtrial.trial.labels import label_meant, present_labels, read_labels
 from ixtrial.trial.left_out import account_for, blank_therapist_cautions, complete_rows, refuse_lost_arms
 from ixtrial.trial.numbers import read_numbers
 from ixtrial.trial.outcome import Outcome, read_outcome, refuse_constant_events
-from ixtrial.trial.roles import Roles, assign_roles, find_column
+from ixtrial.trial.overlooked import baseline_visit_caution, overlooked_baseline, overlooked_control, overlooked_roles
+from ixtrial.trial.roles import Roles, find_column
 from ixtrial.trial.selection import Selection, select
 from ixtrial.trial.settings import Settings
-from ixtrial.trial.suspicions import outcome_cautions, overlooked_roles, suspicions
+from ixtrial.trial.suspicions import outcome_cautions, suspicions
 from ixtrial.trial.tallies import tallies_caution
 from ixtrial.trial.totals_row import refuse_totals
+from ixtrial.trial.unnamed_roles import read_roles
 from ixtrial.trial.untreated import is_a_code, read_therapists, with_placeholders
 from ixtrial.trial.visit_signs import refuse_visits_without_allocation, visits_caution
 from ixtrial.trial.visits import Visits
@@ -96,7 +98,7 @@ def arms_of(table: pd.DataFrame, roles: Roles) -> pd.Series:
 
 def check_trial(source: Source, settings: Settings) -> Trial:
     """For a trial with one outcome for each patient."""
-    roles = assign_roles(list(source.sheet.cells.columns), settings)
+    roles = read_roles(source.sheet, settings)
     selection = select(
         source.sheet, settings, roles.patient, roles.before_treatment, roles.factors, roles.interventions
     )
@@ -111,6 +113,7 @@ def check_patients(
     _refuse_unselected_arms(source.sheet, selection, roles, settings)
     sheet = selection.sheet
     notes = [*sheet.notes, *selection.notes, *overlooked_roles(headers, roles, settings)]
+    notes += overlooked_baseline(source.sheet, selection, roles, settings)
     outcome, table = read_outcome(sheet, roles, settings)
     untreated = _add_columns(table, sheet, roles, _with_known_therapists(source.sheet, roles, settings), notes)
     refuse_visits_without_allocation(sheet, table, roles)
@@ -140,10 +143,12 @@ def check_patients(
 
     levels = {name: list(patients[name].cat.categories) for name in roles.interventions}
     controls = _put_controls_last(patients, levels, sheet, settings)
+    notes += overlooked_control(levels, settings)
     notes += account_for(left_out, len(table), "row" if repeated is None else "patient")
     outcomes = patients[roles.outcome] if repeated is None else repeated
     notes += suspicions(patients, outcomes, roles, settings)
     cautions += filter(None, [visits_caution(sheet, patients, roles)])
+    cautions += baseline_visit_caution(source.sheet, selection, roles, settings)
     if outcome.family == "continuous":
         cautions += outcome_cautions(sheet, outcomes, roles, settings)
     if outcome.family != "binary" and not roles.exposure:

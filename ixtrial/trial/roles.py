@@ -22,6 +22,7 @@ USUAL_NAMES = {
 }
 JOINED = re.compile(r"(.+)[._][xy]")
 SUFFIXES = ("", "id", "no", "number", "code", "name")
+MOST_LISTED = 60
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,14 @@ class Roles:
         return ", ".join(f"{role} = {column}{' (fixed)' if column in self.fixed else ''}" for role, column in pairs)
 
 
+class UnnamedRoles(InputError):
+    """`found` has the column of each role that has one, and `taken` every column that is in use."""
+
+    def __init__(self, missing: list[str], found: dict[str, str], taken: set[str]) -> None:
+        super().__init__(f"No column looks like the {listed(missing)}.")
+        self.missing, self.found, self.taken = missing, found, taken
+
+
 def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
     """Roles that the user names come first; the rest are recognised among the columns left over."""
     interventions = [find_column(headers, name, "intervention") for name in settings.intervention]
@@ -106,22 +115,15 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
         if role not in chosen:
             chosen[role] = _recognise([header for header in headers if header not in taken], role)
 
-    def required(role: str) -> str:
-        if (column := chosen[role]) is None:
-            raise InputError(
-                f"No column looks like the {role}: name it with --{role}. {_columns_are(headers)}{_on_redcap(headers)}"
-            )
-        return column
-
-    outcome, arms = required("outcome"), tuple(interventions) or (required("intervention"),)
-    if chosen["therapist"] is None and not _says_none(settings.therapist, headers):
-        raise InputError(
-            "No column looks like the therapist: name it with --therapist, or give --therapist none if the trial had "
-            f"no therapists. {_columns_are(headers)}"
-        )
+    found = {role: column for role, column in chosen.items() if column is not None}
+    missing = [role for role in ("outcome", "intervention") if role not in found]
+    if "therapist" not in found and not _says_none(settings.therapist, headers):
+        missing.append("therapist")
+    if missing:
+        raise UnnamedRoles(missing, found, {*found.values(), *filter(None, taken)})
     roles = Roles(
-        outcome,
-        arms,
+        found["outcome"],
+        tuple(interventions) or (found["intervention"],),
         chosen["therapist"],
         chosen["batch"],
         chosen["centre"],
@@ -182,7 +184,7 @@ def find_column(headers: Sequence[str], name: str, role: str = "formula") -> str
     if len(matches) > 1:
         raise InputError(f"{quoted(name)} could be column {' or '.join(map(quoted, matches))}: give it exactly.")
     if not matches or not matches[0]:
-        raise InputError(f"There is no column {quoted(name)} for the {role}. {_columns_are(headers)}")
+        raise InputError(f"There is no column {quoted(name)} for the {role}. {columns_are(headers)}")
     return matches[0]
 
 
@@ -197,11 +199,11 @@ def _recognise(headers: Sequence[str], role: str) -> str | None:
     joined = [header for header in headers if (twin := JOINED.fullmatch(header)) and _key(twin[1]) in usual]
     if len(matches) > 1 or (len(joined) > 1 and not matches):
         either = " or ".join(map(quoted, matches or joined))
-        raise InputError(f"The {role} could be column {either}: choose with --{role}.{_on_redcap(headers)}")
+        raise InputError(f"The {role} could be column {either}: choose with --{role}.{on_redcap(headers)}")
     return matches[0] if matches else None
 
 
-def _on_redcap(headers: Sequence[str]) -> str:
+def on_redcap(headers: Sequence[str]) -> str:
     if not headers_like(headers, "allocation"):
         return ""
     return " For a REDCap export, give the export as it is, with the list's codebook.csv as --codebook."
@@ -211,5 +213,5 @@ def _key(header: str) -> str:
     return re.sub(r"[\s_.\-\u200b]", "", unicodedata.normalize("NFKC", header).casefold())
 
 
-def _columns_are(headers: Sequence[str]) -> str:
-    return f"The columns are {listed(map(quoted, filter(None, headers)), most=15)}."
+def columns_are(headers: Sequence[str]) -> str:
+    return f"The columns are {listed(map(quoted, filter(None, headers)), most=MOST_LISTED)}."

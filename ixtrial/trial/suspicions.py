@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import pandas as pd
 
 from ixtrial.errors import listed, quoted
 from ixtrial.reading.sheet import Sheet
-from ixtrial.trial.roles import USUAL_NAMES, Roles
+from ixtrial.trial.roles import Roles
 from ixtrial.trial.settings import Settings
 from ixtrial.trial.unsupported import ORDINAL, TIME_TO_EVENT, WITH_VISITS
 
@@ -57,16 +57,6 @@ def outcome_cautions(sheet: Sheet, outcomes: pd.Series, roles: Roles, settings: 
                     f"that some times are censored. {TIME_TO_EVENT} If none is, give --family continuous."
                 )
                 return
-
-
-def overlooked_roles(headers: Sequence[str], roles: Roles, settings: Settings) -> Iterator[str]:
-    """Leaving out the batch or the centre changes the test, so a column that may be one is pointed out."""
-    unused = [header for header in headers if header not in [column for _, column in roles.pairs()]]
-    for role in ("batch", "centre"):
-        words = [word for word in USUAL_NAMES[role].split() if len(word) > 1]
-        likely = [header for header in unused if re.search(f"(?:^|[^a-z])(?:{'|'.join(words)})", header.casefold())]
-        if likely and getattr(roles, role) is None and getattr(settings, role) is None:
-            yield f"The analysis has no {role}. If column {quoted(likely[0])} holds it, name it with --{role}."
 
 
 def _codes(patients: pd.DataFrame) -> Iterator[str]:

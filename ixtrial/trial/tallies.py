@@ -42,6 +42,19 @@ def tallies_caution(sheet: Sheet, patients: pd.DataFrame, roles: Roles) -> str |
     )
 
 
+def events_and_totals(sheet: Sheet, factors: pd.DataFrame, outcome: str | None) -> tuple[str, str] | None:
+    """The likeliest such pair of columns, before the trial's roles are all known."""
+    others = list(sheet.other_columns(list(factors)))
+    if not _has_one_row_a_cell(factors, [(name, column) for name, column in others if name != outcome]):
+        return None
+    counts = dict(_counts(others))
+    if len(counts) > MOST_PAIRED:
+        return None
+    pairs = [pair for pair in permutations(counts, 2) if outcome in (None, pair[0])]
+    found = [(events, totals) for events, totals in pairs if _are_events_of(counts[events], counts[totals])]
+    return max(found, key=lambda pair: counts[pair[1]].sum(), default=None)
+
+
 def _has_one_row_a_cell(factors: pd.DataFrame, others: list[tuple[str, pd.Series]]) -> bool:
     cells = factors.groupby(list(factors), observed=True, dropna=False).ngroup()
     if cells.is_unique:

@@ -60,6 +60,13 @@ def is_before_treatment(label: str) -> bool:
     return bool(BEFORE_TREATMENT.fullmatch(bare(label)))
 
 
+def baseline_visit(labels: Sequence[str]) -> str | None:
+    """The one whose name says that it is before treatment, or failing that the one numbered 0."""
+    named = [label for label in labels if is_before_treatment(label)]
+    numbered = [label for label in labels if number_in(re.sub(r"_arm_[0-9]+$", "", label)) == 0]
+    return next(reversed(named or numbered), None)
+
+
 def names_a_time(word: str) -> bool:
     return word.casefold() in (*DAYS_IN, "visit", "v", "time", "t")
 

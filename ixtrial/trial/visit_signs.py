@@ -12,8 +12,12 @@ from scipy import special
 
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.reading.sheet import Sheet
-from ixtrial.trial.labels import written_labels
+from ixtrial.trial.labels import present_labels, written_labels
+from ixtrial.trial.likely import as_typed, baseline_advice, baseline_columns
 from ixtrial.trial.roles import Roles
+from ixtrial.trial.settings import Settings
+from ixtrial.trial.visit_order import baseline_visit, visit_order
+from pure.entrances.columns import level_order
 
 MOST_VISITS = 60
 # Of the repeats of an identifier, the share that keep its allocation: a few patients do change therapist.
@@ -75,11 +79,28 @@ def how_to_choose_a_visit(sheet: Sheet, patients: pd.Series, roles: Roles, colum
             f"Keep one row for each patient, or choose one visit with {naming}--where COLUMN=VALUE, or analyse them "
             f"all with {naming}--visit COLUMN."
         )
-    values = listed(map(quoted, written_labels(sheet, visit).unique()), most=16)
-    return (
-        f"Analyse every visit with {naming}--visit {visit}. Or choose one visit with {naming}--where {visit}=VALUE; "
-        f"its values are {values}."
+    labels = _visits_with_outcome(sheet, visit, roles.outcome)
+    advice = (
+        f"Analyse every visit with {naming}{as_typed('visit', visit)}, adding --at VALUE if the primary visit is not "
+        f"the last. Or choose one visit with {naming}{as_typed('where', f'{visit}=VALUE')}; its values are "
+        f"{listed(map(quoted, labels), most=16)}."
     )
+    if roles.baseline:
+        return advice
+    if columns := baseline_columns(sheet, roles.outcome or None, [visit]):
+        return f"{advice} {baseline_advice(columns, has_visits=True)}"
+    if first := baseline_visit(labels):
+        return f"{advice} If {visit} {first} is before treatment, add {as_typed('baseline', first)} to --visit."
+    return advice
+
+
+def _visits_with_outcome(sheet: Sheet, visit: str, outcome: str) -> list[str]:
+    """In order, as far as their labels show it. All of them, if the outcome is not yet known."""
+    visits = written_labels(sheet, visit)
+    if outcome:
+        visits = visits[present_labels(sheet, outcome, Settings()).notna()]
+    labels = [label for label in visits.unique() if label]
+    return visit_order(sorted(labels, key=lambda label: level_order(label)[0]), is_stated=False).labels
 
 
 def _visit_column(patients: pd.Series, columns: dict[str, pd.Series]) -> str | None:

@@ -12,10 +12,11 @@ from ixtrial.reading.sheet import Sheet
 from ixtrial.trial.labels import present_labels
 from ixtrial.trial.measurements import Measurements, unused_name
 from ixtrial.trial.outcome import read_repeated_outcome
-from ixtrial.trial.roles import assign_roles, find_column
+from ixtrial.trial.roles import find_column
 from ixtrial.trial.selection import select
 from ixtrial.trial.settings import Settings
 from ixtrial.trial.totals_row import refuse_totals
+from ixtrial.trial.unnamed_roles import read_roles
 from ixtrial.trial.visit_order import names_a_time, visit_order
 
 
@@ -24,7 +25,7 @@ def from_wide(sheet: Sheet, settings: Settings) -> Measurements:
     columns = _visit_columns(headers, settings)
     others = [header for header in headers if header not in columns]
     outcome, visit = _new_names(headers, columns, settings)
-    roles = assign_roles([*others, outcome, visit], replace(settings, outcome=outcome, visit=visit))
+    roles = read_roles(sheet, replace(settings, outcome=outcome, visit=visit), [*others, outcome, visit])
     selection = select(sheet, settings, roles.patient, roles.before_treatment, roles.factors, roles.interventions)
     kept = selection.sheet
     outcomes = pd.DataFrame({name: read_repeated_outcome(kept, name, settings) for name in columns})
