@@ -1,5 +1,6 @@
 """Designs with caseloads, turnover, unequal teams, untreated arms or no therapists."""
 
+import hashlib
 import json
 import subprocess
 
@@ -116,3 +117,10 @@ def test_a_key_that_has_slipped_into_a_table_is_named(tmp_path):
     (tmp_path / "design.toml").write_text("[therapists]\nNorth = 3\nSouth = 4\nreplicates = 2\n")
     with pytest.raises(ixtrial.InputError, match=r"replicates stands below \[therapists\]"):
         Design.from_file(tmp_path / "design.toml")
+
+
+def test_a_stored_design_file_of_version_2_gives_its_stored_list():
+    folder = ROOT / "tests" / "stored" / "list-2"
+    made = ixtrial.randomise(Design.from_file(folder / "design.toml"), "an example of version 2")
+    assert made.sha256 == hashlib.sha256((folder / "list.csv").read_bytes()).hexdigest()
+    assert ixtrial.recheck(folder / "list.csv").intact

@@ -1,5 +1,7 @@
 """`simulate` for the trials that are not the paper's."""
 
+import shutil
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,6 +9,7 @@ from scipy import stats
 import ixtrial
 from ixtrial import Design
 from tests.sample_sizes import CENTRES, LARGE, UNEVEN, UNTREATED, WAITING
+from tests.trials import ROOT
 
 # The design, its variances, simulate_trial's options, and what analyse must then be told.
 SHAPES = {
@@ -124,3 +127,13 @@ def test_only_steering_or_nesting_turns_availability_into_bias(design, method, i
 def test_impossible_studies(design, options, cause):
     with pytest.raises(ixtrial.InputError, match=cause):
         ixtrial.simulate(design, 0, {"Residual": 1}, runs=1, **options)
+
+
+STORED = {"visits": 2, "baseline": 0.5, "margin": -1.0, "availability": 0.7, "filled": 0.9, "runs": 4, "seed": 1}
+
+
+def test_a_stored_checkpoint_with_these_options_opens(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "stored" / "checkpoint-1-service.jsonl", tmp_path)
+    assert ixtrial.simulate(UNTREATED, 0.5, WAITING, checkpoint=path, **STORED).summary["runs"].item() == 4
+    with pytest.raises(ixtrial.InputError, match=r"other settings \(service\)"):
+        ixtrial.simulate(UNTREATED, 0.5, WAITING, checkpoint=path, **STORED | {"filled": 0.8})

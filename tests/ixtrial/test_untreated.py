@@ -219,5 +219,5 @@ def test_the_flags(tmp_path):
 
 def test_power_does_not_take_such_an_analysis_for_a_crossed_one():
     for options in ({}, {"unequal_variances": False}):
-        with pytest.raises(ixtrial.InputError, match="no therapist, a variance for each arm"):
+        with pytest.raises(ixtrial.InputError, match="cannot be split into T and I:T"):
             ixtrial.power(ixtrial.Design(2, 8, 4), 0.5, analyse(partially_nested(), **options))
