@@ -45,7 +45,7 @@ def select(
     """
     if not settings.where:
         return Selection(sheet, {}, 0, 0, [])
-    patients = _patients(sheet, settings, patient, allocation)
+    patients = patient_numbers(sheet, settings, patient, allocation)
     filled = sheet
     for name in (*allocation, *covariates):
         filled = _filled_in(filled, name, settings, patients, only_if_constant=name in covariates)
@@ -79,7 +79,7 @@ def select(
     return Selection(replace(filled, cells=filled.cells[kept]), conditions, rows, absent, notes)
 
 
-def _patients(sheet: Sheet, settings: Settings, patient: str | None, allocation: Sequence[str]) -> pd.Series:
+def patient_numbers(sheet: Sheet, settings: Settings, patient: str | None, allocation: Sequence[str]) -> pd.Series:
     """A number for each row's patient, or NaN where that is not known."""
     if patient is None:
         return pd.Series(np.nan, sheet.cells.index)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -39,10 +40,14 @@ def column_types(data: pd.DataFrame) -> dict[str, list[str] | None]:
 
 
 def save(folder: PathLike, job: Job, record: Mapping[str, Any], overwrite: bool) -> Path:
+    return write_folder(folder, folder_files(job, record), overwrite, NAMES)
+
+
+def folder_files(job: Job, record: Mapping[str, Any], banner: str = "") -> dict[str, bytes]:
     requests = [with_optimiser(request, "tight") for request in job.requests]
     data = as_csv(job.data)
     texts = {
-        REPORT: as_page(full_report(record)),
+        REPORT: as_page(replace(full_report(record), banner=banner)),
         RECORD: as_json({**record, "data_sha256": sha256(data.encode())}) + "\n",
         # JSON has no infinity, and the two files must hold the same.
         COMPARISON: as_csv(record["comparison"].replace([math.inf, -math.inf], math.nan)),
@@ -51,4 +56,4 @@ def save(folder: PathLike, job: Job, record: Mapping[str, Any], overwrite: bool)
     }
     files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
     files[CHECKSUMS] = "".join(f"{sha256(content)}  {name}\n" for name, content in files.items()).encode()
-    return write_folder(folder, files, overwrite, NAMES)
+    return files
