@@ -44,6 +44,33 @@ def events():
     return trial.rename(columns={"intervention": "arm"}).rename(lambda row: row + 1).rename_axis("patient")
 
 
+def whole_trial():
+    """Five sites, a row for each of three months, a second outcome, and patients who left or missed sessions."""
+    rng = np.random.RandomState(1)
+    therapist = np.repeat(np.arange(15), 2 * rng.randint(5, 10, 15))
+    count = len(therapist)
+    is_cbt = np.arange(count) % 2 == 0
+    patients = pd.DataFrame(
+        {
+            "site": np.array(["Central", "East", "North", "South", "West"])[therapist // 3],
+            "arm": np.where(is_cbt, *ARMS),
+            "therapist": [f"T{at + 1:02}" for at in therapist],
+            "age": rng.randint(18, 70, count),
+            "sex": rng.choice(["female", "male"], count, p=[0.6, 0.4]),
+            "baseline": rng.normal(24, 4, count).round(),
+            "per_protocol": rng.choice(["yes", "no"], count, p=[0.8, 0.2]),
+        }
+    ).rename(lambda row: row + 1)
+    effects = rng.normal(0, 1.5, 15)[therapist] + is_cbt * rng.normal(-2.5, 1.5, 15)[therapist]
+    level, last_seen = 3 + 0.6 * patients["baseline"] + rng.normal(0, 3, count), rng.geometric(0.02, count)
+    visits = []
+    for month in (3, 6, 12):
+        score = (level + effects * month / 12 + rng.normal(0, 2.5, count)).round(1).mask(last_seen < month)
+        recovered = score.lt(14).map({True: "yes", False: "no"}).mask(score.isna())
+        visits.append(patients.assign(month=month, score=score, recovered=recovered))
+    return pd.concat(visits).rename_axis("patient").sort_values(["patient", "month"])
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else HERE
     variances = {"T": 3, "B": 3, "T:B": 1.5, "I:T": 2, "I:B": 1, "I:T:B": 1.5, "Residual": 9}
@@ -65,3 +92,5 @@ if __name__ == "__main__":
     waiting_list().to_csv(folder / "waiting-list.csv")
 
     events().to_csv(folder / "events.csv")
+
+    whole_trial().to_csv(folder / "whole-trial.csv")

@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from ixtrial.randomisation.randomise import Randomisation, randomise
     from ixtrial.rechecking.outcome import Recheck
     from ixtrial.rechecking.recheck import recheck
+    from ixtrial.reporting.run import run
+    from ixtrial.reporting.trial_run import Run
+    from ixtrial.reporting.write_plan import write_plan
     from ixtrial.simulation.simulate import simulate, simulate_trial
     from ixtrial.simulation.summary import Simulation
     from ixtrial.sizing.power import power
@@ -36,6 +39,7 @@ __all__ = [
     "Power",
     "Randomisation",
     "Recheck",
+    "Run",
     "Simulation",
     "Skeleton",
     "Verification",
@@ -48,9 +52,11 @@ __all__ = [
     "randomise",
     "randomize",
     "recheck",
+    "run",
     "simulate",
     "simulate_trial",
     "verify",
+    "write_plan",
 ]
 
 # Loaded on first use, so that `ixtrial --help` does not wait for numpy.
@@ -67,6 +73,9 @@ _HOMES = {
     "randomisation.export": ("allocations",),
     "randomisation.randomise": ("Randomisation", "randomise"),
     "rechecking.recheck": ("recheck",),
+    "reporting.run": ("run",),
+    "reporting.trial_run": ("Run",),
+    "reporting.write_plan": ("write_plan",),
     "verification.verification": ("Verification",),
     "verification.verify": ("verify",),
     "simulation.simulate": ("simulate", "simulate_trial"),

@@ -8,14 +8,14 @@ from typing import Annotated
 import typer
 
 import ixtrial
-from ixtrial.cli import analyse, planning, randomise, simulate, verify
+from ixtrial.cli import analyse, planning, randomise, run, simulate, verify
 from ixtrial.cli.status import Status
 from ixtrial.output.terminal import tell
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     *(planning.design, planning.power, randomise.randomise, randomise.allocate),
-    *(analyse.analyse, verify.verify, verify.recheck, simulate.simulate, verify.doctor),
+    *(analyse.analyse, verify.verify, run.run, verify.recheck, simulate.simulate, verify.doctor),
 ):
     app.command()(command)
 app.command("analyze", hidden=True)(analyse.analyse)

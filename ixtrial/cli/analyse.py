@@ -17,6 +17,9 @@ def analyse(
     backend: Annotated[str, Option(metavar="auto|pure|r", help="The engine; auto is R where it works.")] = "auto",
     report: Annotated[Path | None, Option(metavar="FILE", help="Write an HTML report with plots.")] = None,
     tables: Annotated[Path | None, Option(metavar="DIR", help="Write every table as CSV.")] = None,
+    write_plan: Annotated[
+        Path | None, Option(metavar="FILE", help="Write this analysis as a plan, for ixtrial run.")
+    ] = None,
     force: Force = False,
     form: FormatOption = Format.text,
     **options: Any,
@@ -27,6 +30,10 @@ def analyse(
 
     if report:
         files.check_free(report, force, keep=[file, options["codebook"] or file])
+    if write_plan:
+        files.check_free(write_plan, force, keep=[file, options["codebook"] or file])
+        if report and report.resolve() == write_plan.resolve():
+            raise ixtrial.InputError("--report and --write-plan name the same file; give each its own.")
     if tables:
         files.check_folder(tables, TABLE_FILES, force, keep=[file, options["codebook"] or file])
     result = ixtrial.analyse(file, backend=backend, **trial_settings(options))
@@ -34,4 +41,6 @@ def analyse(
         tell(f"Wrote {result.save_tables(tables, overwrite=force)}.")
     if report:
         tell(f"Wrote {result.report(report, overwrite=force)}.")
+    if write_plan:
+        tell(f"Wrote {ixtrial.write_plan(result, write_plan, overwrite=force)}.")
     print_result(result, form)

@@ -87,7 +87,7 @@ def verify(
 def recheck(
     path: Annotated[
         Path,
-        Argument(metavar="DIR|LIST|RECORD|LEDGER", help="A folder from verify --out, or a file of a randomisation."),
+        Argument(metavar="DIR|LIST|RECORD|LEDGER", help="A folder from run or verify, or a file of a randomisation."),
     ],
     data: Annotated[Path | None, Option(metavar="FILE", help="A folder's original input, to check it too.")] = None,
     record: Annotated[Path | None, Option(metavar="FILE", help="The record, if it is not beside the file.")] = None,
@@ -97,7 +97,7 @@ def recheck(
     ] = None,
     form: FormatOption = Format.text,
 ) -> None:
-    """Check that a verification folder, or a randomisation list and its ledger, is unchanged."""
+    """Check that the folder of a run or a verification, or a randomisation list and its ledger, is unchanged."""
     result = ixtrial.recheck(path, data, record=record, digest=digest)
     print_result(result, form)
     raise typer.Exit(Status.DONE if result.intact else Status.DISAGREED)

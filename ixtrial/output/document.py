@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ixtrial.output.drawing import Drawing
@@ -39,6 +39,16 @@ class Table:
     caption: str = ""
     flagged: frozenset[int] = frozenset()  # rows to draw the eye to
     folded: bool = False  # too long to show until it is asked for
+    remarks: Mapping[int, Sequence[str]] = field(default_factory=dict)  # sentences under a row, across the table
+
+    @property
+    def named_remarks(self) -> list[str]:
+        """For a form in which a cell cannot span the table: each after the first cell that is filled above it."""
+        named, name = [], ""
+        for at, row in enumerate(self.rows):
+            name = row[0] or name
+            named += [f"{name}: {remark}" for remark in self.remarks.get(at, ())]
+        return named
 
 
 @dataclass(frozen=True)
@@ -62,9 +72,13 @@ Block = str | Lead | Facts | Bullets | Code | Table | Figure | SignOff
 class Section:
     title: str
     blocks: Sequence[Block]
+    is_subsection: bool = False
+    starts_page: bool = False
 
 
 @dataclass(frozen=True)
 class Document:
     title: str
     sections: Sequence[Section] = field(default_factory=list)
+    banner: str = ""  # a warning that stands on every page
+    has_contents: bool = False  # a list of the sections, after the first

@@ -6,7 +6,7 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -87,16 +87,25 @@ def check_folder(
 def write_folder(
     path: PathLike, files: Mapping[str, str | bytes], overwrite: bool, names: Collection[str], private: bool = False
 ) -> Path:
-    target = check_folder(path, names, overwrite).resolve()
+    return write_tree(path, files, lambda: check_folder(path, names, overwrite), private)
+
+
+def write_tree(
+    path: PathLike, files: Mapping[str, str | bytes], check: Callable[[], object], private: bool = False
+) -> Path:
+    """A name in `files` may lead through subfolders. `check` raises an error if what is at `path` must be kept."""
+    check()
+    target = Path(path).resolve()
     draft, earlier = _draft_of(target), _draft_of(target)
     with _explained(target):
         draft.mkdir(0o700 if private else 0o777, parents=True)
         try:
             for name, content in files.items():
+                (draft / name).parent.mkdir(parents=True, exist_ok=True)
                 _create(draft / name, content, private)
             if target.exists():
                 # Something may have been put there while the files were being written.
-                check_folder(path, names, overwrite)
+                check()
                 target.rename(earlier)
             draft.rename(target)
         except BaseException:

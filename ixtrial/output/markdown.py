@@ -11,10 +11,12 @@ from ixtrial.output.terminal import harmless
 
 def as_markdown(document: Document) -> str:
     parts = [f"# {_escaped(document.title)}"] if document.title else []
+    if document.banner:
+        parts.append(f"**{_escaped(document.banner)}**")
     for section in document.sections:
         blocks = [part for block in section.blocks for part in _render(block) if part]
         if blocks and section.title:
-            parts.append(f"## {_escaped(section.title)}")
+            parts.append(f"{'###' if section.is_subsection else '##'} {_escaped(section.title)}")
         parts += blocks
     return "\n\n".join(parts) + "\n"
 
@@ -42,4 +44,5 @@ def _render(block: Block) -> Iterator[str]:
         case Table() if block.rows:
             head, *body = (_row(map(_escaped, cells)) for cells in (block.headers, *block.rows))
             yield "\n".join([head, _row("--:" if numeric else ":--" for numeric in block.numeric), *body])
+            yield from _render(Bullets(block.named_remarks))
             yield _escaped(block.caption)

@@ -8,26 +8,39 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from ixtrial.output.terminal import harmless
 
 # Work that is over sooner would only make the line flicker.
 QUIET_SECONDS = 0.2
 
+_tasks: ContextVar[list[str | Callable[[], str]] | None] = ContextVar("tasks", default=None)
+
 
 @contextmanager
 def working(task: str | Callable[[], str]) -> Iterator[None]:
-    """A `task` that is a function is asked again each time that the line is shown."""
+    """A `task` that is a function is asked again each time that the line is shown. Nested tasks share one line."""
     stream = sys.stderr
     if stream is None or not stream.isatty():
         yield
         return
+    if outer := _tasks.get():
+        outer.append(task)
+        try:
+            yield
+        finally:
+            outer.pop()
+        return
+    tasks = [task]
+    token = _tasks.set(tasks)
     started, done = time.monotonic(), threading.Event()
 
     def show() -> None:
         width = 0
         while not done.wait(QUIET_SECONDS):
-            line = f"{harmless(task if isinstance(task, str) else task())} ... {time.monotonic() - started:.0f} s"
+            doing = ": ".join(each if isinstance(each, str) else each() for each in tasks.copy())
+            line = f"{harmless(doing)} ... {time.monotonic() - started:.0f} s"
             line = line[: shutil.get_terminal_size().columns - 1]
             width = max(width, len(line))
             print(f"\r{line:{width}}", end="", file=stream, flush=True)
@@ -39,5 +52,6 @@ def working(task: str | Callable[[], str]) -> Iterator[None]:
     try:
         yield
     finally:
+        _tasks.reset(token)
         done.set()
         ticker.join()

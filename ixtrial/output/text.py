@@ -12,7 +12,7 @@ from rich.console import Console, RenderableType
 from rich.table import Table as Grid
 from rich.text import Text
 
-from ixtrial.output.document import Block, Bullets, Code, Document, Facts, Lead, Table
+from ixtrial.output.document import Block, Bullets, Code, Document, Facts, Lead, Section, Table
 from ixtrial.output.terminal import harmless
 
 WIDTH = 80
@@ -34,7 +34,9 @@ def as_text(document: Document, colour: bool = False, width: int = WIDTH) -> str
         force_jupyter=False,
         color_system="standard" if colour else None,
     )
-    for section in document.sections:
+    # The top of a long report scrolls out of sight, so its banner is at the foot too.
+    banner = [Section("", [Lead(document.banner, "bad")])] if document.banner else []
+    for section in [*banner, *document.sections, *banner]:
         parts = [part for block in section.blocks for part in _render(block, width)]
         if parts and section.title:
             console.print(_text(section.title, "bold cyan"))
@@ -79,6 +81,7 @@ def _render(block: Block, width: int) -> Iterator[RenderableType]:
             yield _hanging([("-", item) for item in block.items])
         case Table() if block.rows and not block.folded:
             yield _table(block, width)
+            yield from _render(Bullets(block.named_remarks), width)
             if block.caption:
                 yield _text(block.caption, "dim")
 

@@ -33,7 +33,12 @@ class Source:
 
 
 def read(data: Any, sheet: str | int | None = None, encoding: str | None = None) -> Source:
-    """`data` is any table that the engines take, a path, "-" for standard input, or an open file."""
+    """`data` is any table that the engines take, a path, "-" for standard input, or an open file.
+
+    What has been read already is given back as it is.
+    """
+    if isinstance(data, Source):
+        return data
     if is_table(data):
         return Source("data frame", frame_sheet(data))
     name, content = _content(data)

@@ -19,7 +19,7 @@ class Recheck(Result):
     checked: list[str]
     not_checked: list[str]
     sha256: str  # of a folder's SHA256SUMS, or of a list as recorded
-    verdict: str | None = None  # a verification's
+    verdict: str | None = None  # a verification's, or the worst of a run's
     ledger: dict[str, Any] | None = None  # if one replays: its path, entries, last digest and guessing
 
     @property

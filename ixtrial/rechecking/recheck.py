@@ -1,4 +1,4 @@
-"""`recheck`: one way in for verification folders, and for randomisation lists, records and ledgers."""
+"""`recheck`: one way in for the folders of runs and verifications, and for randomisation lists, records and ledgers."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from ixtrial.randomisation.record import beside, read_record, record_path
 from ixtrial.rechecking.ledger import record_for, with_ledger
 from ixtrial.rechecking.outcome import Recheck
 from ixtrial.rechecking.randomisation_list import recheck_list, recheck_record
+from ixtrial.rechecking.run_folder import is_run_folder, recheck_run
 from ixtrial.rechecking.verification_folder import recheck_folder
 
 
@@ -19,9 +20,9 @@ def recheck(path: PathLike, data: Any = None, *, record: PathLike | None = None,
     """Whether something that was saved is intact.
 
     Args:
-        path: A verification folder; or a randomisation list, record or ledger. A list or a record has its ledger
-            replayed too, if it has one.
-        data: A verification's original input, to check it as well.
+        path: The folder of a run or a verification; or a randomisation list, record or ledger. A list or a record has
+            its ledger replayed too, if it has one.
+        data: A folder's original input, to check it as well.
         record: The record of a list or a ledger, if it is not beside it.
         digest: One that `allocate` or `recheck` gave earlier, to check that the ledger still has its entry.
     """
@@ -33,7 +34,7 @@ def recheck(path: PathLike, data: Any = None, *, record: PathLike | None = None,
     if path.is_dir():
         if digest is not None:
             raise InputError("--digest goes with a ledger of allocations.")
-        return recheck_folder(path, data)
+        return recheck_run(path, data) if is_run_folder(path) else recheck_folder(path, data)
     if digest is not None:
         digest = str(digest).strip().lower()
         if not re.fullmatch("[0-9a-f]{64}", digest):

@@ -1,0 +1,56 @@
+"""`ixtrial run`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import ixtrial
+from ixtrial.cli.options import Force
+from ixtrial.cli.printing import Format, FormatOption, print_result
+from ixtrial.cli.status import Status
+from ixtrial.errors import counted
+from ixtrial.output.terminal import tell
+
+
+def run(
+    plan: Annotated[Path, Argument(metavar="PLAN", help="The analysis plan, a TOML file.")],
+    data: Annotated[str, Argument(metavar="DATA", help="The trial's data; - for standard input.")],
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Write the report, as HTML and Word, and its tables.")
+    ] = None,
+    verify: Annotated[bool, Option("--verify", help="Produce every analysis twice, by pure and by R.")] = False,
+    check: Annotated[
+        bool, Option("--check", help="Try the plan on outcomes shuffled between patients, and unblind nobody.")
+    ] = False,
+    backend: Annotated[str | None, Option(metavar="auto|pure|r", help="The engine, in place of the plan's.")] = None,
+    force: Force = False,
+    form: FormatOption = Format.text,
+) -> None:
+    """Carry out every analysis of a plan, and write the trial's report.
+
+    Exit status: 0 done, 1 the engines disagree, 2 refused with nothing written, 3 an analysis failed or could not be
+    verified.
+    """
+    from ixtrial.reporting import folder
+    from ixtrial.reporting.problems import PlanError
+
+    if out:
+        folder.check_replaceable(out, force, keep=[data])
+    try:
+        result = ixtrial.run(plan, data, verify=verify, check=check, backend=backend)
+    except PlanError as error:
+        tell(f"Error: {plan} has {counted(len(error.problems), 'problem')}, so nothing was fitted.")
+        for problem in error.problems:
+            tell(f"- {problem}")
+        raise typer.Exit(Status.BAD_INPUT) from None
+    if out:
+        result.save(out, overwrite=force)
+    print_result(result, form)
+    if out:
+        tell(f"Wrote {out / folder.PAGE} and {out / folder.WORD}. Keep this SHA-256 of the folder apart from it:")
+        tell(folder.sha256((out / folder.CHECKSUMS).read_bytes()))
+    if result.verdict == "disagree":
+        raise typer.Exit(Status.DISAGREED)
+    raise typer.Exit(Status.NOT_CHECKED if result.failures or result.verdict == "inconclusive" else Status.DONE)

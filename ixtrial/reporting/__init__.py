@@ -1,0 +1,1 @@
+"""From an analysis plan to the report of a whole trial."""

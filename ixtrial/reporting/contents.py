@@ -1,0 +1,78 @@
+"""Everything that a run found, before it is laid out."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ixtrial.errors import InputError
+from ixtrial.output.records import timestamp
+from ixtrial.reading.source import Source
+from ixtrial.reporting import baseline, flow, results
+from ixtrial.reporting.attempt import Attempt, overall_verdict
+from ixtrial.reporting.plan_file import PlanFile
+from ixtrial.reporting.problems import for_a_plan
+from ixtrial.reporting.roster import Roster
+from ixtrial.reporting.shuffle import BANNER
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    plan: PlanFile
+    data_name: str
+    data_sha256: str
+    created: str
+    attempts: Sequence[Attempt]
+    verdict: str | None  # None unless it was verified
+    banner: str  # empty unless it is a check
+    tables: dict[str, pd.DataFrame]
+    flow_notes: list[str]
+    baseline_notes: list[str]
+
+    @property
+    def title(self) -> str:
+        return self.plan.title or f"Report of {self.data_name}"
+
+    @property
+    def plan_sha256(self) -> str:
+        return hashlib.sha256(self.plan.content).hexdigest()
+
+
+def gather(
+    plan: PlanFile, source: Source, attempts: Sequence[Attempt], is_verified: bool, is_a_check: bool
+) -> Contents:
+    """The patients are described by the arms of the primary analysis. A fault in the data costs only its own table."""
+    flow_notes, baseline_notes, rows = list[str](), list[str](), []
+    rosters = [Roster(each.task) for each in attempts]
+    for roster, each in zip(rosters, attempts, strict=True):
+        try:
+            rows += list(flow.flow_rows(roster, each.analysis))
+            flow_notes += flow.limits_of_the_file(roster)
+        except InputError as error:
+            flow_notes.append(f"The patients of {each.task.name} could not be counted. {for_a_plan(str(error))}")
+    tables = {
+        "results": results.results_table(attempts),
+        "subgroup_tests": results.subgroup_table(attempts),
+        "verdicts": results.verdict_table(attempts if is_verified else []),
+        "flow": flow.flow_table(rows),
+        "providers": pd.DataFrame(columns=flow.PROVIDERS),
+        "baseline": pd.DataFrame(columns=baseline.COLUMNS),
+    }
+    roster, primary = rosters[0], attempts[0].analysis
+    try:
+        tables["providers"] = flow.provider_table(roster, primary)
+    except InputError as error:
+        flow_notes.append(f"The therapists and centres could not be counted. {for_a_plan(str(error))}")
+    try:
+        tasks = [each.task for each in attempts]
+        tables["baseline"], baseline_notes = baseline.baseline_table(plan, tasks, roster, flow.groups(roster, primary))
+    except InputError as error:
+        baseline_notes = [f"The patients could not be described. {for_a_plan(str(error))}"]
+    verdict = overall_verdict([each.verdict for each in attempts]) if is_verified else None
+    banner, flow_notes = BANNER if is_a_check else "", list(dict.fromkeys(flow_notes))
+    return Contents(
+        plan, source.name, source.sha256, timestamp(), attempts, verdict, banner, tables, flow_notes, baseline_notes
+    )
