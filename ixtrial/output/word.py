@@ -134,6 +134,8 @@ def _add(word: Any, block: Block) -> None:
             blank = " " * 24
             rows = [[role, blank, blank, blank] for role in block.roles]
             add_table(word, Table(["", "Name", "Signature", "Date"], rows, [False] * 4))
+            for row in word.tables[-1].rows[1:]:
+                row.height = Cm(1)
 
 
 def _is_small_figure(block: Block) -> bool:

@@ -13,6 +13,8 @@ from ixtrial.output.word_xml import element, storable
 
 # In centimetres. A character's width is at the usual size, and generous since the reader's font may not be ours.
 TEXT_WIDTH, CHARACTER, PADDING = 17.0, 0.175, 0.45
+# How much wider a heading is.
+BOLD = 1.2
 USUAL_POINTS, LEAST_POINTS = 9.0, 6.5
 # A longer word may be broken.
 LONGEST_WORD = 14
@@ -93,9 +95,10 @@ def _fitted(table: Table) -> tuple[list[float], float]:
     least, wanted = [], []
     for header, cells, is_numeric in zip(table.headers, zip(*table.rows, strict=True), table.numeric, strict=True):
         texts = [storable(text) for text in (header, *cells)]
-        words = [min(len(word) + 1, LONGEST_WORD) for text in texts for word in text.split()]
+        words = [min(len(word) + 1.0, LONGEST_WORD) for text in texts[1:] for word in text.split()]
+        words += [BOLD * min(len(word) + 1, LONGEST_WORD) for word in texts[0].split()]
         least.append(max([1, *words, *(map(len, texts[1:]) if is_numeric else ())]))
-        wanted.append(max(least[-1], min(max(map(len, texts)) + 1, 70)))
+        wanted.append(max(least[-1], min(max(BOLD * len(texts[0]), *map(len, texts)) + 1, 70)))
     room = max(TEXT_WIDTH - PADDING * len(least), TEXT_WIDTH / 2) / CHARACTER
     scale = min(1, room / sum(least))
     spare, lacking = max(room - sum(least), 0), sum(wanted) - sum(least)

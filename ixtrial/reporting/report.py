@@ -168,16 +168,14 @@ def _verdicts(contents: Contents) -> Table:
 
 
 def _verification(contents: Contents) -> list[Block]:
-    verified = {each.task.name: each.verification for each in contents.attempts if each.verification}
-    unchecked = ["The numbers of patients and the baseline table, which are computed once."]
-    unchecked += [f"{name}: {item}" for name, check in verified.items() for item in check.not_checked]
-    versions = {name: version for check in verified.values() for name, version in check._record["versions"].items()}
+    verified = [each.verification for each in contents.attempts if each.verification]
+    versions = {name: version for check in verified for name, version in check._record["versions"].items()}
     facts = [*INDEPENDENCE["r"].items(), ("Software", ", ".join(map(" ".join, versions.items())))]
     return [
         _verdict(contents),
         _verdicts(contents),
-        "Each analysis's folder has the evidence, with every quantity and an R script. These were not checked:",
-        Bullets(unchecked),
+        "Each analysis's folder has the evidence, with every quantity, a list of what was not checked, and an R "
+        "script. The numbers of patients and the baseline table are computed only once.",
         Facts(facts),
         "A verdict is on the computation alone. It does not show that the data are right or that the model suits them.",
         SignOff(["Run by", "Reviewed by", "Approved by"]),
