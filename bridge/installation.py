@@ -166,6 +166,11 @@ def worker_environment(r: Installation, folder: str) -> dict[str, str]:
         "R_PROFILE_USER": os.devnull,
         "R_ENVIRON_USER": os.devnull,
         "LANGUAGE": "en",
+        # Every fit makes closures that are soon thrown away, so compiling them costs more than it saves.
+        "R_ENABLE_JIT": "0",
+        # Matrix's classes fill R's usual heap, which each collection would then walk for little gain.
+        "R_NSIZE": "6M",
+        "R_VSIZE": "128M",
         "PYTHONUTF8": "1",
         # rpy2's warnings as it starts would crowd R's last words out of a crash report.
         "PYTHONWARNINGS": "ignore",

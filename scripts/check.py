@@ -64,6 +64,8 @@ def main() -> int:
         return 1
     if extra := rpy2_extra():
         install(extra)
+    # The tests start the command hundreds of times, and Python may have been told to keep no bytecode of its own.
+    succeeds(PROGRAMS / "python", "-m", "compileall", "-q", "ixtrial", "pure", "bridge", "r_scripts")
     has_r = succeeds(PROGRAMS / "python", "-c", "import bridge; raise SystemExit(not bridge.health().ok)")
     if options.require_r:
         os.environ["IXTRIAL_REQUIRE_R"] = "1"

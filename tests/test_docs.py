@@ -1,4 +1,8 @@
-"""Run what the manual shows. Blocks marked sh or python are run, in order; console ones install or need a cluster."""
+"""Run what the manual shows.
+
+Blocks marked sh or python are run, in order. A block marked text must be part of the latest output, with ... for what is
+left out. Blocks marked console are not checked: they install, need a cluster, or show output that varies.
+"""
 
 import os
 import re
@@ -20,11 +24,16 @@ NEEDS_R = re.compile(r"ixtrial[ .](verify|doctor)|--verify|verify=True|--backend
 
 
 def blocks(page):
-    return re.findall(r"^```(sh|python)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+    return re.findall(r"^```(sh|python|text)\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def plainly(text):
+    """Whatever the width at which it was wrapped."""
+    return " ".join(re.sub("-{3,}", "---", text).split())
 
 
 def runnable():
-    for page in filter(blocks, PAGES):
+    for page in (page for page in PAGES if any(language != "text" for language, _ in blocks(page))):
         needs_r = any(NEEDS_R.search(code) for _, code in blocks(page))
         yield pytest.param(page, id=page.name, marks=[pytest.mark.live_r] * needs_r)
 
@@ -34,10 +43,16 @@ def runnable():
 def test_every_command_and_snippet_runs(tmp_path, page):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    printed = ""
     for language, code in blocks(page):
+        if language == "text":
+            shown = [plainly(part) for part in re.split(r"\n\n|^\.\.\.$", code, flags=re.MULTILINE)]
+            assert [part for part in shown if part not in printed] == []
+            continue
         command = ["bash", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
         run = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
         assert run.returncode == 0, f"{code}\n{run.stdout[-2000:]}\n{run.stderr}"
+        printed = plainly(run.stdout + run.stderr)
         assert "Warning" not in run.stderr
         assert "DISAGREE" not in run.stdout
 

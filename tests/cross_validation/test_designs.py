@@ -15,6 +15,7 @@ from tests.trials import LMER, SUM, shared, trial
 
 @pytest.mark.live_r
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.thorough("^(c-3|[bc]-4)")
 def test_pure_agrees_with_live_r(name):
     assert_agree(results("pure", case(name)), results("r", case(name)))
 

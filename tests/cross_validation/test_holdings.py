@@ -62,6 +62,7 @@ def assert_same(found, right, tolerance=1e-6):
 
 
 @pytest.mark.parametrize("seeds", np.split(np.arange(120), 2), ids=range(2))
+@pytest.mark.thorough("1")
 def test_pure_and_analyse(seeds):
     for seed in seeds:
         print("seed", seed)

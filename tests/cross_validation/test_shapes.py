@@ -26,6 +26,7 @@ def test_pure_agrees_with_recorded_r(name):
 @live
 @pytest.mark.parametrize("ddf", ["satterthwaite", "kenward-roger"])
 @pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.thorough("(batches|centres).*kenward-roger")
 def test_pure_agrees_with_live_r(name, ddf):
     data, options = SHAPES[name]
     assert_agree(*(results(engine, data, **options, ddf=ddf) for engine in ("pure", "r")))
@@ -33,6 +34,7 @@ def test_pure_agrees_with_live_r(name, ddf):
 
 @live
 @pytest.mark.parametrize("name", [name for name in SHAPES if name not in BEYOND_NLME])
+@pytest.mark.thorough("batches|centres")
 def test_nlme_is_a_further_witness(name):
     data, options = SHAPES[name]
     differences = beside_nlme(make_plan(data, Settings.of(**options)))

@@ -53,6 +53,7 @@ def test_the_skeleton_is_the_one_that_the_data_will_have(design):
 @pytest.mark.live_r
 @pytest.mark.parametrize("name", ["sheffield", "two factors, multicentre", "nested", "nested, multicentre"])
 @pytest.mark.slow
+@pytest.mark.thorough("sheffield")
 def test_r_derives_the_same_error_terms(name):
     check = ixtrial.verify(data_for(DESIGNS[name]), intervention=list(DESIGNS[name].factors))
     by_strata = check.table[check.table["table"].str.match("tests|aov|anova_")]

@@ -107,6 +107,7 @@ def test_the_t_test_and_the_summary_against_their_definitions():
     ("name", "method", "analyses"),
     [("a", 1, ["reml", "kenward-roger"]), ("b", 4, ["reml", "kenward-roger", "anova"]), ("c", 2, ["reml"])],
 )
+@pytest.mark.thorough("^b-")
 def test_r_fits_the_same_trials_run_by_run(name, method, analyses):
     ours, theirs = (
         ixtrial.simulate(*SMALL[name], method, 12, 1, analyses=analyses, backend=backend, keep_runs=True).runs
