@@ -1,7 +1,7 @@
 """Run what the manual shows.
 
-Blocks marked sh or python are run, in order. A block marked text must be part of the latest output, with ... for what is
-left out. Blocks marked console are not checked: they install, need a cluster, or show output that varies.
+Blocks marked sh or python are run, in order. A block marked text must be part of the latest output, with ... for
+what is left out. Blocks marked console are not checked: they install, need a cluster, or show output that varies.
 """
 
 import os
@@ -40,6 +40,7 @@ def runnable():
 
 @pytest.mark.skipif(not shutil.which("bash"), reason="the manual's commands are for bash")
 @pytest.mark.parametrize("page", list(runnable()))
+@pytest.mark.thorough("plans|planning")
 def test_every_command_and_snippet_runs(tmp_path, page):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}

@@ -85,7 +85,7 @@ class Scenario:
     def signs(self) -> Floats:
         """For each intervention: 1 and -1 for the two that are compared, and 0 for those that lie midway."""
         each = [
-            np.eye(size(levels))[0] - np.eye(size(levels))[1] if name in self.effect else np.ones(size(levels))
+            np.pad([1.0, -1.0], (0, size(levels) - 2)) if name in self.effect else np.ones(size(levels))
             for name, levels in self.design.factors.items()
         ]
         return reduce(np.kron, each)

@@ -17,12 +17,12 @@ from ixtrial.planning.variances import number
 from ixtrial.sizing.assumptions import Assumptions
 from ixtrial.sizing.estimate import Estimator, has_mean_squares
 from ixtrial.sizing.noncentral import even_formula
-from ixtrial.sizing.search import Found, probit
-from ixtrial.sizing.sizes import SIZES, choices, current, resized, with_room
+from ixtrial.sizing.search import Found, ceiling, probit
+from ixtrial.sizing.sizes import LARGEST, SIZES, choices, current, resized, with_room
 
 COSTS = ("patient", "therapist", "centre", "batch")
 MOST_DESIGNS = 5_000_000
-CORRECTIONS = 6
+CORRECTIONS, GROWTH = 6, 1.2
 # How far the formula's error, as a probit, is allowed to differ between a design and its neighbour.
 DOUBT = {True: 0.5, False: 0.08}
 
@@ -62,32 +62,35 @@ def cheapest(estimator: Estimator, assumptions: Assumptions, costs: Costs, targe
     assumptions = with_room(assumptions, *varied)
     aim, tried, best = target, list[Design](), None
     for _ in range(CORRECTIONS):
-        design, most = _by_formula(assumptions, varied, costs, aim)
-        if design in tried and best:
+        if (design := _by_formula(assumptions, varied, costs, aim)) in tried:
             break
         estimate = estimator.estimate(assumptions.changed(design=design), target)
         if estimate.power >= target and (best is None or cost(design, costs) < cost(best, costs)):
             best = design
-        elif best is None and most < aim:
-            advice = (
-                ""
-                if "batches" in varied
-                else " Increase the number of batches, or give them a cost so that it can vary."
-            )
-            raise InputError(
-                f"No design reaches a power of {target:g}: the ceiling is {max(most, estimate.power):.3f}.{advice}"
-            )
         aim = float(special.ndtr(probit(target) + probit(estimate.formula) - probit(estimate.power)))
         if estimate.power < target:
             aim = max(aim, estimate.formula + 0.002 * 2 ** len(tried))
         tried.append(design)
-    if best is None:
-        raise InputError(f"No design was found with a simulated power of {target:g}. Solve for one size at a time.")
+    best = best or _enlarged(estimator, assumptions.changed(design=tried[-1]), varied, target)
     while cheaper := next(
         _cheaper_neighbours(estimator, assumptions.changed(design=best), varied, costs, target), None
     ):
         best = cheaper
     return Found(found := assumptions.changed(design=best), estimator.estimate(found))
+
+
+def _enlarged(estimator: Estimator, assumptions: Assumptions, varied: list[str], target: float) -> Design:
+    """Where the formula leads to no design that will do, one is found by letting every size grow."""
+    sizes = [name for name in varied if name != "ratio"]
+    most = ceiling(assumptions, *sizes) if len(sizes) < len(SIZES) else 1
+    design = assumptions.design
+    while most >= target and all(design.sizes[name] < LARGEST / 2 for name in sizes):
+        grown = {name: (counts := choices(design, name))[counts > GROWTH * design.sizes[name]][0] for name in sizes}
+        design = resized(design, **grown)
+        if estimator.estimate(assumptions.changed(design=design), target).power >= target:
+            return design
+    advice = "" if "batches" in varied else " Increase the number of batches, or give them a cost so that it can vary."
+    raise InputError(f"No design reaches a power of {target:g}: the ceiling is {most:.3f}.{advice}")
 
 
 def _varied(design: Design, costs: Costs) -> list[str]:
@@ -101,8 +104,8 @@ def _varied(design: Design, costs: Costs) -> list[str]:
     return [name for name in is_varied if is_varied[name]]
 
 
-def _by_formula(assumptions: Assumptions, varied: list[str], costs: Costs, target: float) -> tuple[Design, float]:
-    """And the formula's ceiling. If that is below the target, the design is the cheapest that comes near it."""
+def _by_formula(assumptions: Assumptions, varied: list[str], costs: Costs, target: float) -> Design:
+    """If the formula's ceiling is below the target, the cheapest that comes near that."""
     design = assumptions.design
     options = {name: choices(design, name) for name in varied}
 
@@ -127,7 +130,7 @@ def _by_formula(assumptions: Assumptions, varied: list[str], costs: Costs, targe
         chunk = {name: values[part] for name, values in designs.items()}
         if (reached := even_formula(assumptions, **chunk).power >= target).any():
             break
-    return resized(design, **{name: values[reached][0] for name, values in chunk.items()}), float(powers.max())
+    return resized(design, **{name: values[reached][0] for name, values in chunk.items()})
 
 
 def _cheaper_neighbours(

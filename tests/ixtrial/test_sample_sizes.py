@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 import ixtrial
 from ixtrial import Design
 from ixtrial.sizing.curves import power_curves
+from ixtrial.sizing.search import formulas_ceiling
 from tests.command import ixtrial_command
 from tests.sample_sizes import LARGE, QUICK, SMALL, UNEVEN, UNTREATED, WAITING, checked
 from tests.trials import ROOT
@@ -101,6 +102,13 @@ def test_a_ceiling_is_that_of_the_analysis():
     row = ixtrial.simulate(Design(2, 100, 2, 2, 5), 0.8, LARGE, runs=1_000, seed=1, workers=1).summary.iloc[0]
     ceiling = float(str(refusal.value).partition("ceiling is ")[2][:5])
     assert 1 - row["type2"] == pytest.approx(ceiling, abs=3 * row["type2_mcse"])
+
+
+@pytest.mark.slow
+def test_the_cheapest_design_may_lie_beyond_the_formulas_ceiling():
+    variances = {"I:T": 0.03, "I:B": 0.02, "Residual": 1}
+    result = ixtrial.power(Design(2, 2, 1, 2), 0.8, variances, costs={"patient": 1, "therapist": 10})
+    assert formulas_ceiling(result._assumptions, "therapists", "replicates") < 0.8 <= result.power < 0.82
 
 
 def test_trials_that_cannot_be_analysed_are_counted_aloud():
