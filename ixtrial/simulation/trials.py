@@ -23,7 +23,7 @@ class Trials(NamedTuple):
     cells: Integers  # the row of `Generator.cells` to which each patient was allocated
     outcomes: Floats  # for a binary outcome, the latent ones
     observed: Booleans
-    baseline: Floats  # zeros, if there is none
+    baseline: Floats | Booleans  # zeros, if there is none
 
     def of_runs(self, runs: Integers | slice) -> Trials:
         return Trials._make(each[runs] for each in self)
@@ -111,7 +111,7 @@ class Generator:
     def _block(self, seed: str, block: int) -> Trials:
         scenario, shape = self.scenario, (self.block, len(self.rows))
         rng = random_stream(f"{seed}/{scenario.method}/{scenario.delta2!r}/{scenario.delta3!r}/{block}")
-        prognoses = rng.standard_normal(shape) if scenario.service else np.zeros(shape)
+        prognoses = rng.standard_normal(shape) if scenario.service else np.broadcast_to(0.0, shape)
         cells = (
             self.allocator.in_a_service(rng, prognoses)
             if scenario.service
@@ -120,7 +120,8 @@ class Generator:
         means = np.tile(self.means * (scenario.visits is None), (self.block, 1))
         for levels, acts, deviation, _ in self.sources:
             means += rng.normal(0, deviation, (self.block, levels.max() + 1)).take(levels, axis=1) * acts
-        outcomes, baseline = np.take_along_axis(means, cells, axis=1), np.zeros(shape)
+        baseline: Floats | Booleans
+        outcomes, baseline = np.take_along_axis(means, cells, axis=1), np.zeros(shape, bool)
         if scenario.risk is not None:
             outcomes += self._logistic(rng, prognoses)
         else:
@@ -140,7 +141,10 @@ class Generator:
         return Trials(cells, outcomes, observed, baseline)
 
     def _residual_sd(self, cells: Integers) -> Floats:
-        return np.sqrt(self.scenario.variances.residuals(self.scenario.design))[self.treatments][cells]
+        by_arm = np.sqrt(self.scenario.variances.residuals(self.scenario.design))
+        if self.scenario.variances.by_arm:
+            return by_arm[self.treatments][cells]
+        return np.broadcast_to(by_arm[0], cells.shape)
 
     def _with_prognoses(self, residuals: Floats, prognoses: Floats) -> Floats:
         """Standard normal residuals, of which the recruiter could foresee a part."""

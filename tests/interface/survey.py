@@ -19,6 +19,7 @@ from tests.trials import AOV, LMER, ROOT, SUM, trial
 RECORD = Path(__file__).with_name("released.txt")
 # These are exported to be recognised, and are made only by their functions.
 NOT_CONSTRUCTED = {"Analysis", "Power", "Recheck", "Simulation", "Skeleton", "Verification"}
+NOT_CONSTRUCTED |= {"Allocation", "Run"}
 NOT_CONSTRUCTED |= {"AovFit", "GlmFit", "GlmerFit", "LmFit", "LmerFit", "MultistratumFit"}
 
 
@@ -136,6 +137,13 @@ def without_r():
         allocation.save(Path(folder, "list.csv"))
         yield from result("randomise()", allocation)
         yield from result("recheck()", ixtrial.recheck(Path(folder, "list.csv")))
+        yield from result("allocate()", ixtrial.allocate(Path(folder, "list.record.json"), "P1"))
+        yield from columns("allocations()", ixtrial.allocations(Path(folder, "list.record.json")))
+        ixtrial.write_plan(ixtrial.analyse(trial("a"), backend="pure"), Path(folder, "plan.toml"))
+        run = ixtrial.run(Path(folder, "plan.toml"), trial("a"), backend="pure")
+        yield from result("run()", run)
+        for name, table in run.tables.items():
+            yield from columns(f"run().tables[{name}]", table)
 
 
 def with_r():
