@@ -20,8 +20,9 @@ def partition(patients: pd.DataFrame, term: Term) -> Factor:
 
 
 def model_structure(patients: pd.DataFrame, model: Model) -> Structure:
-    """Raises `pure.NotOrthogonalError` if the model has none on these rows."""
-    fixed = [(":".join(term), partition(patients, term)) for term in model.fixed]
+    """Raises `pure.NotOrthogonalError` if the model has none on these rows. Covariates have no part in it."""
+    factors = set(model.roles.factors)
+    fixed = [(":".join(term), partition(patients, term)) for term in model.fixed if set(term) <= factors]
     random = [(term.name, partition(patients, term.group)) for term in model.random]
     return orthogonal_structure(fixed, random, len(patients))
 

@@ -195,15 +195,8 @@ def make_plan(data: Any, settings: Settings) -> Plan:
         )
     if settings.adjust == "dunnett":
         _require_controls(levels, trial.controls)
-    if settings.margin and not trial.controls:
-        arms_are = listed((quoted(label) for labels in levels.values() for label in labels), most=12)
-        raise InputError(f"A margin is a difference from the control. Name that with --control: one of {arms_are}.")
     family = trial.outcome.family
-    if settings.margin and family != "continuous" and abs(settings.margin) > LARGEST_LOG_MARGIN:
-        raise InputError(
-            f"For a {family} outcome the margin is the logarithm of a ratio, such as -0.5 for a ratio of 0.61. "
-            f"{settings.margin:g} is too large to be one."
-        )
+    margin_notes = _check_margin(settings, levels, trial.controls, family)
     settings.df_method(family)
     model = dictated_model(trial.patients, trial.roles, settings.unequal_variances, settings.structure, family)
     contrasts = choose_contrasts(levels, trial.levels_as_read, settings.contrasts)
@@ -213,13 +206,34 @@ def make_plan(data: Any, settings: Settings) -> Plan:
     trial, model, dispersion = with_dispersion(trial, model, len(matrices.names), settings.overdispersion)
     interaction, untested = interaction_model(trial.patients, model, len(matrices.names))
     subgroup = subgroup_model(trial.patients, trial.rows, model)
-    notes = [*trial.notes, *model.notes, *balance.notes, *separated_levels(trial), *untested]
+    notes = [*trial.notes, *model.notes, *balance.notes, *separated_levels(trial), *untested, *margin_notes]
     if not _is_refitted(model):
         notes.append(
             f"With visits and more than {MOST_TERMS_REFITTED} random terms, the variances' likelihood-ratio tests are "
             "slow, and are left out. In Python, result.regression.ranova() gives them."
         )
     return Plan(settings, trial, model, interaction, subgroup, matrices, balance, contrasts, dispersion, notes)
+
+
+def _check_margin(settings: Settings, levels: dict[str, list[str]], controls: list[str], family: str) -> list[str]:
+    """With a note on each factor to which it is not applied."""
+    if not settings.margin:
+        return []
+    if not controls:
+        arms = listed((quoted(label) for labels in levels.values() for label in labels), most=12)
+        raise InputError(f"A margin is a difference from the control. Name that with --control: one of {arms}.")
+    if family != "continuous" and abs(settings.margin) > LARGEST_LOG_MARGIN:
+        raise InputError(
+            f"For a {family} outcome the margin is the logarithm of a ratio, such as -0.5 for a ratio of 0.61. "
+            f"{settings.margin:g} is too large to be one."
+        )
+    if settings.adjust == "holm" and any(len(labels) > 2 for labels in levels.values()):
+        raise InputError("Holm's method gives no intervals to hold against a margin. Give --adjust dunnett.")
+    return [
+        f"The margin is not applied to {name}, which has no --control."
+        for name, labels in levels.items()
+        if labels[-1] not in controls
+    ]
 
 
 def _require_controls(levels: dict[str, list[str]], controls: list[str]) -> None:

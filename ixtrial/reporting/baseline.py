@@ -29,6 +29,7 @@ def baseline_table(
     tasks = [task for task in tasks if task.source is roster.task.source]
     coded = [*plan.report.categorical, *(name for task in tasks for name in task.settings.categorical)]
     coded += filter(None, (task.roles.subgroup for task in tasks))
+    coded += [name for task in tasks for name in task.roles.factors]
     categorical = {find_column(headers, name) for name in coded}
     rows: list[dict[str, Any]] = []
     notes = []

@@ -34,7 +34,10 @@ def flow_blocks(contents: Contents) -> list[Block]:
     stages = [stage for stage in STAGES if flow[stage].notna().any()]
     caption = "Followed up is those with the outcome, at the primary visit if there are several."
     if flow["selected"].lt(flow["randomised"]).any():
-        caption = f"Selected is the patients who meet the analysis's conditions. {caption}"
+        caption = (
+            "Selected is the patients with a row that meets the analysis's conditions, so it lacks any who have no "
+            f"row at the chosen visit. {caption}"
+        )
     elif "selected" in stages:
         stages.remove("selected")
     if flow["analysed"].gt(flow["followed_up"]).any():

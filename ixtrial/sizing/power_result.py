@@ -215,7 +215,9 @@ class Power(Result):
         has_therapists = self.design.therapists is not False
         units = "therapists" if has_therapists else "centres and batches"
         text = f"Power has a ceiling of {ceiling}, however many patients these {units} treat"
-        if self.ceiling_with_more_therapists < LOW_CEILING and has_therapists:
+        if self.ceiling == self.power:
+            text = f"Power would not rise, however many patients these {units} treated"
+        elif self.ceiling_with_more_therapists < LOW_CEILING and has_therapists:
             text += f", and of {higher} however many therapists there are"
         goal = self._target if self.ceiling < self._target else (1 + self.ceiling_with_more_therapists) / 2
         advice = search.what_to_increase(self._assumptions, min(goal, 0.999))

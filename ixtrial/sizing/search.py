@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 from ixtrial.errors import InputError, listed
 from ixtrial.sizing.assumptions import Assumptions
-from ixtrial.sizing.estimate import Estimate, Estimator, is_exact
+from ixtrial.sizing.estimate import Estimate, Estimator, has_mean_squares, is_exact
 from ixtrial.sizing.mean_squares import MeanSquares
 from ixtrial.sizing.noncentral import even_formula, formula
 from ixtrial.sizing.sample import Effort
@@ -61,7 +61,8 @@ def smallest(estimator: Estimator, assumptions: Assumptions, name: str, target: 
         return assumptions.changed(design=resized(assumptions.design, **{name: counts[at]}))
 
     # The greatest choice that is known to fall short, and the least that is known to do.
-    short, enough, correction, steps, most = -1, len(counts), 0.0, 0, 0.0
+    short, enough, steps, most = -1, len(counts), 0, 0.0
+    correction = _first_correction(assumptions, name, counts, guide, target)
     while enough - short > 1:
         proposed = short + 1 + np.flatnonzero(guide[short + 1 : enough] + correction >= probit(target))
         if enough < len(counts):
@@ -86,6 +87,20 @@ def smallest(estimator: Estimator, assumptions: Assumptions, name: str, target: 
         f"A power of {target:g} cannot be reached with any number of {name}: the ceiling is {most:.3f}. "
         f"{what_to_increase(assumptions, target, besides=name)}"
     )
+
+
+def _first_correction(
+    assumptions: Assumptions, name: str, counts: np.ndarray, guide: np.ndarray, target: float
+) -> float:
+    """Patients are slow to simulate, so the mean squares of an even trial first show about where to look."""
+    correction = 0.0
+    if assumptions.scenario.risk is not None or has_mean_squares(assumptions.scenario):
+        return correction
+    for _ in range(GUIDED_STEPS):
+        at = int(np.argmax(guide + correction >= min(probit(target), guide.max() + correction - 0.25)))
+        sample = MeanSquares(assumptions, **{name: counts[at]})
+        correction = float(probit(sample.power(assumptions.distance, Effort(precision=0.01)).power) - guide[at])
+    return correction
 
 
 def what_to_increase(assumptions: Assumptions, target: float, besides: str = "replicates") -> str:

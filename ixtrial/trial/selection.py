@@ -12,7 +12,7 @@ from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.reading.sheet import Sheet
 from ixtrial.trial.identity import restarts
 from ixtrial.trial.labels import label_meant, means_missing, present_labels, read_labels
-from ixtrial.trial.roles import find_column
+from ixtrial.trial.roles import find_column, headers_like
 from ixtrial.trial.settings import Settings
 
 
@@ -71,6 +71,7 @@ def select(
         if visit is not None:
             continue
         if name in covariates:
+            _refuse_changing_subgroup(name, settings, after, patients)
             notes += _changing_covariate(name, after, patients, kept)
         else:
             notes += _changing_allocation(name, after, patients, kept, is_intervention=name in interventions)
@@ -133,6 +134,15 @@ def _changing_allocation(
         return []
     count = counted(patients[changing].nunique(), "patient")
     return [f"{_disagreement(name, labels, patients, changing)}. It changes for {count}; the chosen row's is used."]
+
+
+def _refuse_changing_subgroup(name: str, settings: Settings, labels: pd.Series, patients: pd.Series) -> None:
+    changes = labels.groupby(patients).transform("nunique") > 1
+    if settings.subgroup and headers_like([name], settings.subgroup) and changes.any():
+        raise InputError(
+            f"{_disagreement(name, labels, patients, changes)}. A subgroup must be known before treatment: give its "
+            "baseline value a column of its own."
+        )
 
 
 def _changing_covariate(name: str, labels: pd.Series, patients: pd.Series, kept: pd.Series) -> list[str]:

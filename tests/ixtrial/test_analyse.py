@@ -151,3 +151,9 @@ def test_no_number_is_cut_however_narrow_the_page(width):
     wide, narrow = (re.findall(r"\d\.\d+(?:e\+\d+)?", as_text(document, width=size)) for size in (200, width))
     assert sorted(narrow) == sorted(wide)
     assert any(number.startswith("8.5") and number.endswith("e+24") and len(number) < 12 for number in wide)
+
+
+def test_a_report_with_a_covariate_has_the_designs_diagram(tmp_path):
+    data = trial("a").assign(age=lambda rows: rows.index % 7)
+    report = ixtrial.analyse(data, covariates=["age"], backend="pure").report(tmp_path / "report.html")
+    assert "Hasse diagram" in report.read_text()

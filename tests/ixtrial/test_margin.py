@@ -51,6 +51,20 @@ def test_each_arm_is_held_against_the_control_by_any_simultaneous_interval():
     assert list(result.non_inferiority["conf_low"]) == list(against["simultaneous_low"])
 
 
+def test_holms_method_has_no_interval_to_decide_by():
+    with pytest.raises(ixtrial.InputError, match="Holm's method gives no intervals"):
+        ixtrial.analyse(trial("a", 3), backend="pure", control=1, margin=-0.5, adjust="holm")
+
+
+def test_a_factor_with_no_control_is_said_to_have_no_margin():
+    data = trial("a", 4).assign(
+        drug=lambda rows: np.where(rows["I"] % 2, "Active", "Placebo"), I=lambda rows: rows["I"] > 2
+    )
+    result = ixtrial.analyse(data, intervention=["I", "drug"], backend="pure", control="Placebo", margin=1)
+    assert list(result.non_inferiority["term"]) == ["drugActive - drugPlacebo"]
+    assert "The margin is not applied to I, which has no --control." in result.notes
+
+
 def test_a_binary_outcomes_margin_is_a_log_odds_ratio_and_is_put_as_a_risk(tmp_path):
     result = ixtrial.analyse(
         ROOT / "examples" / "events.csv", "recovered", backend="pure", control="Counselling", margin=-0.5

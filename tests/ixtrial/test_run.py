@@ -160,6 +160,12 @@ def test_a_later_visit_never_stands_in_for_the_baseline(run):
     assert (whole["mean"], whole["missing"]) == (pytest.approx(scores.mean()), scores.isna().sum())
 
 
+def test_a_numbered_centre_is_counted_and_not_averaged(tmp_path):
+    (tmp_path / "plan.toml").write_text('[report]\ncharacteristics = ["C"]\n[[analysis]]\nname = "Primary"\n')
+    rows = ixtrial.run(tmp_path / "plan.toml", trial("c"), backend="pure").tables["baseline"]
+    assert (set(rows["level"].dropna()) >= {"1", "2", "3", "4"}, rows["mean"].isna().all()) == (True, True)
+
+
 def wide():
     data = with_visits(trial(), visits=(3, 6)).pivot(index=["patient", "I", "T", "baseline"], columns="visit")["y"]
     return data.add_prefix("y_").reset_index()

@@ -7,7 +7,7 @@ from scipy import stats
 
 import ixtrial
 import pure
-from tests.trials import partially_nested, trial, with_events, with_visits
+from tests.trials import ROOT, partially_nested, trial, with_events, with_visits
 
 
 def with_sex(data, seed=1, missing=0.0, levels=("F", "M")):
@@ -70,6 +70,12 @@ def test_with_visits_the_test_is_at_the_primary_one():
     row = fit.coefficients().set_index("term").loc["I2:sexM"]
     assert result.subgroup_tests["p_value"].item() == pytest.approx(row["p_value"], rel=1e-3)
     assert np.diff(result.subgroups["estimate"]).item() == pytest.approx(-row["estimate"], rel=1e-3)
+
+
+@pytest.mark.parametrize("options", [{"where": {"month": 12}}, {"visit": "month"}])
+def test_a_subgroup_that_changes_between_visits_is_refused(options):
+    with pytest.raises(ixtrial.InputError, match="must be known before treatment"):
+        ixtrial.analyse(ROOT / "examples" / "whole-trial.csv", backend="pure", subgroup="recovered", **options)
 
 
 def separated():
