@@ -35,24 +35,20 @@ def assert_same(fit, other, shift=0):
 
 
 def test_the_default_is_lme4s_plain_call():
+    # With a second random term beside the slope, plain R gives one of two answers from one process to the next.
+    formula = "cbind(events, n - events) ~ arm + x + (x|therapist)"
     code = f"""
-        fit <- glmer({SLOPES}, d, binomial)
+        fit <- glmer({formula}, d, binomial)
         say("criterion", c(-2 * logLik(fit), AIC(fit), BIC(fit))); say("beta", fixef(fit)); say("vcov", vcov(fit))
         say("components", as.data.frame(VarCorr(fit))$vcov)
         say("effects", as.data.frame(ranef(fit))[c("condval", "condsd")])
         say("fitted", fitted(fit)); say("fixed", predict(fit, re.form = NA))
         for (type in c("deviance", "pearson", "response")) say(type, residuals(fit, type))
     """
-    r, fit = ask_r(code, DATA, "lme4"), bridge.glmer(SLOPES, DATA)
+    r, fit = ask_r(code, DATA, "lme4"), bridge.glmer(formula, DATA)
     assert_allclose([fit.criterion, fit.aic, fit.bic], r["criterion"], atol=1e-8, rtol=0)
     assert_allclose(fit.coefficients()["estimate"], r["beta"], rtol=1e-8)
-    # lme4 differences its deviance twice, with a step of 1e-4, so the last bit shows in the fourth digit here, and R
-    # does not repeat its own answer from one process to the next. The true Hessian is much further off than that.
-    default, tight = (
-        np.abs(each.vcov().ravel() / r["vcov"] - 1).max()
-        for each in (fit, bridge.glmer(SLOPES, DATA, optimiser="tight"))
-    )
-    assert default < tight / 10
+    assert_allclose(fit.vcov().ravel(), r["vcov"], rtol=1e-6)
     components = [*fit.variance_components()["variance"], *fit.correlations()["covariance"]]
     assert_allclose(components, r["components"], rtol=1e-8)
     # lme4's conditional deviations are from the weights of its last step but one.
