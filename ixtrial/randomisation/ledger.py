@@ -121,7 +121,7 @@ def opened(path: Path, writing: bool = False) -> Iterator[Ledger]:
         # A reader too may have to write, to undo what a killed process left half done.
         with _CREATING:
             connection = sqlite3.connect(
-                f"{path.resolve().as_uri()}?mode=rw", WAIT_SECONDS, isolation_level=None, uri=True
+                f"{path.resolve().as_uri()}?mode=rw", timeout=WAIT_SECONDS, isolation_level=None, uri=True
             )
         with closing(connection):
             connection.text_factory = lambda text: text.decode(errors="replace")
