@@ -93,6 +93,11 @@ class Findings:
     def pair_names(self) -> list[str]:
         return self.names_of_pairs("-")
 
+    @property
+    def comparison_names(self) -> list[str]:
+        """On the scale on which the answer is read: differences, or for events ratios."""
+        return self.names_of_pairs("/" if self.plan.has_events else "-")
+
     def names_of_pairs(self, sign: str) -> list[str]:
         return [f"{one} {sign} {other}" for names in self._names_by_factor for one, other in combinations(names, 2)]
 
@@ -185,7 +190,7 @@ class Findings:
         if roles.exposure and not roles.patient and not trial.patients.duplicated(roles.factors).any():
             # Each is a whole cell of the design, so how many patients it holds is not known.
             patients = counted(len(trial.patients), "row")
-        elif trial.is_tallied:
+        elif trial.roles.is_tallied:
             patients += f" in {counted(len(trial.patients), 'row')}"
         return listed([patients, f"{arms} interventions", *units])
 

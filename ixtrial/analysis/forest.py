@@ -96,5 +96,5 @@ def _scale(findings: Findings) -> str:
     plan = findings.plan
     what = {"binary": "Odds ratio", "count": "Rate ratio"}.get(plan.model.family)
     what = what or f"Difference in mean {shortened(plan.trial.roles.outcome)}{findings.when}"
-    pairs = findings.names_of_pairs("/" if plan.has_events else "-")
+    pairs = findings.comparison_names
     return f"{what}, {shortened(pairs[0], 45)}" if len(pairs) == 1 else what

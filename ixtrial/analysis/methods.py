@@ -170,7 +170,7 @@ def _rows(plan: Plan) -> Iterator[str]:
         if left_out:
             yield f"It left out {counted(left_out, 'patient')} who lacked an allocation, a covariate or every outcome."
     elif left_out:
-        unit = "row" if plan.trial.is_tallied else "patient"
+        unit = "row" if plan.trial.roles.is_tallied else "patient"
         yield (
             f"The analysis left out {counted(left_out, unit)} with missing data, and so assumes that these were "
             "missing at random."

@@ -23,9 +23,8 @@ def subgroup_tests(findings: Findings) -> pd.DataFrame:
     if model is None:
         return tests
     terms = [":".join((*effect, str(model.subgroup))) for effect in model.effects]
-    if model.roles.visit:
-        return tests.assign(term=terms)[["term", "num_df", "den_df", "statistic", "p_value"]]
-    return tests[tests["term"].isin(terms)].reset_index(drop=True)[["term", "num_df", "den_df", "statistic", "p_value"]]
+    own = tests.assign(term=terms) if model.roles.visit else tests[tests["term"].isin(terms)]
+    return own[["term", "num_df", "den_df", "statistic", "p_value"]].reset_index(drop=True)
 
 
 def subgroup_effects(findings: Findings) -> pd.DataFrame:
@@ -39,7 +38,7 @@ def subgroup_effects(findings: Findings) -> pd.DataFrame:
 
 def names_in_subgroups(findings: Findings, rows: pd.DataFrame) -> list[str]:
     """The subgroup, after the comparison if there are several."""
-    pairs = findings.names_of_pairs("/" if findings.plan.has_events else "-")
+    pairs = findings.comparison_names
     named = dict(zip(findings.tables["pairwise"]["term"], pairs, strict=True))
     return [
         level if len(named) == 1 else f"{named[term]}: {level}" for term, level in rows[["term", "subgroup"]].to_numpy()
@@ -72,11 +71,7 @@ def subgroup_blocks(findings: Findings) -> list[Block]:
         texts = [
             [numbers.fixed(value, places) for value in each] for each, places in zip(figures, decimals, strict=True)
         ]
-    heading = (
-        f"{findings.names_of_pairs('/' if plan.has_events else '-')[0]}"
-        if len(findings.pair_names) == 1
-        else "Estimate"
-    )
+    heading = findings.comparison_names[0] if len(findings.pair_names) == 1 else "Estimate"
     columns = {
         f"Subgroup ({name}){findings.when}": names_in_subgroups(findings, rows),
         "Patients": Numbers(f"{count:,}" for count in rows["patients"]),

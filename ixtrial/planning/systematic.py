@@ -49,7 +49,7 @@ def systematic_design(design: Design) -> pd.DataFrame:
     return cells.iloc[np.arange(len(cells)).repeat(patients)].reset_index(drop=True)
 
 
-def arms_of(design: Design, rows: pd.DataFrame) -> Integers:
+def arm_numbers(design: Design, rows: pd.DataFrame) -> Integers:
     """Each row's place among the interventions, or among the combinations of several factors."""
     factors = design.factors
     return np.ravel_multi_index([rows[name].to_numpy(int) for name in factors], list(map(size, factors.values())))
@@ -64,7 +64,7 @@ def holders(design: Design, rows: pd.DataFrame) -> Integers:
     therapists = rows["T"].to_numpy().copy()
     if not design.untreated:
         return therapists
-    is_treated, arms = rows[TREATED].to_numpy() == 1, arms_of(design, rows)
+    is_treated, arms = rows[TREATED].to_numpy() == 1, arm_numbers(design, rows)
     for block in rows.groupby(["C", "B"]).indices.values():
         treated, others = block[is_treated[block]], block[~is_treated[block]]
         for arm in np.unique(arms[others]):

@@ -67,7 +67,7 @@ def _values(
     roster: Roster, column: str, is_coded: bool, conditions: Mapping[str, Sequence[str]]
 ) -> tuple[str, pd.Series]:
     """A name, and one value for each patient. A later visit never stands in for the baseline."""
-    if roster.is_tallied:
+    if roster.task.roles.is_tallied:
         raise InputError("Each row is a group of patients.")
     settings, name, among = roster.task.settings, column, None
     if roster.changes(column):

@@ -82,7 +82,7 @@ def limits_of_the_file(roster: Roster) -> Iterator[str]:
         "Randomised is every patient in the file. The file cannot tell who was assessed for eligibility, who was "
         "randomised but never entered, who received their intervention, or why an outcome is missing."
     )
-    if roster.is_tallied:
+    if roster.task.roles.is_tallied:
         yield f"Each row is a group of patients, whose number is taken from {roles.trials}."
     elif roles.patient is None:
         yield "No column identifies patients, so each row is counted as one. If it is not, name the patient column."

@@ -58,7 +58,7 @@ def _comparisons(analysis: Analysis) -> Iterator[dict[str, Any]]:
     """With an adjustment, the p-value is the adjusted one, and the interval is simultaneous if the method has one."""
     findings, plan = analysis._findings, analysis._plan
     trial, adjust = plan.trial, findings.adjustment
-    names = findings.names_of_pairs("/" if plan.has_events else "-")
+    names = findings.comparison_names
     scaled = analysis.ratios if plan.has_events else analysis.pairwise
     conclusions = dict(analysis.non_inferiority[["term", "conclusion"]].to_numpy())
     for name, test, row in zip(names, analysis.pairwise.to_dict("records"), scaled.to_dict("records"), strict=True):

@@ -44,11 +44,6 @@ class Roster:
         roles = self.task.roles
         return patient_numbers(self.sheet, self.task.settings, roles.patient, roles.factors)
 
-    @property
-    def is_tallied(self) -> bool:
-        """Whether a row is a group of patients."""
-        return self.task.roles.trials is not None and not self.task.roles.names_patients
-
     def is_filled(self, column: str) -> pd.Series:
         return present_labels(self.sheet, column, self.task.settings).notna()
 
@@ -74,7 +69,7 @@ class Roster:
     @cached_property
     def sizes(self) -> pd.Series:
         """How many patients each stands for."""
-        if trials := self.task.roles.trials if self.is_tallied else None:
+        if trials := self.task.roles.trials if self.task.roles.is_tallied else None:
             return read_numbers(self.one_each(trials), trials, self.task.settings).fillna(0).astype(int)
         return pd.Series(1, pd.RangeIndex(self.patient_of_row.max() + 1))
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ixtrial import limits
 from ixtrial.arrays import Booleans, Floats, Integers
-from ixtrial.planning.systematic import arms_of, holders
+from ixtrial.planning.systematic import arm_numbers, holders
 from ixtrial.simulation.scenario import Scenario
 
 # Allocating a block patient by patient takes a time that grows with the square of its size.
@@ -24,7 +24,10 @@ class Allocator:
         self.recruited: Booleans = np.ones(len(rows), bool)
         if scenario.service:
             limits.check("patients in a block", max(map(len, self._blocks)), LARGEST_BLOCK, "Give more batches.")
-            self._holders, self._signs = holders(scenario.design, rows), scenario.signs[arms_of(scenario.design, rows)]
+            self._holders, self._signs = (
+                holders(scenario.design, rows),
+                scenario.signs[arm_numbers(scenario.design, rows)],
+            )
             for block in self._blocks:
                 self.recruited[block[scenario.service.recruited(len(block)) :]] = False
 

@@ -12,7 +12,7 @@ from ixtrial.engines.formulas import regression_formula, residual_text
 from ixtrial.model.contrasts import coefficient_rows, on_effects
 from ixtrial.model.model import Model
 from ixtrial.planning.levels import size
-from ixtrial.planning.systematic import arms_of
+from ixtrial.planning.systematic import arm_numbers
 from ixtrial.simulation.scenario import Scenario
 from pure import ModelError
 from pure.entrances.many import ENTRIES_AT_ONCE, SameRows
@@ -46,7 +46,7 @@ class OneLayout:
             self.hypothesis = coefficient_rows(fits.terms, effect, np.eye(weights.size), visit, is_primary)
         else:
             self.hypothesis = fits.hypothesis(":".join(effect))
-        means = scenario.signs[arms_of(scenario.design, self.rows)] / 2 ** len(effect)
+        means = scenario.signs[arm_numbers(scenario.design, self.rows)] / 2 ** len(effect)
         # The true coefficients, were the difference 1 at every visit.
         self.per_difference: Floats = np.linalg.lstsq(fits.matrix, means, rcond=None)[0]
 

@@ -11,7 +11,7 @@ from scipy import special
 
 from ixtrial import limits
 from ixtrial.arrays import Booleans, Floats, Integers
-from ixtrial.planning.systematic import TREATED, arms_of, planned_cells
+from ixtrial.planning.systematic import TREATED, arm_numbers, planned_cells
 from ixtrial.planning.variances import RESIDUAL, by_component
 from ixtrial.simulation.allocation import Allocator
 from ixtrial.simulation.scenario import Scenario
@@ -68,7 +68,7 @@ class Generator:
         self.rows = self.cells.iloc[self.planned].reset_index(drop=True)
         self.sources = sources(scenario, self.cells)
         self.arms = self.cells[scenario.effect[0]].to_numpy()
-        self.treatments = arms_of(design, self.cells)
+        self.treatments = arm_numbers(design, self.cells)
         # Each cell's mean, for a difference of 1.
         self.pattern = scenario.signs[self.treatments] / 2 ** len(scenario.effect)
         self.means = scenario.difference * self.pattern

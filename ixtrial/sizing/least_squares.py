@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ixtrial.arrays import Floats, Integers
-from ixtrial.planning.systematic import arms_of, planned_cells
+from ixtrial.planning.systematic import arm_numbers, planned_cells
 from ixtrial.simulation.scenario import Scenario
 from ixtrial.simulation.trials import Source, sources
 
@@ -53,7 +53,7 @@ def loadings(random: Sequence[Source], cells: Integers, visits: Integers) -> spa
 def variance_of_difference(scenario: Scenario, residuals: Floats) -> float:
     """At one visit, from the cells' means, given each arm's residual variance."""
     cells, sizes = planned_cells(scenario.design)
-    arms, every = arms_of(scenario.design, cells), np.arange(len(cells))
+    arms, every = arm_numbers(scenario.design, cells), np.arange(len(cells))
     blocks = [np.eye(cells[name].max() + 1)[cells[name], 1:] for name in scenario.roles.fixed]
     matrix = np.hstack([np.eye(len(residuals))[arms], *blocks])
     contrast = np.zeros((1, matrix.shape[1]))

@@ -66,14 +66,11 @@ class Trial:
         return float(self.rows[self.roles.outcome].std()) if self.outcome.family == "continuous" else 1.0
 
     @property
-    def is_tallied(self) -> bool:
-        """Whether a row is a group of patients, and not one patient's events out of several chances."""
-        return self.roles.trials is not None and not self.roles.names_patients
-
-    @property
     def patients_in_rows(self) -> pd.Series:
         """For each row of `patients`."""
-        return self.patients[self.roles.trials].astype(int) if self.is_tallied else pd.Series(1, self.patients.index)
+        return (
+            self.patients[self.roles.trials].astype(int) if self.roles.is_tallied else pd.Series(1, self.patients.index)
+        )
 
     @property
     def at_primary_visit(self) -> pd.DataFrame:

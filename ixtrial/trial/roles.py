@@ -77,6 +77,11 @@ class Roles:
         """Whether a column is known to identify patients. One called `id` or `record` may only number the rows."""
         return self.patient is not None and _key(self.patient) not in ("id", "record")
 
+    @property
+    def is_tallied(self) -> bool:
+        """Whether a row is a group of patients, and not one patient's events out of several chances."""
+        return self.trials is not None and not self.names_patients
+
     def __str__(self) -> str:
         pairs = (("baseline" if column == self.baseline else role, column) for role, column in self.pairs())
         return ", ".join(f"{role} = {column}{' (fixed)' if column in self.fixed else ''}" for role, column in pairs)
