@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from ixtrial.errors import InputError
+from ixtrial.reporting.cohort import Cohort
 from ixtrial.reporting.plan_file import PlanFile
-from ixtrial.reporting.roster import Roster
 from ixtrial.reporting.task import Task
 from ixtrial.trial.covariates import is_a_measurement
 from ixtrial.trial.labels import label_meant, read_labels
@@ -22,11 +22,11 @@ MOST_CATEGORIES = 30
 
 
 def baseline_table(
-    plan: PlanFile, tasks: Sequence[Task], roster: Roster, groups: Mapping[str | None, pd.Series]
+    plan: PlanFile, tasks: Sequence[Task], cohort: Cohort, groups: Mapping[str | None, pd.Series]
 ) -> tuple[pd.DataFrame, list[str]]:
     """With a note on each characteristic that could not be described."""
-    headers = list(roster.sheet.cells.columns)
-    tasks = [task for task in tasks if task.source is roster.task.source]
+    headers = list(cohort.sheet.cells.columns)
+    tasks = [task for task in tasks if task.source is cohort.task.source]
     coded = [*plan.report.categorical, *(name for task in tasks for name in task.settings.categorical)]
     coded += filter(None, (task.roles.subgroup for task in tasks))
     coded += [name for task in tasks for name in task.roles.factors]
@@ -35,7 +35,7 @@ def baseline_table(
     notes = []
     for column in _characteristics(plan, tasks, headers):
         try:
-            name, values = _values(roster, column, column in categorical, _baseline_rows(plan, tasks))
+            name, values = _values(cohort, column, column in categorical, _baseline_rows(plan, tasks))
         except InputError as error:
             notes.append(f"{column} is not in the table. {error}")
         else:
@@ -64,20 +64,20 @@ def _baseline_rows(plan: PlanFile, tasks: Sequence[Task]) -> Mapping[str, Sequen
 
 
 def _values(
-    roster: Roster, column: str, is_coded: bool, conditions: Mapping[str, Sequence[str]]
+    cohort: Cohort, column: str, is_coded: bool, conditions: Mapping[str, Sequence[str]]
 ) -> tuple[str, pd.Series]:
     """A name, and one value for each patient. A later visit never stands in for the baseline."""
-    if roster.task.roles.is_tallied:
+    if cohort.task.roles.is_tallied:
         raise InputError("Each row is a group of patients.")
-    settings, name, among = roster.task.settings, column, None
-    if roster.changes(column):
+    settings, name, among = cohort.task.settings, column, None
+    if cohort.changes(column):
         if not conditions:
             raise InputError("It changes between a patient's rows: say which is the baseline, with where in [report].")
-        among = _meeting(roster, conditions)
-        if roster.patient_of_row[among & roster.is_filled(column)].duplicated().any():
+        among = _meeting(cohort, conditions)
+        if cohort.patient_of_row[among & cohort.is_filled(column)].duplicated().any():
             raise InputError("Some patients have it in more than one of the baseline's rows.")
         name += " at " + ", ".join(f"{key} {' or '.join(values)}" for key, values in conditions.items())
-    sheet = roster.one_each(column, among)
+    sheet = cohort.one_each(column, among)
     if not is_coded and is_a_measurement(sheet, column, settings):
         values = read_numbers(sheet, column, settings)
         if values.nunique() != 2:
@@ -88,12 +88,12 @@ def _values(
     return name, labels
 
 
-def _meeting(roster: Roster, conditions: Mapping[str, Sequence[str]]) -> pd.Series:
-    sheet = roster.sheet
+def _meeting(cohort: Cohort, conditions: Mapping[str, Sequence[str]]) -> pd.Series:
+    sheet = cohort.sheet
     met = pd.Series(True, sheet.cells.index)
     for name, values in conditions.items():
         column = find_column(list(sheet.cells.columns), name)
-        labels = read_labels(sheet, column, roster.task.settings, [])
+        labels = read_labels(sheet, column, cohort.task.settings, [])
         known, codes = list(labels.cat.categories), sheet.value_labels.get(column, {})
         met &= labels.astype(object).fillna("").isin([label_meant(value, known, codes) or "" for value in values])
     return met

@@ -13,9 +13,9 @@ from ixtrial.output.records import timestamp
 from ixtrial.reading.source import Source
 from ixtrial.reporting import baseline, flow, results
 from ixtrial.reporting.attempt import Attempt, overall_verdict
+from ixtrial.reporting.cohort import Cohort
 from ixtrial.reporting.plan_file import PlanFile
 from ixtrial.reporting.problems import for_a_plan
-from ixtrial.reporting.roster import Roster
 from ixtrial.reporting.shuffle import BANNER
 
 
@@ -46,11 +46,11 @@ def gather(
 ) -> Contents:
     """The patients are described by the arms of the primary analysis. A fault in the data costs only its own table."""
     flow_notes, baseline_notes, rows = list[str](), list[str](), []
-    rosters = [Roster(each.task) for each in attempts]
-    for roster, each in zip(rosters, attempts, strict=True):
+    cohorts = [Cohort(each.task) for each in attempts]
+    for cohort, each in zip(cohorts, attempts, strict=True):
         try:
-            rows += list(flow.flow_rows(roster, each.analysis))
-            flow_notes += flow.limits_of_the_file(roster)
+            rows += list(flow.flow_rows(cohort, each.analysis))
+            flow_notes += flow.limits_of_the_file(cohort)
         except InputError as error:
             flow_notes.append(f"The patients of {each.task.name} could not be counted. {for_a_plan(str(error))}")
     tables = {
@@ -61,14 +61,14 @@ def gather(
         "providers": pd.DataFrame(columns=flow.PROVIDERS),
         "baseline": pd.DataFrame(columns=baseline.COLUMNS),
     }
-    roster, primary = rosters[0], attempts[0].analysis
+    cohort, primary = cohorts[0], attempts[0].analysis
     try:
-        tables["providers"] = flow.provider_table(roster, primary)
+        tables["providers"] = flow.provider_table(cohort, primary)
     except InputError as error:
         flow_notes.append(f"The therapists and centres could not be counted. {for_a_plan(str(error))}")
     try:
         tasks = [each.task for each in attempts]
-        tables["baseline"], baseline_notes = baseline.baseline_table(plan, tasks, roster, flow.groups(roster, primary))
+        tables["baseline"], baseline_notes = baseline.baseline_table(plan, tasks, cohort, flow.groups(cohort, primary))
     except InputError as error:
         baseline_notes = [f"The patients could not be described. {for_a_plan(str(error))}"]
     verdict = overall_verdict([each.verdict for each in attempts]) if is_verified else None

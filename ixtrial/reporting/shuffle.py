@@ -16,7 +16,7 @@ import pandas as pd
 
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.reading.sheet import Sheet
-from ixtrial.reporting.roster import Roster
+from ixtrial.reporting.cohort import Cohort
 from ixtrial.reporting.task import Task
 from ixtrial.trial.roles import headers_like
 
@@ -38,20 +38,20 @@ def shuffled(tasks: Sequence[Task], also_named: Sequence[str]) -> list[Task]:
 
 
 def _shuffled_sheet(own: Sequence[Task], tasks: Sequence[Task], also_named: Sequence[str]) -> Sheet:
-    roster = Roster(next((task for task in own if task.roles.patient), own[0]))
-    sheet, patients = roster.sheet, roster.patient_of_row.to_numpy()
+    cohort = Cohort(next((task for task in own if task.roles.patient), own[0]))
+    sheet, patients = cohort.sheet, cohort.patient_of_row.to_numpy()
     staying, others = _columns(list(sheet.cells.columns), own, tasks, also_named)
-    kinds = _kinds(roster)
+    kinds = _kinds(cohort)
 
     taken_by = _permutation(kinds)[patients]
     rows = np.argsort(taken_by, kind="stable")
     cells, takers = sheet.cells.iloc[rows].set_axis(sheet.cells.index), taken_by[rows]
     for name in staying:
-        cells[name] = roster.one_each(name).column(name).iloc[takers].array
+        cells[name] = cohort.one_each(name).column(name).iloc[takers].array
     for name in others:
-        if not roster.changes(name):
-            values = roster.one_each(name).column(name).iloc[_permutation(kinds)[takers]].set_axis(cells.index)
-            cells[name] = values.where(_places(roster, name)[rows])
+        if not cohort.changes(name):
+            values = cohort.one_each(name).column(name).iloc[_permutation(kinds)[takers]].set_axis(cells.index)
+            cells[name] = values.where(_places(cohort, name)[rows])
     return replace(sheet, cells=cells, notes=[NOTE, *sheet.notes])
 
 
@@ -74,14 +74,14 @@ def _columns(
     return staying, [name for name in columns if name not in moving and name not in staying]
 
 
-def _kinds(roster: Roster) -> np.ndarray:
+def _kinds(cohort: Cohort) -> np.ndarray:
     """Patients swap only with their own kind, so that nobody randomised takes the rows of one who was only screened."""
     has_arm = np.logical_and.reduce(
-        [roster.is_filled(name).groupby(roster.patient_of_row).any() for name in roster.task.roles.interventions]
+        [cohort.is_filled(name).groupby(cohort.patient_of_row).any() for name in cohort.task.roles.interventions]
     )
-    is_identified = roster.is_identified.groupby(roster.patient_of_row).any().to_numpy()
+    is_identified = cohort.is_identified.groupby(cohort.patient_of_row).any().to_numpy()
     # With one row each, an identifier is not needed; and a lone patient without one would keep their own outcome.
-    return 2 * has_arm + (is_identified | roster.patient_of_row.is_unique)
+    return 2 * has_arm + (is_identified | cohort.patient_of_row.is_unique)
 
 
 def _permutation(kinds: np.ndarray) -> np.ndarray:
@@ -94,9 +94,9 @@ def _permutation(kinds: np.ndarray) -> np.ndarray:
     return order
 
 
-def _places(roster: Roster, name: str) -> np.ndarray:
+def _places(cohort: Cohort, name: str) -> np.ndarray:
     """The rows in which a patient's value is written: all of them, or as REDCap has it, those of one visit."""
-    filled, patients = roster.is_filled(name), roster.patient_of_row
+    filled, patients = cohort.is_filled(name), cohort.patient_of_row
     has_value = filled.groupby(patients).transform("any")
     if filled.equals(has_value):
         return np.ones(len(filled), bool)

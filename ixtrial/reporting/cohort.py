@@ -19,7 +19,7 @@ from ixtrial.trial.untreated import read_therapists
 
 
 @dataclass(frozen=True, eq=False)
-class Roster:
+class Cohort:
     """What is given for each patient is indexed by their number, from 0 in the order of the file."""
 
     task: Task
