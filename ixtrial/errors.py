@@ -1,10 +1,21 @@
 """What ixtrial raises, and how its messages quote what the user gave."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
     """The data or the options cannot be used as they are; the message names the cause."""
+
+
+class ListedError(InputError):
+    """Several things to put right at once, each of which the command prints on a line of its own."""
+
+    def __init__(self, heading: str, points: Sequence[str]) -> None:
+        super().__init__(heading, list(points))
+        self.heading, self.points = heading, list(points)
+
+    def __str__(self) -> str:
+        return "\n- ".join([self.heading, *self.points])
 
 
 class CannotCheck(RuntimeError):

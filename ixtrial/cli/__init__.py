@@ -10,6 +10,7 @@ import typer
 import ixtrial
 from ixtrial.cli import analyse, planning, randomise, run, simulate, verify
 from ixtrial.cli.status import Status
+from ixtrial.errors import ListedError
 from ixtrial.output.terminal import tell
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -51,8 +52,15 @@ def main() -> None:
             # Python's own status for a crash is 1, which would read as "the engines disagree".
             traceback.print_exc()
             sys.exit(Status.NOT_CHECKED)
-        tell(f"Error: {' '.join(str(error).splitlines())}")
+        _tell_of(error)
         sys.exit(status)
+
+
+def _tell_of(error: Exception) -> None:
+    heading, points = (error.heading, error.points) if isinstance(error, ListedError) else (str(error), [])
+    tell(f"Error: {' '.join(heading.splitlines())}")
+    for point in points:
+        tell(f"- {point}")
 
 
 def _status_for(error: Exception) -> Status | None:

@@ -10,7 +10,6 @@ import ixtrial
 from ixtrial.cli.options import Force
 from ixtrial.cli.printing import Format, FormatOption, print_result
 from ixtrial.cli.status import Status
-from ixtrial.errors import counted
 from ixtrial.output.terminal import tell
 
 
@@ -34,23 +33,20 @@ def run(
     verified.
     """
     from ixtrial.reporting import folder
-    from ixtrial.reporting.problems import PlanError
 
     if out:
         folder.check_replaceable(out, force, keep=[data])
-    try:
-        result = ixtrial.run(plan, data, verify=verify, check=check, backend=backend)
-    except PlanError as error:
-        tell(f"Error: {plan} has {counted(len(error.problems), 'problem')}, so nothing was fitted.")
-        for problem in error.problems:
-            tell(f"- {problem}")
-        raise typer.Exit(Status.BAD_INPUT) from None
+    result = ixtrial.run(plan, data, verify=verify, check=check, backend=backend)
     if out:
         result.save(out, overwrite=force)
     print_result(result, form)
     if out:
         tell(f"Wrote {out / folder.PAGE} and {out / folder.WORD}. Keep this SHA-256 of the folder apart from it:")
         tell(folder.sha256((out / folder.CHECKSUMS).read_bytes()))
+    undrawn = result._faults_in_drawing() if out else []
+    for fault in undrawn:
+        tell(f"Warning: {fault}")
     if result.verdict == "disagree":
         raise typer.Exit(Status.DISAGREED)
-    raise typer.Exit(Status.NOT_CHECKED if result.failures or result.verdict == "inconclusive" else Status.DONE)
+    is_incomplete = result.failures or undrawn or result.verdict == "inconclusive"
+    raise typer.Exit(Status.NOT_CHECKED if is_incomplete else Status.DONE)

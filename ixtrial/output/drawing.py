@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,7 @@ from ixtrial.output.terminal import harmless
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+FORMS = ("svg", "png")
 BLUE, ORANGE, GREY, INK = "#1f5fa8", "#c77700", "#8894a4", "#1c2430"
 COLOURS = [BLUE, ORANGE, "#1b7f4b", "#8e44ad", "#c0302b", "#0f8b99", INK, GREY]
 STYLE = {
@@ -42,6 +43,7 @@ def shortened(label: str, most: int = 22) -> str:
 class Drawing:
     draw: Callable[[Figure], None]
     inches: tuple[float, float] = (4.4, 3.2)
+    _rendered: dict[str, bytes] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def svg(self) -> str:
         return self.render("svg").decode()
@@ -50,6 +52,11 @@ class Drawing:
         return write_file(path, self.render(picture_format(path)), overwrite)
 
     def render(self, form: str) -> bytes:
+        if form not in self._rendered:
+            self._rendered[form] = self._drawn(form)
+        return self._rendered[form]
+
+    def _drawn(self, form: str) -> bytes:
         import matplotlib.style
         from matplotlib.figure import Figure
 
@@ -63,6 +70,6 @@ class Drawing:
 
 
 def picture_format(path: PathLike) -> str:
-    if (form := Path(path).suffix.lower()[1:]) not in ("svg", "png"):
+    if (form := Path(path).suffix.lower()[1:]) not in FORMS:
         raise InputError(f"A picture's name must end in .svg or .png; {path} does not.")
     return form

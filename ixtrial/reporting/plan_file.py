@@ -51,7 +51,7 @@ class PlanFile:
 def read_plan(path: PathLike) -> tuple[PlanFile, Problems]:
     """With what is wrong so far. The names in it have yet to be held against the data."""
     given, content = read_toml(path, "plan", FORMAT_VERSION)
-    problems = Problems(as_text(content, Decoder(content, None)))
+    problems = Problems(Path(path).name, as_text(content, Decoder(content, None)))
     for key in given.keys() - TABLES:
         home = "trial" if key in analysis_keys() else "report" if key in REPORT_KEYS else None
         advice = f"It belongs under [{home}]." if home else suggestion(key, TABLES, "tables")

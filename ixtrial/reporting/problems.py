@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
-from ixtrial.errors import InputError, listed, quoted
+from ixtrial.errors import ListedError, counted, listed, quoted
 
 # A table of the plan: "trial", "report", an analysis's position from 0, or "" for the top of the file.
 Part = str | int
@@ -15,14 +15,9 @@ HEADER = re.compile(r"\s*(\[\[?)\s*(\w+)\s*(?:\.\s*(\w+)[^\]]*)?\]\]?\s*(?:#.*)?
 KEY = re.compile(r"""\s*["']?([^=.#"']+?)["']?\s*[=.]""")
 
 
-class PlanError(InputError):
-    def __init__(self, problems: Sequence[str]) -> None:
-        super().__init__("\n".join(problems))
-        self.problems = list(problems)
-
-
 class Problems:
-    def __init__(self, text: str) -> None:
+    def __init__(self, plan_name: str, text: str) -> None:
+        self._plan_name = plan_name
         self.names: dict[int, str] = {}
         self._lines = _key_lines(text)
         self._found: dict[str, int] = {}
@@ -39,7 +34,8 @@ class Problems:
 
     def refuse(self) -> None:
         if self._found:
-            raise PlanError(sorted(self._found, key=self._found.__getitem__))
+            heading = f"{self._plan_name} has {counted(len(self._found), 'problem')}, so nothing was fitted."
+            raise ListedError(heading, sorted(self._found, key=self._found.__getitem__))
 
     def _in_words(self, part: Part) -> str:
         if isinstance(part, str):

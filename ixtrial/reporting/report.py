@@ -38,8 +38,9 @@ def summary(contents: Contents) -> Document:
 
 
 def full_report(contents: Contents) -> Document:
+    faults = [Lead(each.pages.fault, "warning") for each in contents.attempts if each.pages.fault]
     sections = [
-        Section("", [*_leads(contents), *_primary_answer(contents.attempts[0]), _sources(contents)]),
+        Section("", [*_leads(contents), *faults, *_primary_answer(contents.attempts[0]), _sources(contents)]),
         Section("Patients, therapists and centres", flow_blocks(contents)),
         Section("Baseline characteristics", baseline_blocks(contents)),
         Section("Results", [_results(contents, in_full=True)]),
@@ -183,7 +184,6 @@ def _verification(contents: Contents) -> list[Block]:
 
 
 def _analysis(title: str, each: Attempt) -> list[Section]:
-    if each.analysis is None:
-        return [Section(title, [Lead(f"This analysis failed. {each.cause}", "bad")])]
-    opening, *rest = each.analysis._full_document().sections
-    return [Section(title, opening.blocks, starts_page=True), *(replace(part, is_subsection=True) for part in rest)]
+    opening, *rest = each.pages.sections
+    first = Section(title, opening.blocks, starts_page=each.analysis is not None)
+    return [first, *(replace(part, is_subsection=True) for part in rest)]

@@ -31,6 +31,7 @@ class Crossing(NamedTuple):
     at_worst: Design | None  # if all of it is
     worst: Estimate | None  # the power of `as_given`, in that case
     share: float  # of the therapists' variance that was given as I:T
+    is_checked: bool  # whether simulation has checked the formula
 
 
 def crossing(estimator: Estimator, nested: Assumptions, target: float) -> Crossing | None:
@@ -65,7 +66,8 @@ def crossing(estimator: Estimator, nested: Assumptions, target: float) -> Crossi
     with_arms = sum(
         variance for term, variance in of_therapists.items() if not set(term).isdisjoint(nested.design.factors)
     )
-    return Crossing(as_given, at_best, at_worst, estimate, with_arms / (sum(of_therapists.values()) or 1))
+    share = with_arms / (sum(of_therapists.values()) or 1)
+    return Crossing(as_given, at_best, at_worst, estimate, share, has_mean_squares(crossed.scenario))
 
 
 def _least(estimator: Estimator, assumptions: Assumptions, target: float) -> Design | None:

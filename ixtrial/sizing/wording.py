@@ -97,10 +97,12 @@ def crossing_in_words(nested: Design, crossing: Crossing) -> str:
     if as_given and as_given.patients < nested.patients:
         saving = f"{needs(as_given)}: {nested.patients - as_given.patients:,} fewer"
     text = f"If every therapist delivered every intervention, {saving}."
+    if not crossing.is_checked:
+        text += " That is by the formula alone: for a simulated answer, solve the crossed design itself."
     if crossing.at_best == crossing.at_worst:
-        return f"{text} That holds whatever part of the therapists' variance is I:T."
+        return f"{text} It holds whatever part of the therapists' variance is I:T."
     share = f"{crossing.share:.0%}" if 0 < crossing.share < 1 else "all" if crossing.share else "none"
-    text += f" That assumes that {share} of the therapists' variance is I:T, which a nested trial cannot show."
+    text += f" It assumes that {share} of the therapists' variance is I:T, which a nested trial cannot show."
     if crossing.share > 0:
         text += f" If none is, {needs(crossing.at_best)}."
     if crossing.share < 1:

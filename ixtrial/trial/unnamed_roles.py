@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import pandas as pd
 
-from ixtrial.errors import InputError, counted, listed, quoted
+from ixtrial.errors import InputError, ListedError, counted, listed, quoted
 from ixtrial.reading.sheet import Sheet
 from ixtrial.trial.labels import read_labels
 from ixtrial.trial.likely import as_typed, baseline_advice, baseline_columns, control_advice, control_among, named_like
@@ -29,8 +29,9 @@ def read_roles(sheet: Sheet, settings: Settings, headers: Sequence[str] | None =
     try:
         return assign_roles(headers, settings)
     except UnnamedRoles as unnamed:
-        advice = " ".join(_advice(sheet, settings, headers, unnamed))
-        raise InputError(f"{advice} {columns_are(list(sheet.cells.columns))}{on_redcap(headers)}") from None
+        columns = f"{columns_are(list(sheet.cells.columns))}{on_redcap(headers)}"
+        heading = f"The columns' names do not show the {' or the '.join(unnamed.missing)}."
+        raise ListedError(heading, [*_advice(sheet, settings, headers, unnamed), columns]) from None
 
 
 def _advice(sheet: Sheet, settings: Settings, headers: Sequence[str], unnamed: UnnamedRoles) -> Iterator[str]:
@@ -44,22 +45,17 @@ def _advice(sheet: Sheet, settings: Settings, headers: Sequence[str], unnamed: U
     tallies = None
     if arm in labels and "patient" not in found and not settings.trials and not settings.exposure:
         tallies = events_and_totals(sheet, pd.DataFrame({name: labels[name] for name in factors}), found.get("outcome"))
-    if "outcome" in unnamed.missing:
-        yield "No column looks like the outcome: name it with --outcome."
+    outcome = ["Name the outcome with --outcome."] if "outcome" in unnamed.missing else []
     if tallies:
-        events, totals = tallies
-        yield (
-            f"If the rows are events out of totals, give {as_typed('outcome', events)} {as_typed('trials', totals)}."
-        )
+        options = f"{as_typed('outcome', tallies[0])} {as_typed('trials', tallies[1])}"
+        outcome.append(f"If the rows are events out of totals, give {options}.")
+    if outcome:
+        yield " ".join(outcome)
     if "intervention" in unnamed.missing:
-        yield "No column looks like the intervention: name it with --intervention."
-        yield from _suggested("intervention", arms, labels)
+        yield " ".join(["Name the intervention with --intervention.", *_suggested("intervention", arms, labels)])
     if "therapist" in unnamed.missing:
-        yield (
-            "No column looks like the therapist: name it with --therapist, or give --therapist none if the trial had "
-            "no therapists."
-        )
-        yield from _suggested("therapist", named_like("therapist", free), labels)
+        request = "Name the therapist with --therapist, or give --therapist none if the trial had no therapists."
+        yield " ".join([request, *_suggested("therapist", named_like("therapist", free), labels)])
         if "centre" in found and settings.centre is None:
             yield f"Column {quoted(found['centre'])} is taken as the centre."
 

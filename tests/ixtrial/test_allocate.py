@@ -10,6 +10,7 @@ import ixtrial
 from ixtrial import Design, InputError
 from ixtrial.randomisation.block_queue import BlockQueue
 from ixtrial.randomisation.blocks import blocks_of
+from ixtrial.simulation.service import AT_RANDOM, Service
 from tests.command import ixtrial_command
 
 SERVICE = Design(
@@ -46,6 +47,27 @@ def test_each_usable_row_is_equally_likely_whatever_came_before(rule, is_fair):
     assert set(seen) <= set(chances)
     fit = stats.chisquare([seen[run] for run in chances], [chance * len(SEEDS) for chance in chances.values()])
     assert (fit.pvalue > 0.001) == is_fair
+
+
+def test_simulate_allocates_as_allocate_does():
+    """Therapists have unequal caseloads and are away by chance; a patient for whom nobody is there waits."""
+    block, chances = blocks_of(Design(2, 3, caseloads={"1": 4}))[1, 1], {"1": 0.3, "2": 0.9, "3": 0.6}
+    rng, by_allocate = np.random.default_rng(0), Counter()
+    for seed in SEEDS:
+        queue, taken = BlockQueue(block, seed), []
+        while len(taken) < 3:
+            if number := queue.take({name for name, chance in chances.items() if rng.random() > chance}):
+                taken.append(queue.row(number).therapist)
+        by_allocate[tuple(taken)] += 1
+    therapists = np.array([row.therapist for row in block.rows])
+
+    def agreement(availability):
+        nothing = np.zeros((len(SEEDS), len(therapists)))
+        rows = Service(availability, 1, 0).allocated(AT_RANDOM, rng, therapists - 1, nothing[0], nothing)
+        by_simulate = Counter(map(tuple, therapists[rows[:, :3]].tolist()))
+        return stats.chi2_contingency(pd.DataFrame([by_allocate, by_simulate]).fillna(0)).pvalue
+
+    assert agreement(list(chances.values())) > 0.001 > agreement([0.4, 0.9, 0.6])
 
 
 def histories(block, away, taken=(), chance=1.0):

@@ -43,6 +43,19 @@ def test_the_commands_take_it(trial, tmp_path):
     assert "Decoded with codebook.csv" in run.stdout
 
 
+def test_a_plan_finds_it_from_its_own_folder(trial, tmp_path):
+    export, codebook, right = trial
+    export.to_csv(tmp_path / "export.csv", index=False)
+    plan = codebook.parent.parent / "plan.toml"
+    plan.write_text('[trial]\ncodebook = "redcap/codebook.csv"\n[[analysis]]\nname = "Primary"\n')
+    result = ixtrial.run(plan, tmp_path / "export.csv", backend="pure")
+    assert_same(result.analyses["Primary"], right)
+    assert list(result.tables["flow"]["randomised"]) == [54, 54, 108]
+    assert ixtrial.recheck(result.save(tmp_path / "out"), tmp_path / "export.csv").intact
+    checked = ixtrial.run(plan, tmp_path / "export.csv", backend="pure", check=True)
+    assert checked.analyses["Primary"].design == right.design
+
+
 def test_an_export_without_it_or_joined_by_hand_is_pointed_to_it(trial):
     export, codebook, _ = trial
     joined = export.merge(pd.read_csv(codebook), left_on="allocation", right_on="code")

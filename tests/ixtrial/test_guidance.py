@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import ixtrial
+from tests.command import ixtrial_command
 from tests.trials import shared, trial
 
 TRIAL = trial("a").assign(patient=lambda data: data.index + 1)
@@ -97,6 +98,14 @@ def test_every_unnamed_role_is_asked_for_at_once_and_none_is_guessed():
     assert analyse(data, "--outcome pain", *flags).pairwise["estimate"].size == 1
 
 
+def test_the_command_gives_each_piece_of_advice_a_line_and_a_header_cannot_add_one(tmp_path):
+    TRIAL.rename(columns={"y": "pain", "T": "treating\n- surgeon"}).to_csv(tmp_path / "trial.csv", index=False)
+    done = ixtrial_command("analyse", tmp_path / "trial.csv")
+    assert done.returncode == 2
+    openings = [" ".join(line.split()[:4]) for line in done.stderr.splitlines()]
+    assert openings == ["Error: The columns' names", "- Name the outcome", "- Name the therapist", "- The columns are"]
+
+
 def test_the_intervention_is_suggested_from_its_labels_among_many_columns():
     data = TRIAL.assign(**{f"item{at}": at for at in range(70)}, z=TRIAL["I"].map({1: "Sham", 2: "Surgery"}))
     assert all(flag in refusal(data.drop(columns="I")) for flag in ("--intervention z", "--control Sham"))
@@ -104,7 +113,7 @@ def test_the_intervention_is_suggested_from_its_labels_among_many_columns():
 
 def test_a_column_that_cannot_be_read_does_not_hide_the_advice():
     data = TRIAL.rename(columns={"y": "pain"}).assign(lists=[[1]] * len(TRIAL), base=[{}] * len(TRIAL), empty=np.nan)
-    assert "name it with --outcome" in refusal(data)
+    assert "Name the outcome with --outcome" in refusal(data)
 
 
 @pytest.mark.parametrize("name", ["baseline", "BASE", "Baseline score", "phq9_bl", "phq9.b", "prePHQ9", "phq9_t0"])

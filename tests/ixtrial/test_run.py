@@ -64,8 +64,10 @@ def test_every_misspelling_is_refused_at_once_with_its_place_and_before_any_fit(
         ("Line 18, analysis 'Two', key 'where'", "'no'?"),
         ("Line 21, [report], key 'characteristics'", "'age'?"),
     ]
-    for problem, (place, ending) in zip(str(refusal.value).splitlines(), expected, strict=True):
-        assert problem.startswith(place)
+    heading, *problems = str(refusal.value).splitlines()
+    assert heading == f"plan.toml has {len(expected)} problems, so nothing was fitted."
+    for problem, (place, ending) in zip(problems, expected, strict=True):
+        assert problem.startswith(f"- {place}")
         assert problem.endswith(ending)
     assert not fitted
 
@@ -150,6 +152,19 @@ def test_the_tables_count_patients_and_give_each_result_on_its_scale(run):
     assert list(row[["estimate", "conf_low", "margin"]]) == pytest.approx(expected)
     assert "non-inferior" in repr(result)
     assert "FAILED: 1 of 2" in repr(result)
+
+
+@pytest.mark.parametrize("check", [False, True])
+def test_each_analysis_may_have_its_own_sheet(run, tmp_path, check):
+    sheets = {"Pain": trial("a", seed=1), "Mood": trial("a", seed=2, dropout=0.2)}
+    with pd.ExcelWriter(tmp_path / "trial.xlsx") as workbook:
+        for name, data in sheets.items():
+            data.to_excel(workbook, sheet_name=name, index=False)
+    plan = "".join(f'[[analysis]]\nname = "{name}"\nsheet = "{name}"\n' for name in sheets)
+    results = run(plan, tmp_path / "trial.xlsx", check=check).tables["results"]
+    assert list(results["patients"]) == [len(data) for data in sheets.values()]
+    alone = [ixtrial.analyse(data, backend="pure").pairwise["estimate"].item() for data in sheets.values()]
+    assert list(np.isclose(results["estimate"], alone, rtol=1e-9)) == [not check] * 2
 
 
 def test_a_later_visit_never_stands_in_for_the_baseline(run):

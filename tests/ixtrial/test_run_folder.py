@@ -7,9 +7,14 @@ import shutil
 import docx
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import ixtrial
+from ixtrial.analysis import report
+from ixtrial.cli import app
 from ixtrial.output import files
+from ixtrial.output.document import Figure
+from ixtrial.output.drawing import Drawing
 from ixtrial.reporting import attempt
 from ixtrial.reporting.folder import analysis_folder
 from tests.command import ixtrial_command
@@ -132,6 +137,26 @@ def test_the_command_writes_a_plan_and_refuses_a_misspelt_one(tmp_path):
     assert done.returncode == 2
     assert "Did you mean 'score'?" in done.stderr
     assert not (tmp_path / "out").exists()
+
+
+def broken(*_):
+    raise OverflowError("too tall")
+
+
+@pytest.mark.parametrize("plots", [broken, lambda *_: {"Interventions": [Figure(Drawing(broken), "A forest")]}])
+def test_a_fault_in_one_analysiss_plots_loses_only_those(tmp_path, monkeypatch, plots):
+    monkeypatch.setattr(report, "forest_plots", lambda findings: plots() if findings.plan.settings.margin else {})
+    plan = '[[analysis]]\nname = "Sound"\n[[analysis]]\nname = "Margin"\ncontrol = "CBT"\nmargin = 2\n'
+    (tmp_path / "plan.toml").write_text(plan)
+    arguments = ["run", tmp_path / "plan.toml", DATA, "--backend", "pure", "--out", tmp_path / "out"]
+    done = CliRunner().invoke(app, list(map(str, arguments)))
+    fault = "The methods and plots of Margin could not be made. A fault in ixtrial: OverflowError: too tall."
+    assert (done.exit_code, fault in done.stderr) == (3, True)
+    sound, faulty = (tmp_path / "out" / "report.html").read_text().rsplit("Analysis 2: Margin", 1)
+    assert ("<figure" in sound, "<figure" in faulty) == (True, False)
+    assert fault in faulty
+    assert "One-sided p" in faulty
+    assert ixtrial.recheck(tmp_path / "out").intact
 
 
 def test_a_verification_that_breaks_keeps_its_analysis_and_is_no_agreement(monkeypatch):

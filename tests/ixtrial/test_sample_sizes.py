@@ -48,6 +48,12 @@ def test_what_crossing_would_save_is_given_as_a_range_with_its_assumption():
     assert "assumes that 25% of the therapists' variance is I:T" in words(split)
 
 
+@pytest.mark.parametrize(("dropout", "is_said"), [(0, False), (0.1, True)])
+def test_a_saving_that_was_not_simulated_says_so(dropout, is_said):
+    result = ixtrial.power(Design(2, 10, 6, nested=True), 0.8, {"T": 0.1, "Residual": 0.9}, dropout=dropout)
+    assert ("by the formula alone" in words(result)) == is_said
+
+
 @pytest.mark.parametrize(("nested", "least"), [(False, 1), (True, 2)])
 def test_one_therapist_for_each_centre_can_be_enough(nested, least):
     design, variances = Design(2, 4, 2, centres=30, nested=nested), {"I:C": 0.02, "Residual": 1}
