@@ -1,4 +1,4 @@
-"""Design and analyse trials in which every therapist delivers every intervention."""
+"""Plan, randomise and analyse trials whose interventions are delivered by therapists."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

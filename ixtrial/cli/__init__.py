@@ -9,6 +9,7 @@ import typer
 
 import ixtrial
 from ixtrial.cli import analyse, planning, randomise, run, simulate, verify
+from ixtrial.cli.pipes import ignore_closed_pipes
 from ixtrial.cli.status import Status
 from ixtrial.errors import ListedError
 from ixtrial.output.terminal import tell
@@ -33,7 +34,7 @@ def _print_version(wanted: bool) -> None:
 def _overview(
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
 ) -> None:
-    """Design and analyse trials in which every therapist delivers every intervention.
+    """Plan, randomise and analyse trials whose interventions are delivered by therapists.
 
     Exit status: 0 done or agreed, 1 disagreed, 2 bad input, 3 could not be checked.
     """
@@ -42,6 +43,7 @@ def _overview(
 def main() -> None:
     # Python's last collection would visit every object of pandas and scipy: a tenth of a short command's time.
     atexit.register(gc.freeze)
+    ignore_closed_pipes()
     try:
         # On Windows, Typer would expand *, ~ and %NAME% in every argument, and so change a seed or a formula.
         app(windows_expand_args=False)

@@ -78,7 +78,7 @@ def trial_options(
         bool | None,
         Option(
             "--overdispersion/--no-overdispersion",
-            help="A random effect for each row of counts; by default, if a test finds it.",
+            help="Allow for extra variation in counts or tallies; by default, if a test finds it.",
         ),
     ] = None,
     fixed: Annotated[

@@ -25,6 +25,9 @@ def read_toml(path: PathLike, what: str, latest_version: int) -> tuple[dict[str,
         raise InputError(f"Cannot read the {what} {path}: {error.strerror}.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"The {what} {path} is not valid TOML: {error}.") from None
-    if (version := given.pop("format_version", 1)) not in range(1, latest_version + 1):
+    version = given.pop("format_version", 1)
+    if isinstance(version, int) and version > latest_version:
         raise InputError(f"The {what} has format version {version}, so it needs a newer ixtrial.")
+    if version not in range(1, latest_version + 1):
+        raise InputError(f"The {what}'s format_version must be a whole number from 1, with no quotes.")
     return given, content

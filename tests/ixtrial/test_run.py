@@ -89,6 +89,8 @@ def test_every_misspelling_is_refused_at_once_with_its_place_and_before_any_fit(
         (f"{AT_12}covariates = [['age']]", "not further lists"),
         (f"{AT_12}outcome = \"__import__('os').getcwd()\"", "have no column"),
         ("format_version = 2", "newer ixtrial"),
+        ('format_version = "1"', "whole number from 1, with no quotes"),
+        ("format_version = 0", "whole number from 1"),
     ],
 )
 def test_a_malformed_plan_is_refused(run, plan, cause):
