@@ -3,6 +3,7 @@
 Beside glmer's default call, which is timed inside R, and glmm. It needs R, ../shared and `pip install glmm`.
 """
 
+import resource
 import subprocess
 import tempfile
 import time
@@ -103,6 +104,16 @@ def simulation():
     )
 
 
+def many_fixed_centres():
+    """X is dense, so this is the costly kind of trial."""
+    design = ixtrial.Design(2, therapists=4, replicates=50, centres=150)
+    data = ixtrial.simulate_trial(design, 0.3, {"C": 0.25, "T": 0.15, "I:T": 0.05}, seed=1, risk=0.3)
+    started = time.perf_counter()
+    ixtrial.analyse(data, family="binary", fixed="centre", backend="pure")
+    seconds, peak = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(f"{len(data):,} patients in 150 fixed centres: {seconds:.0f} s, and the process's peak {peak / 1e6:.1f} GB")
+
+
 def main():
     warnings.simplefilter("ignore")
     recovery = pd.read_csv(
@@ -112,6 +123,7 @@ def main():
     answers = bridge.dataset("VerbAgg", "lme4")
     compare("VerbAgg", VERBAGG, answers.assign(r2=(answers["r2"] == "Y") * 1.0), 5, 1)
     simulation()
+    many_fixed_centres()
 
 
 if __name__ == "__main__":
