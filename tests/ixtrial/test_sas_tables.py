@@ -77,14 +77,15 @@ def test_a_pair_is_turned_round_and_a_wrong_sign_is_not(tables):
 def test_a_transport_file_with_several_members_and_short_names(tmp_path, tables):
     content = b""
     for number, table in enumerate(tables.values()):
-        short = table.rename(columns=lambda name: name.upper()[:8])
+        # Older versions of pyreadstat will not write a name that starts with an underscore.
+        short = table.rename(columns=lambda name: name.upper()[:8].replace("_INTERVE", "XINTERVE"))
         short = short.fillna({name: "" for name in short if short[name].dtype.kind != "f"})
         if "EFFECT" in short:
             short["EFFECT"] = short["EFFECT"].str[:20]
         pyreadstat.write_xport(short, str(tmp_path / "one.xpt"), table_name=f"T{number}", file_format_version=5)
         # The first three records are the library's header.
         content += (tmp_path / "one.xpt").read_bytes()[240 if number else 0 :]
-    (tmp_path / "all.xpt").write_bytes(content)
+    (tmp_path / "all.xpt").write_bytes(content.replace(b"XINTERVE", b"_INTERVE"))
     check = verify(tmp_path / "all.xpt")
     assert (check.verdict, len(check.table)) == ("agree", 82)
 

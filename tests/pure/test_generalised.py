@@ -117,7 +117,7 @@ def test_a_boundary_estimate_is_exactly_zero_and_the_fit_is_glms(nagq):
 def test_every_way_of_writing_a_binomial_outcome_gives_one_answer():
     tallies = sample().assign(share=lambda data: data["y"] / 6)
     patients = tallies.loc[tallies.index.repeat(6)].reset_index(drop=True)
-    event = patients.index % 6 < patients["y"]
+    event = patients["y"] > patients.index % 6
     expected = fitted("logit", "(1|g)", tallies).coefficients()
     fits = [pure.glmer("share ~ a + x + (1|g)", tallies, weights="n")]
     for values in (event, event * 1, event.map({True: "yes", False: "no"}), pd.Categorical(~event, [True, False])):
