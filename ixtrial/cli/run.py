@@ -43,7 +43,7 @@ def run(
     if out:
         tell(f"Wrote {out / folder.PAGE} and {out / folder.WORD}. Keep this SHA-256 of the folder apart from it:")
         tell(folder.sha256((out / folder.CHECKSUMS).read_bytes()))
-    undrawn = result._faults_in_drawing() if out else []
+    undrawn = result._contents.faults_in_drawing if out else []
     for fault in undrawn:
         tell(f"Warning: {fault}")
     if result.verdict == "disagree":

@@ -40,6 +40,10 @@ class Contents:
     def plan_sha256(self) -> str:
         return hashlib.sha256(self.plan.content).hexdigest()
 
+    @property
+    def faults_in_drawing(self) -> list[str]:
+        return [each.pages.fault for each in self.attempts if each.pages.fault]
+
 
 def gather(
     plan: PlanFile, source: Source, attempts: Sequence[Attempt], is_verified: bool, is_a_check: bool

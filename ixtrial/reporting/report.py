@@ -38,7 +38,7 @@ def summary(contents: Contents) -> Document:
 
 
 def full_report(contents: Contents) -> Document:
-    faults = [Lead(each.pages.fault, "warning") for each in contents.attempts if each.pages.fault]
+    faults = [Lead(fault, "warning") for fault in contents.faults_in_drawing]
     sections = [
         Section("", [*_leads(contents), *faults, *_primary_answer(contents.attempts[0]), _sources(contents)]),
         Section("Patients, therapists and centres", flow_blocks(contents)),

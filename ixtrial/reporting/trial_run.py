@@ -119,9 +119,6 @@ class Run(Result):
         checksums = "".join(f"{evidence.sha256(files[name])}  {name}\n" for name in sorted(files))
         return files | {layout.CHECKSUMS: checksums.encode()}
 
-    def _faults_in_drawing(self) -> list[str]:
-        return [each.pages.fault for each in self._contents.attempts if each.pages.fault]
-
     def _main_table(self) -> pd.DataFrame:
         return _for_saving(self.tables["results"])
 
