@@ -31,7 +31,7 @@ def read_source(data: Any, settings: Settings) -> Source:
             decoded = _decoded(sheet, header, entries, settings, codebook.name)
             sheet = _with_columns(sheet, decoded, header, settings)
             made += list(decoded)
-    note = f"Decoded with {codebook.name} (SHA-256 {codebook.sha256[:12]}...): {listed(made, most=7)}."
+    note = f"Decoded with {codebook.name} (SHA-256 {codebook.sha256}): {listed(made, most=7)}."
     return replace(source, sheet=replace(sheet, notes=[*sheet.notes, note]), file_sha256=source.sha256)
 
 

@@ -1,3 +1,5 @@
+import hashlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,6 +43,7 @@ def test_the_commands_take_it(trial, tmp_path):
     run = ixtrial_command("analyse", tmp_path / "export.csv", "--codebook", codebook, "--backend", "pure")
     assert f"{right.pairwise['df'].item():.2f} Satterthwaite df" in " ".join(run.stdout.split())
     assert "Decoded with codebook.csv" in run.stdout
+    assert hashlib.sha256(codebook.read_bytes()).hexdigest() in run.stdout
 
 
 def test_a_plan_finds_it_from_its_own_folder(trial, tmp_path):
