@@ -15,7 +15,7 @@ from tests.trials import LMER, SUM, shared, trial
 
 @pytest.mark.live_r
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.thorough("^(c-3|[bc]-4)")
+@pytest.mark.thorough("^(c-3|[bc]-4|c-2-boundary)")
 def test_pure_agrees_with_live_r(name):
     assert_agree(results("pure", case(name)), results("r", case(name)))
 
@@ -67,6 +67,7 @@ def test_aov_follows_r_when_error_terms_are_reordered_or_left_out(design, formul
 @pytest.mark.live_r
 @pytest.mark.parametrize("dropout", [0, 0.15])
 @pytest.mark.parametrize("design", "abc")
+@pytest.mark.thorough("^c-0$")
 def test_maximum_likelihood_with_covariates(design, dropout):
     data = trial(design, 3, dropout=dropout)
     rng = np.random.RandomState(3)

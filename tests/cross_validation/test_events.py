@@ -159,7 +159,7 @@ def test_the_right_answers(name, backend):
 
 @live
 @pytest.mark.parametrize("name", ["binary-separated-arm", "binary-no-random-term", "count-overdispersed", "tallies"])
-@pytest.mark.thorough("count-overdispersed")
+@pytest.mark.thorough("count-overdispersed|tallies")
 def test_analyse_in_r_the_script_and_recheck(tmp_path, name):
     data, options = EVENTS[name]
     ours, theirs = (ixtrial.analyse(data, backend=backend, **options) for backend in ("pure", "r"))

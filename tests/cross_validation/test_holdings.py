@@ -82,6 +82,7 @@ def test_bridge(seeds):
 
 
 @pytest.mark.parametrize("name", holdings.WRITERS)
+@pytest.mark.thorough("zsav|Stata 10|with an index")
 def test_files(tmp_path, name):
     for seed in (3, 7):
         holdings.WRITERS[name](pd.DataFrame(table(seed)), tmp_path / "trial")

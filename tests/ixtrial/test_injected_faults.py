@@ -151,7 +151,7 @@ def verdict_on(job, runner, against="r"):
 @pytest.mark.parametrize(("make_r", "unharmed"), [(r_runner, "agree"), (r_that_stops_short, "inconclusive")])
 @pytest.mark.parametrize("name", JOBS)
 @pytest.mark.slow
-@pytest.mark.thorough("orthogonal-r_that|batches-r_runner|slopes-r_runner")
+@pytest.mark.thorough("orthogonal-r_that|batches-r_runner|slopes")
 def test_every_fault_in_every_column_of_every_table_disagrees(with_r, name, make_r, unharmed):
     with_r(make_r)
     job = verifying.make_job(*JOBS[name]())

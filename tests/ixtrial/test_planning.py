@@ -53,7 +53,7 @@ def test_the_skeleton_is_the_one_that_the_data_will_have(design):
 @pytest.mark.live_r
 @pytest.mark.parametrize("name", ["sheffield", "two factors, multicentre", "nested", "nested, multicentre"])
 @pytest.mark.slow
-@pytest.mark.thorough("sheffield")
+@pytest.mark.thorough("sheffield|nested, multicentre")
 def test_r_derives_the_same_error_terms(name):
     check = ixtrial.verify(data_for(DESIGNS[name]), intervention=list(DESIGNS[name].factors))
     by_strata = check.table[check.table["table"].str.match("tests|aov|anova_")]
@@ -65,6 +65,7 @@ def test_r_derives_the_same_error_terms(name):
 @pytest.mark.live_r
 @pytest.mark.parametrize("name", ["c", "nested, multicentre"])
 @pytest.mark.slow
+@pytest.mark.thorough("^c$")
 def test_the_r_code_runs_and_has_the_skeletons_df(tmp_path, name):
     plan = ixtrial.design(DESIGNS[name])
     data_for(DESIGNS[name]).to_csv(tmp_path / "trial.csv", index=False)

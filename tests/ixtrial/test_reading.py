@@ -206,9 +206,11 @@ PIECES = st.sampled_from(
 EDITS = st.lists(st.tuples(st.integers(0, len(TEXT)), st.integers(0, 40), st.lists(PIECES, max_size=4)), max_size=4)
 
 
-@settings(max_examples=400, deadline=None, derandomize=True, database=None)
-@given(EDITS, st.sampled_from(["utf-8", "utf-16", "cp1252"]), st.binary(max_size=3))
-def test_damaged_text_gives_a_result_or_a_clear_error(edits, encoding, tail):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.thorough("utf-16|cp1252")
+@settings(max_examples=150, deadline=None, derandomize=True, database=None)
+@given(edits=EDITS, tail=st.binary(max_size=3))
+def test_damaged_text_gives_a_result_or_a_clear_error(encoding, edits, tail):
     text = TEXT
     for at, cut, pieces in edits:
         text = text[:at] + "".join(pieces) + text[at + cut :]

@@ -107,7 +107,7 @@ def test_the_t_test_and_the_summary_against_their_definitions():
     ("name", "method", "analyses"),
     [("a", 1, ["reml", "kenward-roger"]), ("b", 4, ["reml", "kenward-roger", "anova"]), ("c", 2, ["reml"])],
 )
-@pytest.mark.thorough("^b-")
+@pytest.mark.thorough("^[bc]-")
 def test_r_fits_the_same_trials_run_by_run(name, method, analyses):
     ours, theirs = (
         ixtrial.simulate(*SMALL[name], method, 12, 1, analyses=analyses, backend=backend, keep_runs=True).runs
@@ -241,6 +241,7 @@ def test_impossible_studies(options, cause):
 
 
 @pytest.mark.parametrize("therapists", [8, 4])
+@pytest.mark.thorough("8")
 def test_each_run_has_the_model_that_its_own_trial_dictates(therapists):
     """With one replicate, chance decides whether a therapist sees two patients on one intervention."""
     study = Design(2, therapists, 1), *A[1:]

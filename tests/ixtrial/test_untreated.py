@@ -54,11 +54,13 @@ def test_the_right_answers(file, options, figures, criterion, backend):
 
 @pytest.mark.parametrize("code", ["0", "none", "None", "NA", "N/A", ".", "TAU", "no therapist", "n/a - waiting", "-99"])
 @pytest.mark.parametrize("design", "ac")
+@pytest.mark.thorough("^c-(?!0|none)")
 def test_however_it_is_coded_the_answer_is_the_same(tmp_path, design, code):
     data = partially_nested(design, dropout=0.1)
+    right = answer(data)
     for source in (with_code(data, code), saved(with_code(data, code), tmp_path)):
         result = analyse(source)
-        assert result.pairwise[ANSWER].to_numpy() == pytest.approx(answer(data))
+        assert result.pairwise[ANSWER].to_numpy() == pytest.approx(right)
         assert f"No therapist in I 0: column T holds only {code!r}" in " ".join(str(result).split("\nData ")[0].split())
         assert not any("--not-missing" in note or "as a label" in note or "as missing" in note for note in result.notes)
 
