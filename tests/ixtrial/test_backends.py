@@ -72,7 +72,8 @@ def test_a_fit_that_lme4_does_not_check_is_checked_here(monkeypatch, tmp_path):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 def test_a_terminal_shows_what_r_is_doing_and_a_file_does_not():
-    command = [sys.executable, "-m", "ixtrial", "analyse", ROOT / "examples" / "three-arms.csv"]
+    # R would finish a simpler trial's tables before the line appears.
+    command = [sys.executable, "-m", "ixtrial", "analyse", ROOT / "examples" / "blocked.csv"]
     screen, terminal = os.openpty()
     os.set_blocking(screen, False)
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=terminal) as process:

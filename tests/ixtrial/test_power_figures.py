@@ -136,7 +136,7 @@ def test_the_cheapest_design_with_every_cost():
 @pytest.mark.parametrize(("nested", "patients"), [(False, 144), (True, 72)])
 def test_what_a_given_design_costs(nested, patients):
     costs = {"patient": 1, "therapist": 1e3, "centre": 1e5, "batch": 1e6}
-    result = by_anova(Design(2, 4, 3, 2, 3, nested), None, VARIANCES, costs=costs, solve="difference")
+    result = by_anova(Design(2, 4, 3, 2, 3, nested), None, VARIANCES, costs=costs, solve="difference", target=0.5)
     assert result.cost == patients + 12e3 + 3e5 + 2e6
 
 
