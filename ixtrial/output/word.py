@@ -16,7 +16,7 @@ from docx.shared import Cm, Pt, RGBColor
 from ixtrial import __version__
 from ixtrial.output.document import Block, Bullets, Code, Document, Facts, Figure, Lead, SignOff, Table
 from ixtrial.output.word_tables import TEXT_WIDTH, add_facts, add_table, plain_grid
-from ixtrial.output.word_xml import element, storable
+from ixtrial.output.word_xml import element, keep_signs_with_numbers, storable
 
 # Each tone's rule and background.
 TONES = {
@@ -47,6 +47,7 @@ def as_word(document: Document) -> bytes:
                 _add(word, block)
         if at == 0 and document.has_contents:
             _add_contents(word, document)
+    keep_signs_with_numbers(word.element.body)
     buffer = io.BytesIO()
     word.save(buffer)
     return buffer.getvalue()

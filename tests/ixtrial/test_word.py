@@ -50,3 +50,13 @@ def test_markup_and_characters_that_xml_forbids_stay_text():
     word = opened(Section(label, [*blocks, Table([label], [[label]], [False], label)]), title=label, banner=label)
     assert {paragraph.text for paragraph in word.paragraphs} == {shown, ""}
     assert word.tables[-1].cell(1, 0).text == shown
+
+
+def test_a_line_cannot_end_between_a_minus_and_its_number():
+    words = "A - B at 6-12 months: -2.1, 95% CI (-3.4 to -.9), p = 1e-05"
+    table = Table(["Arm", "Mean"], [["A", "-1.50"]], [False, True], words, remarks={0: [words]})
+    word = opened(Section("", [words, Lead(words), Bullets([words]), Code(words), table]))
+    (grid,) = word.tables
+    paragraphs = [*word.paragraphs[1:], grid.cell(2, 0).paragraphs[0], grid.cell(1, 1).paragraphs[0]]
+    assert [paragraph.text for paragraph in paragraphs] == [words] * 6 + ["-1.50"]
+    assert [len(paragraph._p.xpath(".//w:noBreakHyphen")) for paragraph in paragraphs] == [4, 4, 4, 0, 4, 4, 0]
