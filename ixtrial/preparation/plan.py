@@ -22,7 +22,7 @@ from ixtrial.preparation.balance import Balance, check_balance
 from ixtrial.preparation.dispersion import Dispersion, with_dispersion
 from ixtrial.trial.codebook import read_source
 from ixtrial.trial.events import separated_levels
-from ixtrial.trial.patients import Trial, check_trial
+from ixtrial.trial.patients import Trial, arms_of, check_trial
 from ixtrial.trial.repeated import check_repeated
 from ixtrial.trial.roles import Roles
 from ixtrial.trial.settings import Settings
@@ -199,6 +199,8 @@ def make_plan(data: Any, settings: Settings) -> Plan:
     margin_notes = _check_margin(settings, levels, trial.controls, family)
     settings.df_method(family)
     model = dictated_model(trial.patients, trial.roles, settings.unequal_variances, settings.structure, family)
+    if model.residual.by:
+        _refuse_arms_without_spread(trial)
     contrasts = choose_contrasts(levels, trial.levels_as_read, settings.contrasts)
     balance = check_balance(trial.patients, model)
     matrices = _matrices(model, trial)
@@ -243,6 +245,23 @@ def _require_controls(levels: dict[str, list[str]], controls: list[str]) -> None
                 f"Dunnett's method compares each level of {quoted(name)} with a control. Name it with --control: one "
                 f"of {listed(map(quoted, labels), most=12)}."
             )
+
+
+def _refuse_arms_without_spread(trial: Trial) -> None:
+    """The engines refuse these too, but know nothing of rows or options."""
+    outcome = trial.roles.outcome
+    for arm, outcomes in trial.rows[outcome].groupby(arms_of(trial.rows, trial.roles), observed=True):
+        rows = trial.arms.index[trial.arms == arm]
+        if len(rows) == 1:
+            cause, check = f"only one patient (see row {rows[0]})", "that its label is not mistyped"
+        elif outcomes.nunique() == 1:
+            cause, check = f"the same {outcome} in every row", "that column"
+        else:
+            continue
+        raise InputError(
+            f"The arm {quoted(arm)} has {cause}, so it cannot have a residual variance of its own. Check {check}, or "
+            "give --equal-variances."
+        )
 
 
 def _is_refitted(model: Model) -> bool:

@@ -8,7 +8,7 @@ import pytest
 
 import ixtrial
 from tests.command import ixtrial_command
-from tests.trials import partially_nested, shared, trial
+from tests.trials import partially_nested, shared, trial, with_visits
 
 REFRAMED = {"outcome": "hamd", "intervention": "grp", "control": "TAU", "covariates": "hamd.b"}
 ANSWER = ["estimate", "std_error", "df"]
@@ -63,6 +63,23 @@ def test_however_it_is_coded_the_answer_is_the_same(tmp_path, design, code):
         assert result.pairwise[ANSWER].to_numpy() == pytest.approx(right)
         assert f"No therapist in I 0: column T holds only {code!r}" in " ".join(str(result).split("\nData ")[0].split())
         assert not any("--not-missing" in note or "as a label" in note or "as missing" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("has_visits", [False, True])
+def test_an_arm_that_cannot_have_its_own_variance_is_refused_with_the_way_on(tmp_path, has_visits):
+    def refusal(data):
+        with pytest.raises(ixtrial.InputError, match="give --equal-variances") as error:
+            analyse(saved(data, tmp_path), **options)
+        assert np.isfinite(answer(saved(data, tmp_path), **options, unequal_variances=False)).all()
+        return str(error.value)
+
+    data, options = partially_nested(), {}
+    data.loc[0, ["I", "T"]] = 9, np.nan
+    if has_visits:
+        data, options = with_visits(data, missed=0), {"visit": "visit", "baseline": "baseline"}
+    assert "'9' has only one patient (see row 2)" in refusal(data)
+    data = data[data["I"] != 9]
+    assert "'0' has the same y in every row" in refusal(data.assign(y=data["y"].mask(data["I"] == 0, 5)))
 
 
 def test_a_mixture_of_blanks_and_words_is_one_code(tmp_path):
