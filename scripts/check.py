@@ -13,10 +13,10 @@ ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = ROOT / ".venv-check"
 PROGRAMS = ENVIRONMENT / ("Scripts" if os.name == "nt" else "bin")
 
-# R and its packages; two that the tests call as witnesses; and what rpy2 needs to compile against R.
+# R and its packages; three that the tests call as witnesses; and what rpy2 needs to compile against R.
 DEBIAN_PACKAGES = [
     *("r-base-core", "r-cran-lmertest", "r-cran-pbkrtest"),
-    *("r-cran-glmmtmb", "r-cran-emmeans"),
+    *("r-cran-glmmtmb", "r-cran-emmeans", "r-cran-digest"),
     *("r-base-dev", "libtirpc-dev", "libzstd-dev"),
 ]
 
