@@ -13,8 +13,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import ixtrial
-from ixtrial.preparation.plan import make_plan
-from ixtrial.trial.settings import STRUCTURES, Settings
+from ixtrial.analysis.prepare import make_plan
+from ixtrial.settings import STRUCTURES, Settings
 from tests.cross_validation.witness import beside_nlme, can_fit, effects
 from tests.trials import partially_nested, random_terms, trial, with_events, with_visits
 

@@ -8,10 +8,10 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from benchmarks.agreement import random_trial
+from ixtrial.analysis.cautions import cautions
+from ixtrial.analysis.prepare import make_plan
 from ixtrial.engines.runner import pure_runner
-from ixtrial.preparation.plan import make_plan
-from ixtrial.preparation.suitability import cautions
-from ixtrial.trial.settings import Settings
+from ixtrial.settings import Settings
 
 # A phrase from each.
 KINDS = {

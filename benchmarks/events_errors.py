@@ -11,10 +11,10 @@ import pandas as pd
 from joblib import Parallel, delayed
 from scipy import special
 
+from ixtrial.analysis.prepare import make_plan
 from ixtrial.engines.formulas import regression_formula
 from ixtrial.engines.runner import pure_runner
-from ixtrial.preparation.plan import make_plan
-from ixtrial.trial.settings import Settings
+from ixtrial.settings import Settings
 from pure.entrances.many import f_tail
 from pure.entrances.many_events import EventReplications
 

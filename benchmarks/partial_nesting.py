@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import special
 
 import pure
+from ixtrial.analysis.prepare import make_plan
 from ixtrial.engines.formulas import regression_formula, residual_text
-from ixtrial.preparation.plan import make_plan
-from ixtrial.trial.settings import Settings
+from ixtrial.settings import Settings
 from pure.entrances.many import SameRows
 
 THERAPISTS = 4, 6, 10, 20

@@ -10,9 +10,9 @@ from scipy import special
 
 import ixtrial
 import pure
+from ixtrial.analysis.prepare import make_plan
 from ixtrial.engines.formulas import regression_formula
-from ixtrial.preparation.plan import make_plan
-from ixtrial.trial.settings import Settings
+from ixtrial.settings import Settings
 
 THERAPISTS, PATIENTS_IN_A_CELL = (8, 16), 20
 # Beside a residual variance of 1, or on the scale of log odds.

@@ -9,9 +9,9 @@ from joblib import Parallel, delayed
 
 import ixtrial
 import pure
+from ixtrial.analysis.prepare import make_plan
 from ixtrial.engines.formulas import regression_formula, residual_text
-from ixtrial.preparation.plan import make_plan
-from ixtrial.trial.settings import Settings
+from ixtrial.settings import Settings
 
 THERAPISTS = 8, 16
 # In both, therapists account for 0.1 of a residual variance of 1 at each visit.

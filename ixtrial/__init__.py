@@ -6,23 +6,23 @@ from typing import TYPE_CHECKING, Any
 from ixtrial.errors import CannotCheck, InputError
 
 if TYPE_CHECKING:
-    from ixtrial.analysis.analyse import analyse
-    from ixtrial.analysis.analysis import Analysis
-    from ixtrial.planning.design import Design
-    from ixtrial.planning.skeleton import Skeleton, design
+    from ixtrial.designs.design import Design
+    from ixtrial.designs.skeleton import Skeleton, design
+    from ixtrial.pipeline import analyse
+    from ixtrial.plans.run import run
+    from ixtrial.plans.trial_run import Run
+    from ixtrial.plans.write_plan import write_plan
     from ixtrial.randomisation.allocate import allocate
     from ixtrial.randomisation.allocation import Allocation
     from ixtrial.randomisation.export import allocations
     from ixtrial.randomisation.randomise import Randomisation, randomise
     from ixtrial.rechecking.outcome import Recheck
     from ixtrial.rechecking.recheck import recheck
-    from ixtrial.reporting.run import run
-    from ixtrial.reporting.trial_run import Run
-    from ixtrial.reporting.write_plan import write_plan
+    from ixtrial.report.analysis import Analysis
+    from ixtrial.sample_size.power import power
+    from ixtrial.sample_size.power_result import Power
     from ixtrial.simulation.simulate import simulate, simulate_trial
     from ixtrial.simulation.summary import Simulation
-    from ixtrial.sizing.power import power
-    from ixtrial.sizing.power_result import Power
     from ixtrial.verification.verification import Verification
     from ixtrial.verification.verify import verify
 
@@ -61,21 +61,21 @@ __all__ = [
 
 # Loaded on first use, so that `ixtrial --help` does not wait for numpy.
 _HOMES = {
-    "analysis.analyse": ("analyse",),
-    "analysis.analysis": ("Analysis",),
+    "pipeline": ("analyse",),
+    "report.analysis": ("Analysis",),
     "rechecking.outcome": ("Recheck",),
-    "planning.design": ("Design",),
-    "sizing.power": ("power",),
-    "sizing.power_result": ("Power",),
-    "planning.skeleton": ("Skeleton", "design"),
+    "designs.design": ("Design",),
+    "sample_size.power": ("power",),
+    "sample_size.power_result": ("Power",),
+    "designs.skeleton": ("Skeleton", "design"),
     "randomisation.allocate": ("allocate",),
     "randomisation.allocation": ("Allocation",),
     "randomisation.export": ("allocations",),
     "randomisation.randomise": ("Randomisation", "randomise"),
     "rechecking.recheck": ("recheck",),
-    "reporting.run": ("run",),
-    "reporting.trial_run": ("Run",),
-    "reporting.write_plan": ("write_plan",),
+    "plans.run": ("run",),
+    "plans.trial_run": ("Run",),
+    "plans.write_plan": ("write_plan",),
     "verification.verification": ("Verification",),
     "verification.verify": ("verify",),
     "simulation.simulate": ("simulate", "simulate_trial"),

@@ -5,7 +5,7 @@ from itertools import product
 
 import ixtrial
 from ixtrial import Design
-from ixtrial.sizing.sizes import choices, resized
+from ixtrial.sample_size.sizes import choices, resized
 
 SMALL = {"T": 0.05, "I:T": 0.03, "I:B": 0.01, "I:C": 0.01, "Residual": 0.9}
 LARGE = {"T": 0.1, "I:T": 0.15, "B": 0.05, "I:B": 0.03, "C": 0.1, "I:C": 0.03, "Residual": 0.6}

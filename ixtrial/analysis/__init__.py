@@ -1,1 +1,1 @@
-"""`analyse`: run a plan on one engine, and say what was found."""
+"""The three steps of an analysis: `prepare`, `fit` and `summarise`. They make numbers and findings, and no layout."""

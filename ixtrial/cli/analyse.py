@@ -25,8 +25,8 @@ def analyse(
     **options: Any,
 ) -> None:
     """Analyse a trial by multistratum ANOVA and REML, or by a logistic or Poisson model."""
-    from ixtrial.analysis.analysis import TABLE_FILES
     from ixtrial.output import files
+    from ixtrial.report.analysis import TABLE_FILES
 
     if report:
         files.check_free(report, force, keep=[file, options["codebook"] or file])

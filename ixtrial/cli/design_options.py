@@ -117,8 +117,8 @@ def _interventions(given: list[str]) -> int | list[str] | dict[str, int | list[s
 
 def design_from(options: dict[str, Any], free: Collection[str] = ()) -> "ixtrial.Design":
     """`free` names sizes that need not be given, because they are to be solved for."""
-    from ixtrial.planning.design import KEYS, Design
-    from ixtrial.planning.design_file import read_design_file
+    from ixtrial.designs.design import KEYS, Design
+    from ixtrial.designs.design_file import read_design_file
 
     given = read_design_file(options["file"], KEYS) if options["file"] else {}
     for name in SIZES:
@@ -141,7 +141,7 @@ def design_from(options: dict[str, Any], free: Collection[str] = ()) -> "ixtrial
 
 def _therapists(text: str, centres: Any) -> Any:
     """As many numbers as there are centres are those centres' counts, and not the names of one therapist in each."""
-    from ixtrial.planning.levels import checked_levels, labels, size
+    from ixtrial.designs.levels import checked_levels, labels, size
 
     if text.strip().casefold() == "none":
         return False

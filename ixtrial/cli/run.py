@@ -32,7 +32,7 @@ def run(
     Exit status: 0 done, 1 the engines disagree, 2 refused with nothing written, 3 an analysis failed or could not be
     verified.
     """
-    from ixtrial.reporting import folder
+    from ixtrial.plans import folder
 
     if out:
         folder.check_replaceable(out, force, keep=[data])

@@ -54,7 +54,7 @@ def verify(
 ) -> None:
     """Produce the analysis twice, independently, and compare every quantity."""
     from ixtrial.output import files, spreadsheet
-    from ixtrial.trial.settings import Settings
+    from ixtrial.settings import Settings
     from ixtrial.verification import evidence
     from ixtrial.verification.verify import blank_form, make_job
 

@@ -7,12 +7,12 @@ from itertools import combinations, permutations
 
 import pandas as pd
 
+from ixtrial.data.columns.roles import Roles
+from ixtrial.data.patients.outcome import is_uniform_within
 from ixtrial.errors import InputError, listed
 from ixtrial.model.model import Model, RandomTerm, Residual, Term
 from ixtrial.model.strata import error_strata, partition
 from ixtrial.model.visits import with_visits
-from ixtrial.trial.outcome import is_uniform_within
-from ixtrial.trial.roles import Roles
 from pure.entrances.structure import Factor
 
 COMPLETE_SEPARATION = (

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ixtrial.arrays import Floats
+from ixtrial.data.columns.labels import label_meant
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.model.model import Term
-from ixtrial.trial.labels import label_meant
 from pure.entrances.columns import level_label
 
 Weights = dict[str, list[float]]

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import pandas as pd
 
+from ixtrial.data.patients.outcome import is_uniform_within
 from ixtrial.errors import listed
 from ixtrial.model.choice import rows_of
 from ixtrial.model.model import Model, Term
 from ixtrial.model.strata import partition
-from ixtrial.trial.outcome import is_uniform_within
 
 # Each is a column of the model matrix, and the test of so many would take minutes.
 MOST_CELLS = 500

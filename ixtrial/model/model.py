@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ixtrial.trial.roles import Roles
+from ixtrial.data.columns.roles import Roles
 
 # The columns that a term joins.
 Term = tuple[str, ...]

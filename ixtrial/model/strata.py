@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from ixtrial.data.columns.roles import Roles
 from ixtrial.model.model import Model, Term
-from ixtrial.trial.roles import Roles
 from pure.entrances.structure import Factor, Structure, infimum, orthogonal_structure
 
 # The random terms of the paper's designs, when none is pooled or confounded.

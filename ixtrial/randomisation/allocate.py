@@ -6,10 +6,10 @@ import json
 from collections.abc import Iterable
 from pathlib import Path
 
+from ixtrial.designs.levels import labels
 from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.output.files import PathLike
 from ixtrial.output.records import timestamp
-from ixtrial.planning.levels import labels
 from ixtrial.randomisation.allocation import Allocation
 from ixtrial.randomisation.block_queue import BlockQueue
 from ixtrial.randomisation.blocks import Block, Place, Row, blocks_of, differing

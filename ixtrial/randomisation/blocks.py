@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ixtrial.designs.design import Design
+from ixtrial.designs.roster import therapist_names
+from ixtrial.designs.systematic import holders, systematic_design
 from ixtrial.errors import quoted
-from ixtrial.planning.design import Design
-from ixtrial.planning.roster import therapist_names
-from ixtrial.planning.systematic import holders, systematic_design
 from ixtrial.randomisation.permutation import named
 
 # A name, or the number of a level that has none.

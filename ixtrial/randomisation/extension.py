@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from ixtrial.designs.design import Design, checked_design, format_version, with_batches
+from ixtrial.designs.levels import checked_levels, labels, positions, size
 from ixtrial.errors import InputError, counted, listed, quoted
-from ixtrial.planning.design import Design, checked_design, format_version, with_batches
-from ixtrial.planning.levels import checked_levels, labels, positions, size
 from ixtrial.randomisation.blocks import Block, blocks_of, differing
 from ixtrial.randomisation.ledger import Ledger, opened, read_ledger, start_ledger
 from ixtrial.randomisation.record import Record

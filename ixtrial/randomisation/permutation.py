@@ -8,10 +8,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ixtrial.planning.design import Design
-from ixtrial.planning.levels import Levels
-from ixtrial.planning.roster import therapist_names
-from ixtrial.planning.systematic import TREATED, systematic_design
+from ixtrial.designs.design import Design
+from ixtrial.designs.levels import Levels
+from ixtrial.designs.roster import therapist_names
+from ixtrial.designs.systematic import TREATED, systematic_design
 
 ALGORITHM = "hmac-sha256-1"
 

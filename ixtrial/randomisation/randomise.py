@@ -12,14 +12,14 @@ from typing import Any
 
 import pandas as pd
 
+from ixtrial.designs.design import Design, checked_design
+from ixtrial.designs.levels import size
 from ixtrial.errors import InputError, counted, listed
 from ixtrial.output.document import Bullets, Document, Facts, Lead, Section
 from ixtrial.output.files import PathLike, check_free, write_file, write_folder
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
 from ixtrial.output.spreadsheet import as_csv
-from ixtrial.planning.design import Design, checked_design
-from ixtrial.planning.levels import size
 from ixtrial.randomisation import redcap
 from ixtrial.randomisation.extension import Extension
 from ixtrial.randomisation.permutation import ALGORITHM, named, randomised_design

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ixtrial import __version__
+from ixtrial.designs.design import Design, format_version
 from ixtrial.errors import InputError
 from ixtrial.output.files import LEDGER_SUFFIX, RECORD_SUFFIX, PathLike
 from ixtrial.output.records import as_json, timestamp
 from ixtrial.output.spreadsheet import as_csv
-from ixtrial.planning.design import Design, format_version
 from ixtrial.randomisation.permutation import ALGORITHM, named, randomised_design
 
 FORMAT = "ixtrial randomisation record"

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import pandas as pd
 
+from ixtrial.designs.design import Design
+from ixtrial.designs.systematic import TREATED
 from ixtrial.output.spreadsheet import as_csv
-from ixtrial.planning.design import Design
-from ixtrial.planning.systematic import TREATED
 from ixtrial.randomisation.permutation import named
 
 FILES = ("allocation.csv", "codebook.csv", "data-dictionary.csv")

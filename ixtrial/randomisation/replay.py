@@ -5,8 +5,8 @@ from __future__ import annotations
 import json
 from dataclasses import dataclass, field
 
+from ixtrial.designs.design import Design
 from ixtrial.errors import InputError
-from ixtrial.planning.design import Design
 from ixtrial.randomisation.block_queue import BlockQueue
 from ixtrial.randomisation.blocks import Block, Place, Row, blocks_of
 from ixtrial.randomisation.chain import breaks

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
 
+from ixtrial.designs.design import Design
+from ixtrial.designs.levels import Levels, labels, positions, size, tidy
+from ixtrial.designs.roster import Roster
 from ixtrial.errors import InputError, listed, quoted
-from ixtrial.planning.design import Design
-from ixtrial.planning.levels import Levels, labels, positions, size, tidy
-from ixtrial.planning.roster import Roster
 from ixtrial.randomisation.blocks import Place
 
 LONGEST_ID = 200

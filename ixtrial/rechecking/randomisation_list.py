@@ -6,12 +6,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from ixtrial.data.columns.roles import find_column
+from ixtrial.data.reading.source import read
 from ixtrial.errors import InputError, counted, listed
 from ixtrial.randomisation.randomise import Randomisation
 from ixtrial.randomisation.record import Record
-from ixtrial.reading.source import read
 from ixtrial.rechecking.outcome import Recheck
-from ixtrial.trial.roles import find_column
 from pure.entrances.columns import level_label
 
 CHECKED = "The record's seed and design against its checksum."

@@ -10,14 +10,14 @@ from typing import Any
 
 import pandas as pd
 
+from ixtrial.data.reading.source import checksums_of
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.output.progress import working
 from ixtrial.output.spreadsheet import as_csv
-from ixtrial.reading.source import checksums_of
+from ixtrial.plans import folder as layout
+from ixtrial.plans.attempt import NOT_CHECKED, overall_verdict
 from ixtrial.rechecking.outcome import Recheck
 from ixtrial.rechecking.verification_folder import recheck_folder
-from ixtrial.reporting import folder as layout
-from ixtrial.reporting.attempt import NOT_CHECKED, overall_verdict
 from ixtrial.verification import evidence
 
 

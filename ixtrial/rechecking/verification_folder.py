@@ -13,15 +13,15 @@ from typing import Any
 import pandas as pd
 
 from bridge.kinds import KINDS
-from ixtrial.comparison.allowances import Units
-from ixtrial.comparison.compare import AGREE, P_VALUES, POSITION, compare, failures
-from ixtrial.comparison.quantities import KEYS
+from ixtrial.data.reading.source import checksums_of
 from ixtrial.engines.backends import r_problem
+from ixtrial.engines.comparison.allowances import Units
+from ixtrial.engines.comparison.compare import AGREE, P_VALUES, POSITION, compare, failures
+from ixtrial.engines.comparison.quantities import KEYS
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner, pure_runner, r_runner
 from ixtrial.errors import InputError, counted, listed
 from ixtrial.output.spreadsheet import as_csv, unguarded
-from ixtrial.reading.source import checksums_of
 from ixtrial.rechecking.outcome import Recheck
 from ixtrial.verification import evidence
 from ixtrial.verification.given.recomputing import Method, Recomputation, main_request

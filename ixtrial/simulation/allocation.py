@@ -7,7 +7,7 @@ import pandas as pd
 
 from ixtrial import limits
 from ixtrial.arrays import Booleans, Floats, Integers
-from ixtrial.planning.systematic import arm_numbers, holders
+from ixtrial.designs.systematic import arm_numbers, holders
 from ixtrial.simulation.scenario import Scenario
 
 # Allocating a block patient by patient takes a time that grows with the square of its size.

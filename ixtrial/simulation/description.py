@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from ixtrial.designs.levels import labels
 from ixtrial.errors import listed
 from ixtrial.output import numbers
-from ixtrial.planning.levels import labels
 from ixtrial.simulation.scenario import Scenario
 from ixtrial.simulation.service import Service
 

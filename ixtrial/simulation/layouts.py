@@ -11,9 +11,9 @@ from itertools import combinations
 import numpy as np
 
 from ixtrial.arrays import Floats
+from ixtrial.designs.systematic import TREATED
 from ixtrial.errors import InputError
 from ixtrial.model.model import Model
-from ixtrial.planning.systematic import TREATED
 from ixtrial.simulation.trials import Generator
 from pure.entrances.structure import Factor
 

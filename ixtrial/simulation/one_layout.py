@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ixtrial.arrays import Floats
+from ixtrial.designs.levels import size
+from ixtrial.designs.systematic import arm_numbers
 from ixtrial.engines.formulas import regression_formula, residual_text
 from ixtrial.model.contrasts import coefficient_rows, on_effects
 from ixtrial.model.model import Model
-from ixtrial.planning.levels import size
-from ixtrial.planning.systematic import arm_numbers
 from ixtrial.simulation.scenario import Scenario
 from pure import ModelError
 from pure.entrances.many import ENTRIES_AT_ONCE, SameRows

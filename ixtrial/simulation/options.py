@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ixtrial.designs.design import checked_design
+from ixtrial.designs.shape import Shape
+from ixtrial.designs.systematic import fixed_blocks
+from ixtrial.designs.variances import RESIDUAL, fraction, number, read_logit_variances, read_variances
 from ixtrial.errors import InputError, quoted
-from ixtrial.planning.design import checked_design
-from ixtrial.planning.shape import Shape
-from ixtrial.planning.systematic import fixed_blocks
-from ixtrial.planning.variances import RESIDUAL, fraction, number, read_logit_variances, read_variances
+from ixtrial.settings import check_probability, read_family
 from ixtrial.simulation.scenario import IN_A_SERVICE, METHODS, UNCONCEALED, Scenario
 from ixtrial.simulation.service import AT_RANDOM, Service
 from ixtrial.simulation.visits import Course
-from ixtrial.trial.settings import check_probability, read_family
-from ixtrial.trial.unsupported import WITH_VISITS
+from ixtrial.unsupported import WITH_VISITS
 
 
 def read_scenario(

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from ixtrial.designs.design import Design
 from ixtrial.errors import InputError
-from ixtrial.planning.design import Design
 
 
 class Example(NamedTuple):

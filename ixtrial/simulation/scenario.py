@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from ixtrial.arrays import Floats, Integers
+from ixtrial.data.columns.roles import Roles
+from ixtrial.designs.design import Design, is_even
+from ixtrial.designs.levels import size
+from ixtrial.designs.shape import Shape
+from ixtrial.designs.systematic import as_patients, design_roles
+from ixtrial.designs.variances import RESIDUAL, Variances
 from ixtrial.errors import InputError, quoted
 from ixtrial.model.choice import dictated_model
 from ixtrial.model.model import Model, Term
-from ixtrial.planning.design import Design, is_even
-from ixtrial.planning.levels import size
-from ixtrial.planning.shape import Shape
-from ixtrial.planning.systematic import as_patients, design_roles
-from ixtrial.planning.variances import RESIDUAL, Variances
 from ixtrial.simulation.service import AT_RANDOM, BY_PROGNOSIS, STEERED, Service
 from ixtrial.simulation.visits import Course
-from ixtrial.trial.roles import Roles
 from pure.entrances.columns import level_label
 
 METHODS = {

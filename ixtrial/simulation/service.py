@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from ixtrial.arrays import Booleans, Floats, Integers
+from ixtrial.designs.design import Design
+from ixtrial.designs.levels import positions
+from ixtrial.designs.roster import therapist_names
+from ixtrial.designs.variances import number
 from ixtrial.errors import InputError
-from ixtrial.planning.design import Design
-from ixtrial.planning.levels import positions
-from ixtrial.planning.roster import therapist_names
-from ixtrial.planning.variances import number
 
 AT_RANDOM, BY_PROGNOSIS, STEERED = 6, 7, 8
 USUAL_PROGNOSIS = 0.5

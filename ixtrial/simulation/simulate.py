@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 
 from ixtrial import limits
+from ixtrial.designs.design import Design
+from ixtrial.designs.levels import checked_count
 from ixtrial.engines.backends import choose_backend
 from ixtrial.errors import InputError, listed
 from ixtrial.output.files import PathLike
-from ixtrial.planning.design import Design
-from ixtrial.planning.levels import checked_count
 from ixtrial.randomisation.permutation import named
+from ixtrial.settings import check_probability
 from ixtrial.simulation import paper as papers_study
 from ixtrial.simulation.analyses import ANALYSES
 from ixtrial.simulation.binary import BINARY_ANALYSES
@@ -29,7 +30,6 @@ from ixtrial.simulation.study import Study
 from ixtrial.simulation.summary import Simulation, summarise
 from ixtrial.simulation.trials import Generator
 from ixtrial.simulation.workers import on_a_cluster, on_this_machine
-from ixtrial.trial.settings import check_probability
 
 
 def simulate(

@@ -9,11 +9,11 @@ from typing import Any
 
 import pandas as pd
 
+from ixtrial.designs.shape import Shape
+from ixtrial.designs.variances import LOGISTIC_VARIANCE, RESIDUAL, by_component
 from ixtrial.output.document import Document
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
-from ixtrial.planning.shape import Shape
-from ixtrial.planning.variances import LOGISTIC_VARIANCE, RESIDUAL, by_component
 from ixtrial.simulation import report
 from ixtrial.simulation.scenario import Scenario
 from ixtrial.simulation.study import Study

@@ -11,8 +11,8 @@ from scipy import special
 
 from ixtrial import limits
 from ixtrial.arrays import Booleans, Floats, Integers
-from ixtrial.planning.systematic import TREATED, arm_numbers, planned_cells
-from ixtrial.planning.variances import RESIDUAL, by_component
+from ixtrial.designs.systematic import TREATED, arm_numbers, planned_cells
+from ixtrial.designs.variances import RESIDUAL, by_component
 from ixtrial.simulation.allocation import Allocator
 from ixtrial.simulation.scenario import Scenario
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ixtrial import limits
+from ixtrial.designs.levels import positions
+from ixtrial.designs.variances import number
 from ixtrial.errors import InputError
-from ixtrial.planning.levels import positions
-from ixtrial.planning.variances import number
 from pure.entrances.columns import level_label
 
 USUAL_CORRELATION = 0.5

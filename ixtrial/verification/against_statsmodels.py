@@ -12,9 +12,9 @@ import pandas as pd
 from scipy import optimize
 
 from ixtrial import limits
-from ixtrial.comparison.compare import compare, failures, keys_of
-from ixtrial.comparison.quantities import KEYS
-from ixtrial.comparison.tolerances import CRITERION_TOLERANCE
+from ixtrial.engines.comparison.compare import compare, failures, keys_of
+from ixtrial.engines.comparison.quantities import KEYS
+from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE
 from ixtrial.engines.runner import Runner
 from ixtrial.errors import CannotCheck
 from ixtrial.verification.job import Job

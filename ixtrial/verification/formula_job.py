@@ -7,23 +7,23 @@ from typing import Any
 
 import pandas as pd
 
-from ixtrial.comparison.allowances import Units
+from ixtrial.data.columns.codebook import read_source
+from ixtrial.data.columns.covariates import is_a_measurement, read_truths
+from ixtrial.data.columns.labels import read_labels
+from ixtrial.data.columns.numbers import looks_numeric, read_numbers
+from ixtrial.data.columns.roles import find_column, patient_column
+from ixtrial.data.columns.totals_row import refuse_totals
+from ixtrial.data.patients.left_out import complete_rows
+from ixtrial.data.patients.outcome import is_binary_text, read_events
+from ixtrial.data.patients.selection import Selection, select
+from ixtrial.data.reading.sheet import Sheet
+from ixtrial.engines.comparison.allowances import Units
 from ixtrial.engines.kinds import AOV, GLM, GLMER, LMER
 from ixtrial.engines.kinds.glm import FAMILIES, OVERDISPERSED
 from ixtrial.engines.request import Call, Wanted
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.model.contrasts import plain_coding
-from ixtrial.reading.sheet import Sheet
-from ixtrial.trial.codebook import read_source
-from ixtrial.trial.covariates import is_a_measurement, read_truths
-from ixtrial.trial.labels import read_labels
-from ixtrial.trial.left_out import complete_rows
-from ixtrial.trial.numbers import looks_numeric, read_numbers
-from ixtrial.trial.outcome import is_binary_text, read_events
-from ixtrial.trial.roles import find_column, patient_column
-from ixtrial.trial.selection import Selection, select
-from ixtrial.trial.settings import Settings
-from ixtrial.trial.totals_row import refuse_totals
+from ixtrial.settings import Settings
 from ixtrial.verification.job import Job, tests_in_words
 from pure.entrances.formulas import Matrices, Parts, formula_parts, formula_variables
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from ixtrial.comparison.allowances import Units
+from ixtrial.analysis.prepare import Plan, make_plan
+from ixtrial.data.patients.selection import Selection
+from ixtrial.data.reading.source import Source
+from ixtrial.engines.comparison.allowances import Units
 from ixtrial.engines.formulas import aov_formula, regression_formula, residual_text
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import is_iterative
-from ixtrial.preparation.plan import Plan, make_plan
-from ixtrial.reading.source import Source
-from ixtrial.trial.selection import Selection
-from ixtrial.trial.settings import DF_METHODS, EVENT_DF_METHODS, Settings
+from ixtrial.settings import DF_METHODS, EVENT_DF_METHODS, Settings
 from ixtrial.verification.made_once import made_once
 
 

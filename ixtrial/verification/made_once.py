@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from ixtrial.analysis.prepare import Plan
 from ixtrial.engines.kinds import regression_kind
-from ixtrial.preparation.plan import Plan
 
 
 def made_once(plan: Plan) -> list[str]:

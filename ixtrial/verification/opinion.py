@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from ixtrial.comparison.compare import failures, keys_of
+from ixtrial.engines.comparison.compare import failures, keys_of
 from ixtrial.engines.request import Request
 
 

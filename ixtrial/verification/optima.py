@@ -12,10 +12,10 @@ from functools import cached_property
 import pandas as pd
 
 import bridge
-from ixtrial.comparison.allowances import Key
-from ixtrial.comparison.compare import P_VALUES, compare, failures, keys_of
-from ixtrial.comparison.quantities import long_format, quantities
-from ixtrial.comparison.tolerances import CRITERION_TOLERANCE, LIMITS
+from ixtrial.engines.comparison.allowances import Key
+from ixtrial.engines.comparison.compare import P_VALUES, compare, failures, keys_of
+from ixtrial.engines.comparison.quantities import long_format, quantities
+from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE, LIMITS
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner, r_runner, table_of
 from ixtrial.errors import counted, listed

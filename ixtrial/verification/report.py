@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from ixtrial.comparison.compare import AGREE
-from ixtrial.comparison.paper_call import default_call
+from ixtrial.engines.comparison.compare import AGREE
+from ixtrial.engines.comparison.paper_call import default_call
 from ixtrial.errors import counted, listed
 from ixtrial.output import numbers
 from ixtrial.output.document import Block, Bullets, Document, Facts, Lead, Section, SignOff, Table

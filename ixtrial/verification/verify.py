@@ -11,15 +11,15 @@ from typing import Any
 import pandas as pd
 
 from ixtrial import __version__
-from ixtrial.comparison.compare import CONCLUSION
-from ixtrial.comparison.quantities import quantities
-from ixtrial.comparison.tolerances import TOLERANCES
+from ixtrial.analysis.cautions import cautions, refuse_inestimable_matrix
+from ixtrial.analysis.wording import untreated_arms
+from ixtrial.engines.comparison.compare import CONCLUSION
+from ixtrial.engines.comparison.quantities import quantities
+from ixtrial.engines.comparison.tolerances import TOLERANCES
 from ixtrial.engines.runner import Runner, is_iterative, pure_runner
 from ixtrial.errors import InputError
 from ixtrial.output.records import timestamp
-from ixtrial.preparation.suitability import cautions, refuse_inestimable_matrix
-from ixtrial.preparation.wording import untreated_arms
-from ixtrial.trial.settings import Labels, Settings, check_probability
+from ixtrial.settings import Labels, Settings, check_probability
 from ixtrial.verification import evidence, report
 from ixtrial.verification.against_file import against_file
 from ixtrial.verification.against_r import against_r, require_r

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ixtrial.comparison.allowances import Units
-from ixtrial.comparison.compare import AGREE, compare
-from ixtrial.comparison.quantities import quantities
+from ixtrial.analysis.prepare import make_plan
+from ixtrial.engines.comparison.allowances import Units
+from ixtrial.engines.comparison.compare import AGREE, compare
+from ixtrial.engines.comparison.quantities import quantities
 from ixtrial.engines.runner import pure_runner, r_runner
-from ixtrial.preparation.plan import make_plan
-from ixtrial.trial.settings import Settings
+from ixtrial.settings import Settings
 from tests.trials import flattened, partially_nested, trial, with_events, with_visits
 
 RECORDED = Path(__file__).parent / "recorded"

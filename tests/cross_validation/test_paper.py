@@ -7,9 +7,9 @@ import pytest
 
 import ixtrial
 import pure
-from ixtrial.model.strata_table import skeleton
-from ixtrial.preparation.plan import make_plan
-from ixtrial.trial.settings import Settings
+from ixtrial.analysis.prepare import make_plan
+from ixtrial.report.strata_table import skeleton
+from ixtrial.settings import Settings
 from tests.cross_validation.cases import failures
 from tests.trials import LMER, PAPER, SUM, shared, trial
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import ixtrial
-from ixtrial.preparation.plan import make_plan
-from ixtrial.trial.settings import Settings
+from ixtrial.analysis.prepare import make_plan
+from ixtrial.settings import Settings
 from tests.cross_validation.cases import SHAPES, assert_agree, recorded, results
 from tests.cross_validation.witness import beside_nlme
 from tests.trials import partially_nested, shared

@@ -9,7 +9,7 @@ import ixtrial
 import pure
 from bridge.kinds import KINDS
 from ixtrial.engines import kinds
-from ixtrial.trial.settings import Settings
+from ixtrial.settings import Settings
 
 
 def public_functions():

@@ -12,7 +12,7 @@ import ixtrial
 import pure
 import r_scripts
 from benchmarks.agreement import random_trial
-from ixtrial.analysis import engine
+from ixtrial.analysis import fit as engine
 from tests.ixtrial.test_injected_faults import r_that_stops_short
 from tests.trials import ROOT, fault, trial
 

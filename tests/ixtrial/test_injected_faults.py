@@ -14,7 +14,7 @@ import ixtrial
 import pure
 from bridge.session import Model
 from ixtrial.engines.runner import Runner, pure_runner, r_runner, table_of
-from ixtrial.trial.settings import Settings
+from ixtrial.settings import Settings
 from ixtrial.verification import against_r, against_statsmodels, optima
 from ixtrial.verification import verify as verifying
 from ixtrial.verification.opinion import verdict

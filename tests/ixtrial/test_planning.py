@@ -12,10 +12,10 @@ from scipy import stats
 
 import ixtrial
 from ixtrial import Design
-from ixtrial.model.hasse import hasse_diagram
-from ixtrial.model.strata_table import skeleton
-from ixtrial.planning.randomisation_diagram import randomisation_diagram
-from ixtrial.planning.shape import Shape
+from ixtrial.designs.randomisation_diagram import randomisation_diagram
+from ixtrial.designs.shape import Shape
+from ixtrial.report.hasse import hasse_diagram
+from ixtrial.report.strata_table import skeleton
 from ixtrial.simulation.paper import EXAMPLES
 from tests.command import ixtrial_command
 from tests.trials import ROOT

@@ -11,9 +11,9 @@ from scipy import stats
 
 import ixtrial
 from ixtrial import Design
-from ixtrial.planning.randomisation_diagram import randomisation_diagram
-from ixtrial.planning.shape import Shape
-from ixtrial.sizing.curves import power_curves
+from ixtrial.designs.randomisation_diagram import randomisation_diagram
+from ixtrial.designs.shape import Shape
+from ixtrial.sample_size.curves import power_curves
 
 VARIANCES = {"T": 0.1, "I:T": 0.15, "Residual": 0.75}
 

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ixtrial
-from ixtrial.preparation.plan import make_plan
-from ixtrial.trial.settings import Settings
+from ixtrial.analysis.prepare import make_plan
+from ixtrial.settings import Settings
 from tests.command import ixtrial_command
 from tests.trials import shared
 

@@ -10,7 +10,7 @@ import pytest
 
 import ixtrial
 from ixtrial import Design
-from ixtrial.planning.systematic import holders, systematic_design
+from ixtrial.designs.systematic import holders, systematic_design
 from tests.command import ixtrial_command
 from tests.trials import ROOT
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ixtrial
-from ixtrial.reporting import attempt
+from ixtrial.plans import attempt
 from tests.trials import ROOT, partially_nested, trial, with_events, with_visits
 
 DATA = ROOT / "examples" / "whole-trial.csv"

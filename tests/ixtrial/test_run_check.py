@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import ixtrial
-from ixtrial.reporting.plan_file import read_plan
-from ixtrial.reporting.shuffle import BANNER, shuffled
-from ixtrial.reporting.task import make_tasks
+from ixtrial.plans.plan_file import read_plan
+from ixtrial.plans.shuffle import BANNER, shuffled
+from ixtrial.plans.task import make_tasks
 
 PATIENTS, EFFECT = 600, 1000
 # Two unrelated columns of this length correlate by more than this less than once in 10^9.

@@ -13,13 +13,13 @@ import pytest
 from typer.testing import CliRunner
 
 import ixtrial
-from ixtrial.analysis import report
 from ixtrial.cli import app
 from ixtrial.output import files
 from ixtrial.output.document import Figure
 from ixtrial.output.drawing import Drawing
-from ixtrial.reporting import attempt
-from ixtrial.reporting.folder import analysis_folder
+from ixtrial.plans import attempt
+from ixtrial.plans.folder import analysis_folder
+from ixtrial.report import full as report
 from tests.command import ixtrial_command
 from tests.trials import ROOT, trial
 
@@ -175,7 +175,7 @@ def test_a_fault_in_one_analysiss_plots_loses_only_those(tmp_path, monkeypatch, 
 
 
 def test_a_verification_that_breaks_keeps_its_analysis_and_is_no_agreement(monkeypatch):
-    monkeypatch.setattr("ixtrial.reporting.run.r_problem", lambda: None)
+    monkeypatch.setattr("ixtrial.plans.run.r_problem", lambda: None)
     monkeypatch.setattr(attempt, "verify", lambda *_, **__: 1 / 0)
     result = ixtrial.run(STORED / "plan.toml", DATA, verify=True)
     assert (list(result.analyses), result.verdict) == (["Primary"], "inconclusive")

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 import ixtrial
 from ixtrial import Design
-from ixtrial.sizing.curves import power_curves
-from ixtrial.sizing.search import formulas_ceiling
+from ixtrial.sample_size.curves import power_curves
+from ixtrial.sample_size.search import formulas_ceiling
 from tests.command import ixtrial_command
 from tests.sample_sizes import LARGE, QUICK, SMALL, UNEVEN, UNTREATED, WAITING, checked
 from tests.trials import ROOT

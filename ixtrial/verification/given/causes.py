@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ixtrial.comparison.allowances import Key
-from ixtrial.comparison.compare import by_key, failures
-from ixtrial.comparison.tolerances import CRITERION_TOLERANCE
+from ixtrial.engines.comparison.allowances import Key
+from ixtrial.engines.comparison.compare import by_key, failures
+from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE
 from ixtrial.engines.formulas import backticked
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ixtrial.comparison.allowances import Key
+from ixtrial.engines.comparison.allowances import Key
 from ixtrial.errors import InputError
 from ixtrial.verification.given.matched import Matched
 from ixtrial.verification.given.names import INTERCEPT, NAME_LENGTH, cells_of, only_one, plain, unmatched, variables_in

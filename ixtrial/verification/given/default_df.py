@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse, stats
 
 from ixtrial.arrays import Floats, Integers
-from ixtrial.comparison.allowances import Key
+from ixtrial.engines.comparison.allowances import Key
 from ixtrial.verification.given.names import INTERCEPT, Names
 from pure.entrances.fitted import Outline, RandomBlock
 

@@ -9,9 +9,9 @@ from decimal import Decimal
 
 import pandas as pd
 
-from ixtrial.comparison.tolerances import P_TOLERANCE
+from ixtrial.data.columns.numbers import tidy
+from ixtrial.engines.comparison.tolerances import P_TOLERANCE
 from ixtrial.errors import InputError, quoted
-from ixtrial.trial.numbers import tidy
 
 FIGURE = re.compile(r"(<?)\s*([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?)")
 WORDS = {"true": "1", "false": "0"}

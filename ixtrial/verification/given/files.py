@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ixtrial.data.reading.source import Source, read_every
 from ixtrial.errors import InputError, listed
-from ixtrial.reading.source import Source, read_every
 
 # In a folder, SAS's programs, logs and listings lie beside its data sets.
 TABLE_SUFFIXES = (".csv", ".tsv", ".sas7bdat", ".xpt", ".xport", ".v8xpt", ".xlsx", ".xls")

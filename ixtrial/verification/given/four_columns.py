@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 
-from ixtrial.comparison.allowances import Key
-from ixtrial.comparison.quantities import KEYS
+from ixtrial.data.columns.roles import find_column, headers_like
+from ixtrial.data.reading.source import Source
+from ixtrial.engines.comparison.allowances import Key
+from ixtrial.engines.comparison.quantities import KEYS
 from ixtrial.errors import InputError, quoted
-from ixtrial.reading.source import Source
-from ixtrial.trial.roles import find_column, headers_like
 from ixtrial.verification.given.covariance_parameters import Parameter, Parameters
 from ixtrial.verification.given.figures import Figure, cell_text, read_figure
 from ixtrial.verification.given.matched import Matched

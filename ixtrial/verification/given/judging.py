@@ -7,8 +7,8 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from ixtrial.comparison import compare
-from ixtrial.comparison.allowances import Key, Units, allowances
+from ixtrial.engines.comparison import compare
+from ixtrial.engines.comparison.allowances import Key, Units, allowances
 from ixtrial.verification.given.matched import Matched
 
 

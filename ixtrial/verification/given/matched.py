@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from ixtrial.comparison.allowances import Key
+from ixtrial.engines.comparison.allowances import Key
 from ixtrial.engines.request import Request
 from ixtrial.errors import InputError
 from ixtrial.verification.given.figures import Figure, as_quantity, turned_round

@@ -7,8 +7,8 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from ixtrial.data.reading.source import Source
 from ixtrial.errors import InputError, listed, quoted
-from ixtrial.reading.source import Source
 from ixtrial.verification.given.figures import UNDEFINED, Figure, cell_text, read_figure
 from ixtrial.verification.given.names import plain
 from pure.entrances.columns import level_label

@@ -1,0 +1,1 @@
+"""Which column plays which part, and its cells as numbers, labels or visits in order."""

@@ -1,0 +1,30 @@
+"""Repeated measurements, long or wide, in one form: a row for each patient, and their outcome at each visit."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ixtrial.data.columns.roles import Roles
+from ixtrial.data.columns.visit_order import Order
+from ixtrial.data.patients.selection import Selection
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    roles: Roles
+    selection: Selection  # its sheet has one row for each patient, with their allocation and covariates
+    identifiers: pd.Series  # a different label for each patient
+    outcomes: pd.DataFrame  # for those rows, a column for each visit
+    order: Order
+    places: pd.DataFrame | None  # in long data, the row of each of `outcomes`
+    unmeasured: pd.DataFrame  # in long data, the rows with no outcome or no visit: their patient's row, and the reason
+    notes: list[str]
+
+
+def unused_name(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name

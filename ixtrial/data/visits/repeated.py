@@ -1,0 +1,207 @@
+"""A trial with repeated visits: its patients are checked as any trial's are, and then given a row for each visit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ixtrial import limits
+from ixtrial.data.columns.labels import label_meant
+from ixtrial.data.columns.numbers import looks_numeric, read_numbers
+from ixtrial.data.columns.roles import headers_like
+from ixtrial.data.columns.visit_order import is_before_treatment, number_in, times_of
+from ixtrial.data.patients.attendance import Visits
+from ixtrial.data.patients.trial import Trial, check_patients
+from ixtrial.data.reading.source import Source
+from ixtrial.data.visits.long import from_long
+from ixtrial.data.visits.measurements import Measurements, unused_name
+from ixtrial.data.visits.wide import from_wide
+from ixtrial.errors import InputError, counted, listed, quoted
+from ixtrial.settings import Settings
+from pure.entrances.columns import level_order
+from pure.entrances.formulas import needs_order
+
+
+def check_repeated(source: Source, settings: Settings) -> Trial:
+    is_long = settings.visit is not None and (
+        not settings.visits or bool(headers_like(list(source.sheet.cells.columns), settings.visit))
+    )
+    measured = (from_long if is_long else from_wide)(source.sheet, settings)
+    measured = _without_empty_visits(_without_the_baseline(measured, settings))
+    labels = measured.order.labels
+    limits.check("visits", len(labels), limits.VISITS, "Analyse those that the trial's plan names.")
+    primary = _primary(measured, settings, source)
+    _refuse_unclear_order(measured, settings)
+
+    roles, sheet, outcomes = measured.roles, measured.selection.sheet, measured.outcomes[labels]
+    # Any one of a patient's outcomes shows that they can be analysed.
+    sheet = replace(sheet, cells=sheet.cells.assign(**{roles.outcome: outcomes.ffill(axis=1).iloc[:, -1]}))
+    every = _stacked(outcomes).set_axis(_places(measured, outcomes)).dropna()
+    trial = check_patients(source, replace(measured.selection, sheet=sheet), roles, settings, every)
+    trial = replace(
+        trial,
+        left_out=_left_out(trial, measured),
+        notes=[*trial.notes, *measured.notes, *_notes(measured, settings, primary)],
+        cautions=[*trial.cautions, *_cautions(measured, settings)],
+    )
+    if len(labels) == 1:
+        note = f"Only {roles.visit} {primary} has outcomes, so the analysis has one row for each patient."
+        return replace(trial, roles=replace(trial.roles, visit=None), notes=[*trial.notes, note])
+    return _with_rows(trial, measured, primary)
+
+
+def _without_the_baseline(measured: Measurements, settings: Settings) -> Measurements:
+    """Files often have the baseline twice: in a column, and as the outcome of the first visit."""
+    roles, sheet = measured.roles, measured.selection.sheet
+    for name in (name for name in roles.covariates if looks_numeric(sheet, name, settings)):
+        gaps = measured.outcomes.sub(read_numbers(sheet, name, settings), axis=0).abs()
+        for label in gaps.columns[(gaps.max() == 0) & (gaps.count() > 2)]:
+            same = f"At {roles.visit} {label}, {roles.outcome} is the same as {name} for every patient"
+            if name != roles.baseline:
+                raise InputError(f"{same}, so that visit is the baseline. Give --baseline {name}, and not --covariate.")
+            measured = _without(measured, [label], f"{same}, so that visit is the baseline and leaves the outcome.")
+    return measured
+
+
+def _without_empty_visits(measured: Measurements) -> Measurements:
+    roles, outcomes = measured.roles, measured.outcomes
+    if empty := [label for label in measured.order.labels if outcomes[label].isna().all()]:
+        measured = _without(measured, empty, f"No patient has a value in {listed(empty, most=14)}.")
+    if not measured.order.labels:
+        raise InputError(f"There is no value of {roles.outcome} at any visit after the baseline.")
+    return measured
+
+
+def _without(measured: Measurements, labels: list[str], note: str) -> Measurements:
+    order = replace(measured.order, labels=[label for label in measured.order.labels if label not in labels])
+    return replace(measured, order=order, outcomes=measured.outcomes[order.labels], notes=[*measured.notes, note])
+
+
+def _primary(measured: Measurements, settings: Settings, source: Source) -> str:
+    order, visit = measured.order, str(measured.roles.visit)
+    known = listed(map(quoted, order.labels), most=20)
+    if settings.at is None:
+        if not order.is_likely:
+            raise InputError(
+                f"The order of the visits {known} is not clear, so neither is the last. Name the primary visit with "
+                f"--at, or {_how_to_order(visit)}."
+            )
+        return order.labels[-1]
+    label = label_meant(settings.at, order.labels, source.sheet.value_labels.get(visit, {}))
+    numbered = [label for label in order.labels if number_in(label) == level_order(settings.at)[0]]
+    if label is None and len(numbered) != 1:
+        raise InputError(
+            f"The primary visit {quoted(settings.at)} is not among the visits whose outcome is analysed: {known}."
+        )
+    return label or numbered[0]
+
+
+def _refuse_unclear_order(measured: Measurements, settings: Settings) -> None:
+    if needs_order(settings.structure) and not measured.order.is_clear:
+        raise InputError(
+            f"The {settings.structure} structure depends on the order of the visits, and that of "
+            f"{listed(map(quoted, measured.order.labels), most=20)} is not clear. Number them, or "
+            f"{_how_to_order(str(measured.roles.visit))}."
+        )
+
+
+def _how_to_order(visit: str) -> str:
+    return f"list them in order, with --visit {visit} and --visits LABEL for each"
+
+
+def _notes(measured: Measurements, settings: Settings, primary: str) -> Iterator[str]:
+    order = measured.order
+    if not order.is_clear and order.is_likely:
+        last = f", so {primary} is the primary visit" if settings.at is None else ""
+        yield f"The visits are taken in the order of each patient's rows ({', '.join(order.labels)}){last}."
+    times = times_of(order.labels)
+    if needs_order(settings.structure) and times and np.isfinite(times).all():
+        steps = np.diff(times)
+        if len(steps) > 1 and steps.max() > 1.2 * steps.min():
+            yield f"The visits are unevenly spaced, and {settings.structure} counts visits, not the time between."
+
+
+def _cautions(measured: Measurements, settings: Settings) -> Iterator[str]:
+    labels, visit = measured.order.labels, measured.roles.visit
+    for label in labels if len(labels) > 1 else ():
+        if is_before_treatment(label) or (label == labels[0] and number_in(label) == 0):
+            remedy = f"give --baseline {label}" if settings.baseline is None else "leave it out"
+            yield (
+                f"The outcome at {visit} {label} was analysed as a result of treatment, and counts in the average over "
+                f"visits. If it was measured before treatment, {remedy}."
+            )
+
+
+def _stacked(by_visit: pd.DataFrame) -> pd.Series:
+    """Patient by patient."""
+    return pd.Series(by_visit.to_numpy(float).ravel())
+
+
+def _places(measured: Measurements, outcomes: pd.DataFrame) -> pd.Index:
+    """The file's row for each of the stacked outcomes; 0 where there is none."""
+    if measured.places is None:
+        return outcomes.index.repeat(outcomes.shape[1])
+    return pd.Index(_stacked(measured.places.loc[outcomes.index, outcomes.columns]).fillna(0).astype(int))
+
+
+def _left_out(trial: Trial, measured: Measurements) -> pd.DataFrame:
+    """In long data, every row that is not analysed, and not just the first of each patient who is not."""
+    if measured.places is None:
+        return trial.left_out
+    reasons = trial.left_out.set_index("row")["reason"]
+    places = measured.places.loc[reasons.index, measured.order.labels].stack().dropna()
+    patients = places.index.get_level_values(0)
+    lost = pd.DataFrame({"patient": patients, "reason": reasons[patients].to_numpy()}, places.to_numpy(int))
+    rows = pd.concat([part for part in (lost, measured.unmeasured) if len(part)] or [lost]).sort_index()
+    arms = trial.allocated.astype(object).reindex(rows["patient"]).fillna("unknown")
+    return pd.DataFrame({"row": rows.index, "reason": rows["reason"].to_numpy(), "intervention": arms.to_numpy()})
+
+
+def _with_rows(trial: Trial, measured: Measurements, primary: str) -> Trial:
+    patients, labels, visit = trial.patients, measured.order.labels, str(measured.roles.visit)
+    outcomes = measured.outcomes.loc[patients.index, labels]
+    patient = trial.roles.patient or unused_name("patient", [*patients.columns, visit])
+    identifiers = measured.identifiers[patients.index].astype(object)
+    rows = patients.loc[patients.index.repeat(len(labels))].assign(
+        **{
+            trial.roles.outcome: _stacked(outcomes).to_numpy(),
+            visit: _factor(np.tile(np.arange(len(labels)), len(patients)), labels),
+            patient: _factor(np.arange(len(patients)).repeat(len(labels)), list(identifiers)),
+        }
+    )
+    rows = rows.set_axis(_places(measured, outcomes)).dropna(subset=trial.roles.outcome)
+    if measured.places is None:
+        rows = rows.set_axis(pd.RangeIndex(1, len(rows) + 1))
+    _refuse_unseen_arms(trial, outcomes, measured)
+
+    arms = trial.allocated.dropna()
+    arms = arms.cat.set_categories(list(dict.fromkeys([*trial.arms.cat.categories, *arms.cat.categories])))
+    seen = measured.outcomes.loc[arms.index, labels].notna()
+    is_ordered = measured.order.is_likely
+    visits = Visits(labels, primary, is_ordered, seen, arms, arms.index.to_series().isin(patients.index))
+    return replace(trial, rows=rows, roles=replace(trial.roles, patient=patient), visits=visits)
+
+
+def _factor(codes: np.ndarray, labels: list[str]) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=object))
+
+
+def _refuse_unseen_arms(trial: Trial, outcomes: pd.DataFrame, measured: Measurements) -> None:
+    visit, outcome = measured.roles.visit, trial.roles.outcome
+    leaving = f"--where {visit}=VALUE for each of the others" if measured.places is not None else "--visits"
+    counts = outcomes.groupby(trial.arms, observed=True).count()
+    for label in outcomes:
+        if (counts[label] == 0).any():
+            raise InputError(
+                f"Intervention {quoted(counts[label].idxmin())} has no patient to analyse at {visit} {quoted(label)}, "
+                f"so the arms cannot be compared there. Leave that visit out, with {leaving}."
+            )
+        if outcomes[label].nunique() == 1:
+            count = counted(int(outcomes[label].count()), "patient")
+            raise InputError(
+                f"At {visit} {quoted(label)}, {outcome} is {outcomes[label].max():g} for all {count}, as a change from "
+                f"baseline is at the baseline. Leave that visit out, with {leaving}."
+            )

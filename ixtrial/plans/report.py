@@ -1,0 +1,189 @@
+"""A run laid out for reading: in brief for the terminal, and in full for the report."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from ixtrial.data.reading.encodings import Decoder, as_text
+from ixtrial.errors import counted, listed
+from ixtrial.output import numbers
+from ixtrial.output.document import Block, Bullets, Code, Document, Facts, Lead, Section, SignOff, Table
+from ixtrial.plans.attempt import Attempt
+from ixtrial.plans.contents import Contents
+from ixtrial.plans.patient_sections import baseline_blocks, count, flow_blocks
+from ixtrial.plans.results import MEASURES
+from ixtrial.report.non_inferiority import conclusions
+from ixtrial.report.subgroups import subgroup_leads
+from ixtrial.verification.report import INDEPENDENCE
+
+SHORT_MEASURES = {"odds ratio": "OR ", "rate ratio": "RR "}
+
+
+def summary(contents: Contents) -> Document:
+    cautions = [
+        f"{each.task.name}: {caution}"
+        for each in contents.attempts
+        if each.analysis
+        for caution in each.analysis.cautions
+    ]
+    sections = [Section("", list(_leads(contents))), Section("Results", [_results(contents, in_full=False)])]
+    if cautions:
+        sections.append(Section("Warnings", [Bullets(cautions)]))
+    if contents.verdict:
+        sections.append(Section("Verification", [_verdicts(contents)]))
+    return Document(contents.title, sections, contents.banner)
+
+
+def full_report(contents: Contents) -> Document:
+    faults = [Lead(fault, "warning") for fault in contents.faults_in_drawing]
+    sections = [
+        Section("", [*_leads(contents), *faults, *_primary_answer(contents.attempts[0]), _sources(contents)]),
+        Section("Patients, therapists and centres", flow_blocks(contents)),
+        Section("Baseline characteristics", baseline_blocks(contents)),
+        Section("Results", [_results(contents, in_full=True)]),
+    ]
+    if contents.verdict:
+        sections.append(Section("Verification", _verification(contents), starts_page=True))
+    for number, each in enumerate(contents.attempts, start=1):
+        sections += _analysis(f"Analysis {number}: {each.task.name}", each)
+    plan = as_text(contents.plan.content, Decoder(contents.plan.content, None))
+    sections.append(Section("The plan", [Code("\n".join(plan.expandtabs(4).splitlines()))], starts_page=True))
+    return Document(contents.title, sections, contents.banner, has_contents=True)
+
+
+def _leads(contents: Contents) -> Iterator[Lead]:
+    total = counted(len(contents.attempts), "analysis", "analyses")
+    if failed := [each.task.name for each in contents.attempts if each.analysis is None]:
+        yield Lead(f"FAILED: {len(failed)} of {total} ({listed(failed)}).", "bad")
+    if contents.verdict:
+        yield _verdict(contents)
+
+
+def _verdict(contents: Contents) -> Lead:
+    if contents.verdict == "agree":
+        return Lead("AGREE: pure and R are within the tolerances in every analysis.", "good")
+    if differing := [each.task.name for each in contents.attempts if each.verdict == "disagree"]:
+        return Lead(f"DISAGREE: pure and R differ in {listed(differing)}.", "bad")
+    unsettled = [each.task.name for each in contents.attempts if each.verdict != "agree"]
+    return Lead(f"INCONCLUSIVE: {listed(unsettled)} could not be verified.", "warning")
+
+
+def _primary_answer(primary: Attempt) -> list[Lead]:
+    blocks = primary.analysis._document().sections[0].blocks if primary.analysis else []
+    leads = [block for block in blocks if isinstance(block, Lead)]
+    return [replace(lead, text=f"{primary.task.name}. {lead.text}") for lead in leads[:1]] + leads[1:]
+
+
+def _sources(contents: Contents) -> Facts:
+    return Facts(
+        [
+            ("Data", contents.data_name),
+            ("Data's SHA-256", contents.data_sha256),
+            ("Plan", contents.plan.name),
+            ("Plan's SHA-256", contents.plan_sha256),
+            ("Run", contents.created),
+        ]
+    )
+
+
+def _results(contents: Contents, in_full: bool) -> Table:
+    results = contents.tables["results"]
+    levels = set(results["level"].dropna())
+    interval = f"{numbers.percent(next(iter(levels)))} CI" if len(levels) == 1 else "CI"
+    headers = ["Analysis", "Outcome", "Comparison", "n", "Estimate", interval, "p"]
+    rows, remarks, flagged = list[list[str]](), {}, set()
+    for each in contents.attempts:
+        first = len(rows)
+        if each.analysis is None:
+            rows.append([each.task.name, "", "failed", "", "", "", ""])
+        for row in results[results["analysis"] == each.task.name].to_dict("records") if each.analysis else ():
+            opening = [each.task.name, _outcome(each, row)] if len(rows) == first else ["", ""]
+            rows.append([*opening, row["comparison"], count(row["patients"]), *_figures(row)])
+        if each.analysis is None or not each.analysis._findings.converged:
+            flagged |= set(range(first, len(rows)))
+        remarks[len(rows) - 1] = list(_remarks(each, len(levels) > 1))
+    if not in_full:
+        headers, *rows = ([cells[0], *cells[2:]] for cells in (headers, *rows))
+    caption = "n is the patients analysed. Estimates are differences in means"
+    marks = [f"{mark.strip()} ({name})" for name, mark in SHORT_MEASURES.items() if name in set(results["measure"])]
+    caption += f", unless marked {' or '.join(marks)}." if marks else "."
+    if len(contents.attempts) > 1:
+        caption += " Nothing is adjusted for the number of analyses."
+    numeric = [False] * (len(headers) - 4) + [True] * 4
+    return Table(headers, rows, numeric, caption, frozenset(flagged), remarks=remarks)
+
+
+def _outcome(each: Attempt, row: Mapping[Any, Any]) -> str:
+    assert each.analysis
+    selection = each.analysis._plan.trial.selection
+    where = f", where {selection.in_words}" if each.task.settings.where else ""
+    return f"{row['outcome']}{each.analysis._findings.when}{where}"
+
+
+def _figures(row: Mapping[Any, Any]) -> list[str]:
+    if math.isnan(row["estimate"]):
+        return ["no estimate", "", ""]
+    if row["measure"] == MEASURES["continuous"]:
+        decimals = numbers.decimals_for(row["std_error"])
+        estimate = numbers.fixed(row["estimate"], decimals)
+        interval = numbers.interval(row["conf_low"], row["conf_high"], decimals)
+    else:
+        estimate = SHORT_MEASURES[row["measure"]] + numbers.ratio(row["estimate"])
+        low, high = numbers.ratio(row["conf_low"]), numbers.ratio(row["conf_high"])
+        interval = f"{low} to {high}" if low else ""
+    return [estimate, interval, numbers.p_value(row["p_value"])]
+
+
+def _remarks(each: Attempt, levels_differ: bool) -> Iterator[str]:
+    if each.analysis is None:
+        yield str(each.cause)
+        return
+    findings = each.analysis._findings
+    if not findings.converged:
+        yield "The fit did not converge: do not rely on these results."
+    if levels_differ:
+        yield f"The confidence level is {numbers.percent(findings.plan.settings.level)}."
+    if findings.adjustment:
+        intervals = " and intervals" if "simultaneous_low" in each.analysis.pairwise else ", but not the intervals,"
+        yield f"The p-values{intervals} are adjusted by {findings.adjustment.capitalize()}'s method."
+    yield from (lead.text for lead in (*conclusions(findings), *subgroup_leads(findings)))
+    if findings.methods_differ:
+        yield "This is REML's answer. The ANOVA's differs, and is given with the analysis."
+    if each.analysis.cautions:
+        yield f"Read its {counted(len(each.analysis.cautions), 'warning')} before relying on it."
+
+
+def _verdicts(contents: Contents) -> Table:
+    records = contents.tables["verdicts"].to_dict("records")
+    rows = [[row["analysis"], row["verdict"].upper(), count(row["compared"]), count(row["outside"])] for row in records]
+    remarks = {
+        at: each.verification.findings if each.verification else [str(each.cause)]
+        for at, each in enumerate(contents.attempts)
+    }
+    flagged = frozenset(at for at, row in enumerate(records) if row["verdict"] != "agree")
+    headers = ["Analysis", "Verdict", "Quantities compared", "Outside the tolerances"]
+    return Table(headers, rows, [False, False, True, True], flagged=flagged, remarks=remarks)
+
+
+def _verification(contents: Contents) -> list[Block]:
+    verified = [each.verification for each in contents.attempts if each.verification]
+    versions = {name: version for check in verified for name, version in check._record["versions"].items()}
+    facts = [*INDEPENDENCE["r"].items(), ("Software", ", ".join(map(" ".join, versions.items())))]
+    return [
+        _verdict(contents),
+        _verdicts(contents),
+        "Each analysis's folder has the evidence, with every quantity, a list of what was not checked, and an R "
+        "script. The numbers of patients and the baseline table are computed only once.",
+        Facts(facts),
+        "A verdict is on the computation alone. It does not show that the data are right or that the model suits them.",
+        SignOff(["Run by", "Reviewed by", "Approved by"]),
+    ]
+
+
+def _analysis(title: str, each: Attempt) -> list[Section]:
+    opening, *rest = each.pages.sections
+    first = Section(title, opening.blocks, starts_page=each.analysis is not None)
+    return [first, *(replace(part, is_subsection=True) for part in rest)]

@@ -1,1 +1,0 @@
-"""From a sheet of cells to a checked trial. Both engines start here."""
