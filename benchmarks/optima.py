@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import pure
-from pure.model import mixed_model
+from pure.models.linear import mixed_model
 from pure.reml.optimiser import minimise
 from pure.reml.restarts import DISTINCT, best_optimum
 from tests.awkward_models import awkward_model

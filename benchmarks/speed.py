@@ -23,7 +23,7 @@ import pure
 from benchmarks.lmertest import time_lmertest
 from pure.inference.solution import Solution
 from pure.inference.tables import t_table
-from pure.model import mixed_model
+from pure.models.linear import mixed_model
 from tests.trials import AOV, LMER, PAPER, TABLE_2, trial
 
 INSTEVAL = "y ~ service + (1|s) + (1|d) + (1|dept)"

@@ -1,12 +1,12 @@
 """The numpy engine: R's `aov`, `lm` and `glm`, lmerTest's `lmer` and lme4's `glmer`, computed without R."""
 
-from pure.anova import AovFit, aov
-from pure.by_hand import MultistratumFit, multistratum
 from pure.errors import FormulaError, ModelError, NotOrthogonalError
-from pure.generalised import GlmerFit, GlmFit, glm, glmer
-from pure.linear import LmFit, lm
-from pure.mixed import LmerFit, lmer
-from pure.refits import Refits
+from pure.fits.aov import AovFit, aov
+from pure.fits.glmer import GlmerFit, GlmFit, glm, glmer
+from pure.fits.lm import LmFit, lm
+from pure.fits.lmer import LmerFit, lmer
+from pure.fits.multistratum import MultistratumFit, multistratum
+from pure.fits.refits import Refits
 
 __all__ = [
     "AovFit",

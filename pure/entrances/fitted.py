@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats, Integers
-from pure.columns import relabelled
-from pure.fit import Fit
+from pure.fits.base import Fit
+from pure.fits.linear import RegressionFit
 from pure.formula.residual import read_residual
 from pure.formula.terms import Term
 from pure.formula.tree import Node
-from pure.frame import Frame
 from pure.inference.hypotheses import hypotheses
 from pure.inference.tables import f_table
-from pure.regression import RegressionFit
+from pure.matrices.columns import relabelled
+from pure.matrices.frame import Frame
 
 # By a group and two of its effects, as `correlations` names them. A variance has the same effect twice.
 Elements = Mapping[tuple[str, str, str], float]

@@ -9,22 +9,22 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats
-from pure.bases import LEARNERS
-from pure.contrasts import Contrasts
 from pure.errors import ModelError
 from pure.factors import Factor
 from pure.formula.functions import FACTORS
 from pure.formula.residual import read_residual
 from pure.formula.terms import label, read_formula
 from pure.formula.tree import EQUALITIES, Node
-from pure.frame import compared_columns, model_frame, valued_columns
-from pure.generalised_model import generalised_model
 from pure.glmm.family import read_family
 from pure.inference.ls_means import mean_rows
 from pure.inference.reference_grid import ReferenceGrid
-from pure.model import mixed_model
-from pure.predictor import Predictor
-from pure.reml.structures import STRUCTURES
+from pure.matrices.contrasts import Contrasts
+from pure.matrices.frame import compared_columns, model_frame, valued_columns
+from pure.matrices.learnt import LEARNERS
+from pure.models.generalised import generalised_model
+from pure.models.linear import mixed_model
+from pure.models.predictor import Predictor
+from pure.reml.visit_covariance import STRUCTURES
 
 __all__ = ["Matrices", "Parts", "Variables", "formula_parts", "formula_variables", "needs_order"]
 

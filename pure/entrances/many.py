@@ -7,24 +7,24 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from pure.anova.strata import Strata
+from pure.anova.structure import Structure
 from pure.arrays import Floats, Integers
-from pure.by_hand import formula_strata
-from pure.contrasts import Contrasts
 from pure.factors import Factor
+from pure.fits.multistratum import formula_strata
 from pure.inference.hypotheses import hypotheses
 from pure.inference.ls_means import mean_rows
+from pure.inference.random_effects import RandomEffects
 from pure.inference.solution import Solution
 from pure.inference.tables import f_tail
-from pure.model import mixed_model
-from pure.random_effects import RandomEffects
+from pure.matrices.contrasts import Contrasts
+from pure.models.linear import mixed_model
 from pure.reml.ambiguity import contests, rival_terms
 from pure.reml.criterion import ENTRIES_AT_ONCE
 from pure.reml.cross_products import cross_products
 from pure.reml.general import GeneralCriterion
 from pure.reml.layout import arrange
 from pure.reml.orthogonal import OrthogonalCriterion
-from pure.strata import Strata
-from pure.structure import Structure
 
 __all__ = ["ENTRIES_AT_ONCE", "Replications", "SameRows", "Solution", "f_tail", "from_mean_squares"]
 

@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Booleans, Floats, Integers
-from pure.contrasts import Contrasts
 from pure.entrances.many import TOLERANCE, USUAL_STACK
 from pure.factors import Factor
-from pure.generalised_model import Basis, generalised_model
 from pure.glmm.effects import Effects
 from pure.glmm.family import Counts, read_family
 from pure.glmm.regression import Regression, regression
@@ -17,6 +15,8 @@ from pure.inference.design_df import DesignDf
 from pure.inference.hypotheses import hypotheses
 from pure.inference.ls_means import mean_rows
 from pure.inference.wald import GeneralisedSolution
+from pure.matrices.contrasts import Contrasts
+from pure.models.generalised import Basis, generalised_model
 from pure.reml.ambiguity import doubtful_terms
 from pure.reml.criterion import ENTRIES_AT_ONCE
 from pure.reml.layout import arrange

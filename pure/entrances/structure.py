@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import pandas as pd
 
-from pure.by_hand import formula_strata
-from pure.contrasts import Contrasts
+from pure.anova.strata import Named, derive_strata
+from pure.anova.structure import Structure
 from pure.factors import Factor, infimum
+from pure.fits.multistratum import formula_strata
 from pure.formula.terms import read_formula
-from pure.frame import model_frame
-from pure.strata import Named, derive_strata
-from pure.structure import Structure
+from pure.matrices.contrasts import Contrasts
+from pure.matrices.frame import model_frame
 
 __all__ = ["Factor", "Structure", "balanced_structure", "infimum", "orthogonal_structure"]
 

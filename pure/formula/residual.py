@@ -9,7 +9,7 @@ from pure.errors import FormulaError
 from pure.formula.syntax import parse
 from pure.formula.terms import Term, interaction
 from pure.formula.tree import Node
-from pure.reml.structures import STRUCTURES
+from pure.reml.visit_covariance import STRUCTURES
 
 
 @dataclass(frozen=True)

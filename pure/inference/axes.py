@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pure.columns import Column, level_label, taken
 from pure.errors import ModelError
 from pure.formula.functions import FACTORS
 from pure.formula.terms import Terms
 from pure.formula.tree import Node
-from pure.frame import Frame
-from pure.variables import as_factor, as_numbers, has_labels
+from pure.matrices.columns import Column, level_label, taken
+from pure.matrices.evaluation import as_factor, as_numbers, has_labels
+from pure.matrices.frame import Frame
 
 
 class Axis(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 
 from pure.arrays import Booleans, Floats
 from pure.factors import Factor
-from pure.predictor import Predictor
+from pure.models.predictor import Predictor
 
 # Relative to columns of unit length.
 NEGLIGIBLE = 1e-7

@@ -9,8 +9,7 @@ import pandas as pd
 
 from pure.arrays import Floats
 from pure.errors import ModelError
-from pure.generalised_estimates import arranged
-from pure.generalised_model import Basis, GeneralisedModel
+from pure.fits.generalised_results import arranged
 from pure.glmm.laplace import LaplacePoint, Mode
 from pure.glmm.likelihood import Likelihood
 from pure.glmm.regression import regression
@@ -18,6 +17,7 @@ from pure.glmm.search import best_optimum, minimise
 from pure.inference import profile
 from pure.inference.profile import Spring
 from pure.inference.wald import GeneralisedSolution
+from pure.models.generalised import Basis, GeneralisedModel
 
 
 def generalised_profile(

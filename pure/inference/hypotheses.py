@@ -14,8 +14,8 @@ from pure.arrays import Floats
 from pure.errors import ModelError
 from pure.formula.functions import BASES
 from pure.formula.tree import Node
-from pure.model_matrix import encode, independent_columns, triangular_factor
-from pure.predictor import Predictor
+from pure.matrices.encoding import encode, independent_columns, triangular_factor
+from pure.models.predictor import Predictor
 
 TYPES = {"1": 1, "I": 1, "2": 2, "II": 2, "3": 3, "III": 3}
 

@@ -16,7 +16,7 @@ from pure.arrays import Booleans, Floats
 from pure.errors import ModelError
 from pure.inference.ls_means import levels_of
 from pure.inference.tables import check_level
-from pure.model import MixedModel
+from pure.models.linear import MixedModel
 from pure.reml.optimiser import Optimum
 
 # An eigenvalue of the scaled information below which the variances are too nearly confounded for an interval.

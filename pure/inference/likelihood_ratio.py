@@ -12,8 +12,8 @@ import pandas as pd
 from pure.arrays import Floats
 from pure.formula.terms import RandomTerm, Terms, label
 from pure.inference.tables import chi_square_tail
-from pure.model import MixedModel
-from pure.predictor import random_part
+from pure.models.linear import MixedModel
+from pure.models.predictor import random_part
 from pure.reml.criterion import Criterion
 from pure.reml.orthogonal import OrthogonalCriterion
 from pure.reml.restarts import best_optimum

@@ -13,7 +13,7 @@ from pure.errors import ModelError
 from pure.inference import profile
 from pure.inference.profile import Parameter, Spring
 from pure.inference.solution import Solution
-from pure.model import MixedModel
+from pure.models.linear import MixedModel
 from pure.reml.criterion import Criterion, Derivatives, Point
 from pure.reml.restarts import best_optimum
 

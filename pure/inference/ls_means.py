@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pure.arrays import Booleans, Floats
-from pure.columns import level_label
 from pure.errors import ModelError
 from pure.formula.terms import Term, Terms, label
-from pure.frame import Frame
 from pure.inference.reference_grid import ReferenceGrid
-from pure.model_matrix import MAX_ENTRIES
-from pure.predictor import Predictor
+from pure.matrices.columns import level_label
+from pure.matrices.encoding import MAX_ENTRIES
+from pure.matrices.frame import Frame
+from pure.models.predictor import Predictor
 
 MAX_ROWS = 100_000
 FIRST = object()

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pure.arrays import Booleans, Floats
-from pure.columns import taken
 from pure.errors import ModelError
-from pure.frame import Frame, with_levels_of
-from pure.generalised_model import Basis, GeneralisedModel
 from pure.glmm.family import Family
 from pure.inference.axes import Axis
 from pure.inference.reference_grid import ReferenceGrid
-from pure.variables import as_factor
+from pure.matrices.columns import taken
+from pure.matrices.evaluation import as_factor
+from pure.matrices.frame import Frame, with_levels_of
+from pure.models.generalised import Basis, GeneralisedModel
 
 
 class Marginals(NamedTuple):

@@ -9,10 +9,10 @@ import pandas as pd
 
 from pure.arrays import Floats
 from pure.errors import ModelError
-from pure.frame import Frame
+from pure.inference.random_effects import RandomEffects
 from pure.inference.tables import check_level, t_quantile
-from pure.predictor import FixedColumns
-from pure.random_effects import RandomEffects
+from pure.matrices.frame import Frame
+from pure.models.predictor import FixedColumns
 
 ENTRIES_AT_ONCE = 4_000_000
 

@@ -18,7 +18,7 @@ from scipy import special
 from pure.arrays import Floats
 from pure.errors import ModelError
 from pure.inference.tables import check_level
-from pure.predictor import Predictor
+from pure.models.predictor import Predictor
 from pure.reml.criterion import spans
 
 # Over the deviance's own curvature. A softer spring could skip a stretch where the profile is concave.

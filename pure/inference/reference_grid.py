@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from pure.arrays import Booleans, Floats
-from pure.columns import Column, Labelled, relabelled, taken
 from pure.errors import ModelError
 from pure.formula.terms import Terms
 from pure.formula.tree import Node
-from pure.frame import Frame
 from pure.inference.axes import axes_of, sources
-from pure.model_matrix import MAX_ENTRIES, Encoding
-from pure.variables import Evaluation, as_factor
+from pure.matrices.columns import Column, Labelled, relabelled, taken
+from pure.matrices.encoding import MAX_ENTRIES, Encoding
+from pure.matrices.evaluation import Evaluation, as_factor
+from pure.matrices.frame import Frame
 
 # Each axis, with the name that it was asked for by.
 Named = dict[Node, str]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from pure.arrays import Floats
-from pure.random_effects import RandomTerms
+from pure.inference.random_effects import RandomTerms
 
 
 class RSquared(NamedTuple):

@@ -14,10 +14,10 @@ import numpy as np
 from pure.arrays import Floats
 from pure.reml.cholesky import inverse_cholesky, triangular_gram
 from pure.reml.cross_products import CrossProducts
-from pure.reml.residual import ResidualStage
+from pure.reml.residual_stage import ResidualStage
 from pure.reml.sparse_rows import SparseRows
 from pure.reml.tier import Entry, Tier
-from pure.reml.visits import VisitStage
+from pure.reml.visit_stage import VisitStage
 
 # What lies below the first tier, where there is more than one residual variance.
 RowStage = ResidualStage | VisitStage

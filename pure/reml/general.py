@@ -13,9 +13,9 @@ from pure.reml.criterion import Derivatives, FixedEffects
 from pure.reml.cross_products import CrossProducts
 from pure.reml.elimination import FirstStage, LaterStage, RowStage, SparseFirstStage, Stage, WideStage, joined
 from pure.reml.layout import Layout
-from pure.reml.residual import GroupProducts, ResidualStage
+from pure.reml.residual_stage import GroupProducts, ResidualStage
 from pure.reml.tier import Tier
-from pure.reml.visits import PatientRows, VisitStage
+from pure.reml.visit_stage import PatientRows, VisitStage
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,10 @@ from typing import Self
 
 import numpy as np
 
+from pure.anova.strata import Strata
 from pure.arrays import Floats, Integers
 from pure.reml.ambiguity import FEW_ROWS
 from pure.reml.criterion import Derivatives, FixedEffects
-from pure.strata import Strata
 
 
 @dataclass(frozen=True, eq=False)

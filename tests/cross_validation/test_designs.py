@@ -6,9 +6,9 @@ import bridge
 import ixtrial
 import pure
 from benchmarks.agreement import random_trial
+from pure.anova.structure import Structure
 from pure.inference.satterthwaite import Satterthwaite
 from pure.reml.optimiser import Optimum
-from pure.structure import Structure
 from tests.cross_validation.cases import CASES, assert_agree, case, failures, recorded, results
 from tests.trials import LMER, SUM, shared, trial
 

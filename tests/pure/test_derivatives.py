@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pure.model import mixed_model
+from pure.models.linear import mixed_model
 from pure.reml import elimination, layout, sparse_rows
 from pure.reml.chart import symmetric_directions
 from pure.reml.cholesky import triangular_gram

@@ -4,8 +4,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from pure import NotOrthogonalError
+from pure.anova.strata import derive_strata
 from pure.factors import Factor, are_orthogonal, infimum, supremum
-from pure.strata import derive_strata
 from tests.trials import random_terms, trial
 
 

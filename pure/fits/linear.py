@@ -10,19 +10,19 @@ import pandas as pd
 
 from pure.arrays import Floats
 from pure.errors import ModelError, flag
-from pure.fit import NOT_IDENTIFIED, Fit, note_on_peaks
+from pure.fits.arguments import generator_for, read_outcomes
+from pure.fits.base import NOT_IDENTIFIED, Fit, note_on_peaks
+from pure.fits.refits import Refits
+from pure.fits.stacks import LinearStack, linear_stacks
+from pure.fits.summary import as_text
 from pure.inference import likelihood_ratio
 from pure.inference.ls_means import levels_of
 from pure.inference.prediction import prediction_errors, wants_interval
+from pure.inference.random_effects import RandomEffects
 from pure.inference.reference_grid import ReferenceGrid
 from pure.inference.solution import DF_METHODS, Estimates, Solution
 from pure.inference.tables import JointTest, t_table
-from pure.model import MixedModel
-from pure.outcomes import generator_for, read_outcomes
-from pure.random_effects import RandomEffects
-from pure.refits import Refits
-from pure.stacks import LinearStack, linear_stacks
-from pure.summary import as_text
+from pure.models.linear import MixedModel
 
 
 class RegressionFit(Fit):

@@ -7,14 +7,14 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from pure.columns import level_label
-from pure.contrasts import Contrasts, checked_contrasts
 from pure.errors import FormulaError, ModelError, flag
+from pure.fits.linear import RegressionFit
 from pure.inference.intraclass import intraclass
 from pure.inference.linear_profile import linear_profile
 from pure.inference.variation import RSquared, Variation
-from pure.model import mixed_model
-from pure.regression import RegressionFit
+from pure.matrices.columns import level_label
+from pure.matrices.contrasts import Contrasts, checked_contrasts
+from pure.models.linear import mixed_model
 
 
 def lmer(

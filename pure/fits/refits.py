@@ -10,12 +10,12 @@ import pandas as pd
 
 from pure.arrays import Floats
 from pure.errors import ModelError
+from pure.fits.stacks import Stack
 from pure.inference.tables import t_table
-from pure.stacks import Stack
 
 if TYPE_CHECKING:
-    from pure.generalised_fit import GeneralisedFit
-    from pure.regression import RegressionFit
+    from pure.fits.generalised import GeneralisedFit
+    from pure.fits.linear import RegressionFit
 
 
 class Refits:

@@ -8,13 +8,13 @@ import numpy as np
 
 from pure.arrays import Booleans
 from pure.errors import ModelError
-from pure.generalised_model import Basis, GeneralisedModel
 from pure.glmm.dispersion import best_dispersion
 from pure.glmm.effects import Effects
 from pure.glmm.family import Counts, NegativeBinomial
 from pure.glmm.regression import regression
 from pure.glmm.separation import separated_rows
 from pure.inference.wald import GeneralisedSolution
+from pure.models.generalised import Basis, GeneralisedModel
 from pure.reml.ambiguity import doubtful_terms
 from pure.reml.layout import arrange
 

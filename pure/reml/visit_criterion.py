@@ -10,8 +10,8 @@ import numpy as np
 from pure.arrays import Floats, Integers
 from pure.reml.criterion import Derivatives, FixedEffects
 from pure.reml.general import GeneralCriterion
-from pure.reml.structures import Covariance
-from pure.reml.visits import PatientRows
+from pure.reml.visit_covariance import Covariance
+from pure.reml.visit_stage import PatientRows
 
 # The share of the least of the visits' variances that the random terms start with.
 RANDOM_SHARE = 0.2

@@ -10,7 +10,7 @@ from pure.arrays import Floats
 from pure.errors import ModelError
 from pure.formula.terms import Formula
 from pure.formula.tree import Node
-from pure.frame import Frame
+from pure.matrices.frame import Frame
 
 # Doubles tell apart all decimals of up to this many digits.
 DIGITS = 15

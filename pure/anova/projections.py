@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pure.anova.strata import Named, derive_strata
 from pure.arrays import Floats
 from pure.errors import ModelError, NotOrthogonalError
 from pure.factors import Factor, infimum
-from pure.strata import Named, derive_strata
 
 MAX_CELLS = 6_000
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pure.anova.structure import Structure
 from pure.arrays import Floats
 from pure.errors import NotOrthogonalError
 from pure.factors import Factor, are_orthogonal, supremum
-from pure.structure import Structure
 
 Named = Sequence[tuple[str, Factor]]
 

@@ -8,16 +8,18 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
+from pure.anova.strata import Strata, derive_balanced_strata
 from pure.arrays import Floats
-from pure.contrasts import Contrasts
 from pure.errors import ModelError, NotOrthogonalError
 from pure.factors import Factor
 from pure.formula.residual import read_residual
 from pure.formula.terms import label, read_formula
-from pure.frame import Frame
-from pure.model_matrix import Encoding, encode, has_full_rank, independent_columns
-from pure.outcome import centred_outcome
-from pure.predictor import FixedColumns, Predictor, random_part, read_rows
+from pure.matrices.contrasts import Contrasts
+from pure.matrices.encoding import Encoding, encode, has_full_rank, independent_columns
+from pure.matrices.frame import Frame
+from pure.models.centring import centred_outcome
+from pure.models.predictor import FixedColumns, Predictor, random_part, read_rows
+from pure.models.residual import ResidualPart, residual_part
 from pure.reml.ambiguity import contests, rival_terms, uneven_terms
 from pure.reml.criterion import Criterion
 from pure.reml.cross_products import cross_products
@@ -25,11 +27,9 @@ from pure.reml.general import GeneralCriterion
 from pure.reml.layout import arrange
 from pure.reml.one_tier import OneTierCriterion, block_products
 from pure.reml.orthogonal import OrthogonalCriterion
-from pure.reml.residual import group_products
-from pure.reml.structured import StructuredCriterion
-from pure.reml.visits import patient_rows
-from pure.residual_part import ResidualPart, residual_part
-from pure.strata import Strata, derive_balanced_strata
+from pure.reml.residual_stage import group_products
+from pure.reml.visit_criterion import StructuredCriterion
+from pure.reml.visit_stage import patient_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats
-from pure.columns import level_label
 from pure.errors import ModelError
+from pure.matrices.columns import level_label
 
 
 def named_rows(given: Any, labels: Sequence[str], what: str) -> tuple[list[str], Floats]:

@@ -12,9 +12,12 @@ import pandas as pd
 
 from pure.arrays import Booleans, Floats
 from pure.errors import ModelError
-from pure.fit import NOT_IDENTIFIED, Fit, note_on_peaks
-from pure.generalised_estimates import estimate
-from pure.generalised_model import GeneralisedModel
+from pure.fits.arguments import generator_for, read_outcomes
+from pure.fits.base import NOT_IDENTIFIED, Fit, note_on_peaks
+from pure.fits.generalised_results import estimate
+from pure.fits.refits import Refits
+from pure.fits.stacks import GeneralisedStack, generalised_stacks
+from pure.fits.summary import as_text
 from pure.glmm.family import NegativeBinomial
 from pure.glmm.search import HUGE_VARIANCE
 from pure.inference.design_df import DesignDf
@@ -22,14 +25,11 @@ from pure.inference.generalised_profile import generalised_profile
 from pure.inference.ls_means import differences
 from pure.inference.marginal_means import marginals
 from pure.inference.prediction import wants_interval
+from pure.inference.random_effects import ConditionalModes
 from pure.inference.satterthwaite import independent_count
 from pure.inference.solution import Estimates
 from pure.inference.tables import JointTest, back_transformed, t_table
-from pure.outcomes import generator_for, read_outcomes
-from pure.random_effects import ConditionalModes
-from pure.refits import Refits
-from pure.stacks import GeneralisedStack, generalised_stacks
-from pure.summary import as_text
+from pure.models.generalised import GeneralisedModel
 
 FEW_NODES = 10
 

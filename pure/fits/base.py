@@ -13,18 +13,18 @@ import pandas as pd
 
 from pure.arrays import Floats
 from pure.errors import ModelError, flag
-from pure.frame import Frame, evaluate, with_levels_of
 from pure.inference.hypotheses import caveats, hypotheses
 from pure.inference.ls_means import mean_rows
 from pure.inference.multiplicity import Means, adjustment
 from pure.inference.prediction import Predicted
+from pure.inference.random_effects import RandomTerms
 from pure.inference.satterthwaite import independent_count
 from pure.inference.solution import Estimates
 from pure.inference.tables import JointTest, check_level, chi_square_tail, f_table
-from pure.predictor import Predictor
-from pure.random_effects import RandomTerms
-from pure.table import Table
-from pure.weights import named_rows, right_hand_side
+from pure.matrices.frame import Frame, evaluate, with_levels_of
+from pure.matrices.input_table import Table
+from pure.matrices.weights import named_rows, right_hand_side
+from pure.models.predictor import Predictor
 
 
 class Fit(ABC):

@@ -15,11 +15,11 @@ import pandas as pd
 
 from pure.arrays import Booleans, Floats, Integers
 from pure.errors import ModelError
-from pure.frame import Frame
 from pure.glmm.search import Optimum
-from pure.model import MixedModel
-from pure.model_matrix import independent_columns
-from pure.predictor import Predictor, RandomPart
+from pure.matrices.encoding import independent_columns
+from pure.matrices.frame import Frame
+from pure.models.linear import MixedModel
+from pure.models.predictor import Predictor, RandomPart
 from pure.reml.chart import square_roots
 from pure.reml.criterion import spans
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pure.arrays import Booleans, Floats, Integers
-from pure.contrasts import Contrasts
 from pure.errors import FormulaError, ModelError
 from pure.formula.terms import Formula, RandomTerm
 from pure.formula.tree import Node, column_node
-from pure.frame import Frame, model_frame
-from pure.model_matrix import Encoding, encode, has_full_rank, triangular_factor
+from pure.matrices.contrasts import Contrasts
+from pure.matrices.encoding import Encoding, encode, has_full_rank, triangular_factor
+from pure.matrices.frame import Frame, model_frame
 from pure.reml.layout import RandomDesign
 
 

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pure.anova.strata import Strata, derive_balanced_strata
 from pure.arrays import Floats
-from pure.contrasts import Contrasts, checked_contrasts
 from pure.errors import FormulaError, ModelError
 from pure.formula.terms import Formula, label, read_formula
-from pure.frame import Frame, model_frame
 from pure.inference.ls_means import MeanRows, differences, factor_term
 from pure.inference.multiplicity import adjusted, adjustment
 from pure.inference.tables import f_tail, t_table
-from pure.outcome import centred_outcome
-from pure.strata import Strata, derive_balanced_strata
-from pure.weights import named_rows
+from pure.matrices.contrasts import Contrasts, checked_contrasts
+from pure.matrices.frame import Frame, model_frame
+from pure.matrices.weights import named_rows
+from pure.models.centring import centred_outcome
 
 
 def multistratum(formula: str, data: pd.DataFrame, contrasts: Contrasts | None = None) -> MultistratumFit:

@@ -7,12 +7,12 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from pure.contrasts import Contrasts, checked_contrasts
 from pure.errors import FormulaError, ModelError
-from pure.generalised_fit import GeneralisedFit
-from pure.generalised_model import generalised_model
+from pure.fits.generalised import GeneralisedFit
 from pure.glmm.family import read_family
 from pure.inference.variation import RSquared, Variation
+from pure.matrices.contrasts import Contrasts, checked_contrasts
+from pure.models.generalised import generalised_model
 
 MAX_NODES = 100
 

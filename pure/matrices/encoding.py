@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 
 from pure.arrays import Floats, Integers
-from pure.columns import Column, Labelled
-from pure.contrasts import Coding, Contrasts, coding, indicators
 from pure.errors import ModelError
 from pure.formula.terms import Term, Terms, label
 from pure.formula.tree import Node
-from pure.frame import Frame
+from pure.matrices.columns import Column, Labelled
+from pure.matrices.contrasts import Coding, Contrasts, coding, indicators
+from pure.matrices.frame import Frame
 
 MAX_COLUMNS = 2_000
 MAX_ENTRIES = 100_000_000

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pure.arrays import Floats
 from pure.errors import ModelError
-from pure.frame import Frame
+from pure.matrices.frame import Frame
 
 MAX_VALUES = 50_000_000
 

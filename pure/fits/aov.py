@@ -7,18 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pure.anova.projections import Projection, project
 from pure.arrays import Floats, Integers
-from pure.contrasts import Contrasts, checked_contrasts
-from pure.error_model import Projection, project
 from pure.errors import FormulaError, ModelError
 from pure.factors import Factor, infimum
+from pure.fits.summary import as_text
 from pure.formula.terms import Formula, label, read_formula
-from pure.frame import Frame, model_frame
 from pure.inference.ls_means import factor_term
 from pure.inference.tables import f_tail
-from pure.model_matrix import encode, independent_columns
-from pure.outcome import centred_outcome
-from pure.summary import as_text
+from pure.matrices.contrasts import Contrasts, checked_contrasts
+from pure.matrices.encoding import encode, independent_columns
+from pure.matrices.frame import Frame, model_frame
+from pure.models.centring import centred_outcome
 
 # R leaves a column out of a stratum where its sum of squares there is no more than this.
 ABSENT = 1e-5

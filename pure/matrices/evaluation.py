@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pure.arrays import Booleans, Floats
-from pure.bases import Learnt
-from pure.columns import Column, Labelled, as_labelled, relabelled
 from pure.errors import FormulaError, ModelError
 from pure.factors import infimum
 from pure.formula.tree import COMPARISONS, Node
+from pure.matrices.columns import Column, Labelled, as_labelled, relabelled
+from pure.matrices.learnt import Learnt
 
 
 class Operation(NamedTuple):

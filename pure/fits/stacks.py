@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pure.arrays import Booleans, Floats, Integers
-from pure.generalised_estimates import arranged
-from pure.generalised_model import Basis, GeneralisedModel
+from pure.fits.generalised_results import arranged
 from pure.glmm.family import Counts, NegativeBinomial
 from pure.glmm.regression import Regression, regression
+from pure.inference.random_effects import ConditionalModes, RandomEffects, RandomTerms
 from pure.inference.solution import Solution
 from pure.inference.wald import GeneralisedSolution
-from pure.model import MixedModel
-from pure.random_effects import ConditionalModes, RandomEffects, RandomTerms
+from pure.models.generalised import Basis, GeneralisedModel
+from pure.models.linear import MixedModel
 from pure.reml.criterion import ENTRIES_AT_ONCE
 
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pure.contrasts import Contrasts, checked_contrasts
 from pure.errors import FormulaError
+from pure.fits.linear import RegressionFit
 from pure.formula.terms import read_formula
-from pure.model import mixed_model
-from pure.regression import RegressionFit
+from pure.matrices.contrasts import Contrasts, checked_contrasts
+from pure.models.linear import mixed_model
 
 
 def lm(

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats, Integers
-from pure.columns import Content, content
 from pure.errors import ModelError
 from pure.factors import Factor, infimum
 from pure.formula.residual import ResidualTerm
 from pure.formula.terms import label
-from pure.frame import Frame
-from pure.reml.structures import STRUCTURES, Covariance
-from pure.reml.visits import Visits
-from pure.table import Table
+from pure.matrices.columns import Content, content
+from pure.matrices.frame import Frame
+from pure.matrices.input_table import Table
+from pure.reml.visit_covariance import STRUCTURES, Covariance
+from pure.reml.visit_stage import Visits
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -9,7 +9,7 @@ import numpy as np
 
 from pure.arrays import Floats
 from pure.errors import ModelError
-from pure.weights import weight_vectors
+from pure.matrices.weights import weight_vectors
 
 Contrasts = Mapping[str, Any]
 

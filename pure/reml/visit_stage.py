@@ -18,7 +18,7 @@ from pure.reml.bundles import Bundles
 from pure.reml.cholesky import inverse_cholesky
 from pure.reml.cross_products import sparse_entries
 from pure.reml.layout import Layout, position_within
-from pure.reml.structures import Covariance
+from pure.reml.visit_covariance import Covariance
 
 MAX_SANDWICH_ENTRIES = 150_000_000
 

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats, Integers
-from pure.bases import LEARNERS, Learnt
-from pure.columns import Column, Labelled, read_column, relabelled, taken
 from pure.errors import ModelError
 from pure.factors import Factor, infimum
 from pure.formula.functions import FACTORS
 from pure.formula.terms import Formula, Term
 from pure.formula.tree import EQUALITIES, Node, column_node
-from pure.table import Table
-from pure.variables import Evaluation, as_factor, as_numbers, candidates, has_labels
+from pure.matrices.columns import Column, Labelled, read_column, relabelled, taken
+from pure.matrices.evaluation import Evaluation, as_factor, as_numbers, candidates, has_labels
+from pure.matrices.input_table import Table
+from pure.matrices.learnt import LEARNERS, Learnt
 
 # For a row with no group, in a prediction. No label of the data's can hold a NUL in R.
 UNKNOWN_GROUP = "\0"

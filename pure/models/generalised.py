@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pure.arrays import Booleans, Floats
-from pure.columns import Labelled
-from pure.contrasts import Contrasts
 from pure.errors import ModelError
 from pure.formula.terms import read_formula
 from pure.formula.tree import Node
-from pure.frame import Frame
 from pure.glmm.family import Counts, Family, NegativeBinomial, read_family
-from pure.model_matrix import encode, independent_columns
-from pure.predictor import FixedColumns, Predictor, random_part, read_rows
+from pure.matrices.columns import Labelled
+from pure.matrices.contrasts import Contrasts
+from pure.matrices.encoding import encode, independent_columns
+from pure.matrices.frame import Frame
+from pure.models.predictor import FixedColumns, Predictor, random_part, read_rows
 
 # How far a proportion times its total may be from a whole number.
 ROUNDING = 1e-6

@@ -1,0 +1,1 @@
+"""The public functions and the fits that they return, with the results that lie behind those."""

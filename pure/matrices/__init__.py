@@ -1,0 +1,1 @@
+"""From a table to a model matrix: `input_table` -> `columns` -> `frame` -> `encoding`."""
