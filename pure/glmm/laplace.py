@@ -6,17 +6,31 @@ determinant has the expected weights, which are the observed ones only under a c
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pure.arrays import Floats, Integers
+from pure.glmm.effects import Effects
 from pure.glmm.equations import Equations, Uncertainty
+from pure.glmm.family import Counts, Family
 from pure.reml.criterion import spans
 
-if TYPE_CHECKING:
-    from pure.glmm.likelihood import Likelihood
+
+@dataclass(frozen=True, eq=False)
+class Integrand:
+    """The joint density of the counts and the random effects. The likelihood is its integral over the effects."""
+
+    family: Family
+    counts: Counts
+    basis: Floats  # (rows, p)
+    offset: Floats  # (rows,)
+    effects: Effects
+
+    def fixed_part(self, parameters: Floats) -> Floats:
+        return self.offset + parameters[:, self.effects.variances :] @ self.basis.T
 
 
 class Mode(NamedTuple):
@@ -25,6 +39,9 @@ class Mode(NamedTuple):
     eta: Floats  # (runs, rows)
     scores: Floats  # a, with b = Ga; at the mode it is Z's: (runs, effects)
     error: Floats  # roughly how far out eta may be: (runs,)
+
+    def of_runs(self, runs: Integers) -> Mode:
+        return Mode(self.eta[runs], self.scores[runs], self.error[runs])
 
 
 class Tangents(NamedTuple):
@@ -36,10 +53,10 @@ class Tangents(NamedTuple):
 
 
 class LaplacePoint:
-    def __init__(self, likelihood: Likelihood, parameters: Floats, mode: Mode) -> None:
-        self.likelihood, self.parameters, self.mode, self.effects = likelihood, parameters, mode, likelihood.effects
+    def __init__(self, integrand: Integrand, parameters: Floats, mode: Mode) -> None:
+        self.integrand, self.parameters, self.mode, self.effects = integrand, parameters, mode, integrand.effects
         self.variances = parameters[:, : self.effects.variances]
-        self.rows = likelihood.family.slopes(mode.eta, likelihood.counts)
+        self.rows = integrand.family.slopes(mode.eta, integrand.counts)
         self.expected = self.observed = Equations(self.effects, self.variances, self.rows.weight)
         if self.rows.curvature is not self.rows.weight:
             self.observed = Equations(self.effects, self.variances, self.rows.curvature)
@@ -47,16 +64,12 @@ class LaplacePoint:
         # a'E_i a
         self.forms = (mode.scores[:, None] @ self.spread)[:, 0]
 
-    def of_runs(self, runs: Integers) -> LaplacePoint:
-        mode = Mode(*(each[runs] for each in self.mode))
-        return self.likelihood.of_runs(runs).point(self.parameters[runs], mode)
-
     @cached_property
     def value(self) -> Floats:
         return self._by_laplace()
 
     def _by_laplace(self) -> Floats:
-        deviance = -2 * self.likelihood.family.log_likelihood(self.mode.eta, self.likelihood.counts).sum(axis=1)
+        deviance = -2 * self.integrand.family.log_likelihood(self.mode.eta, self.integrand.counts).sum(axis=1)
         return deviance + (self.forms * self.variances).sum(axis=1) + self.expected.log_determinant
 
     @cached_property
@@ -72,12 +85,9 @@ class LaplacePoint:
 
     @cached_property
     def tangents(self) -> Tangents:
-        basis = self.likelihood.basis
         shifts = np.empty((*self.mode.eta.shape, self.parameters.shape[1]))
-        shifts[..., : self.effects.variances], shifts[..., self.effects.variances :] = (
-            self.effects.to_rows(self.spread),
-            basis,
-        )
+        shifts[..., : self.effects.variances] = self.effects.to_rows(self.spread)
+        shifts[..., self.effects.variances :] = self.integrand.basis
         weighed = self.rows.curvature[..., None] * shifts
         scores, effects = self.observed.solve(-self.effects.totals(weighed))
         eta = shifts + self.effects.to_rows(effects)
@@ -118,7 +128,7 @@ class LaplacePoint:
     def _in_parameters(self, of_rows: Floats, of_variances: Floats) -> Floats:
         """A coefficient shifts eta by its column, and a variance by Z E_i a."""
         through_rows = (self.effects.totals(of_rows)[:, None] @ self.spread)[:, 0]
-        gradient = np.concatenate([of_variances + through_rows, of_rows @ self.likelihood.basis], axis=1)
+        gradient = np.concatenate([of_variances + through_rows, of_rows @ self.integrand.basis], axis=1)
         for size, span in zip(self.effects.sizes, spans(self.effects.sizes), strict=True):
             if size > 1:
                 matrix = gradient[:, span].reshape(-1, size, size)

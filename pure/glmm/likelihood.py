@@ -7,10 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pure.arrays import Floats, Integers
-from pure.glmm.effects import Effects
 from pure.glmm.equations import Equations
-from pure.glmm.family import Counts, Family
-from pure.glmm.laplace import LaplacePoint, Mode
+from pure.glmm.laplace import Integrand, LaplacePoint, Mode
 from pure.glmm.quadrature import QuadraturePoint
 from pure.glmm.regression import damped
 from pure.reml.chart import symmetric_directions
@@ -24,13 +22,8 @@ DIFFERENCE_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
-    family: Family
-    counts: Counts
-    basis: Floats  # (rows, p)
-    offset: Floats  # (rows,)
-    effects: Effects
-    nodes: int = 1
+class Likelihood(Integrand):
+    nodes: int = 1  # of quadrature; one is Laplace's approximation
 
     @property
     def runs_at_once(self) -> int:
@@ -38,9 +31,6 @@ class Likelihood:
 
     def of_runs(self, runs: Integers | slice) -> Likelihood:
         return replace(self, counts=self.counts.of_runs(runs))
-
-    def fixed_part(self, parameters: Floats) -> Floats:
-        return self.offset + parameters[:, self.effects.variances :] @ self.basis.T
 
     def at(self, parameters: Floats, guess: Floats) -> LaplacePoint:
         """Newton's method finds the mode from a `guess` at eta, which need not be one that the model can give."""
@@ -93,4 +83,6 @@ class Likelihood:
         return np.split(self.of_runs(twice).point(moved(point.parameters, steps), there).gradient, 2)
 
     def point(self, parameters: Floats, mode: Mode) -> LaplacePoint:
-        return (LaplacePoint if self.nodes == 1 else QuadraturePoint)(self, parameters, mode)
+        if self.nodes == 1:
+            return LaplacePoint(self, parameters, mode)
+        return QuadraturePoint(self, parameters, mode, self.nodes)

@@ -6,17 +6,13 @@ A level's effect is sigma u. The nodes lie at u = sigma a + tau x, where tau^2 =
 from __future__ import annotations
 
 from functools import cache, cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from pure.arrays import Floats
 from pure.glmm.family import Counts
-from pure.glmm.laplace import LaplacePoint, Mode
-
-if TYPE_CHECKING:
-    from pure.glmm.likelihood import Likelihood
+from pure.glmm.laplace import Integrand, LaplacePoint, Mode
 
 # The gradient at a variance of zero is a limit. Here it is within rounding error of that.
 LEAST_SIGMA = 1e-5
@@ -25,22 +21,22 @@ LEAST_SIGMA = 1e-5
 class QuadraturePoint(LaplacePoint):
     """Arrays are (runs, levels, nodes) or (runs, rows, nodes)."""
 
-    def __init__(self, likelihood: Likelihood, parameters: Floats, mode: Mode) -> None:
-        super().__init__(likelihood, parameters, mode)
+    def __init__(self, integrand: Integrand, parameters: Floats, mode: Mode, nodes: int) -> None:
+        super().__init__(integrand, parameters, mode)
         (term,), (place,) = self.effects.layout.terms, self.effects.places
         _, block, columns = self.effects.of_term(0)
         self._group, self._values = term.group, term.values[:, 0]
         self._own = place.tier.width * block + columns[:, 0]
-        self._nodes, log_weights = _rule(likelihood.nodes)
+        self._nodes, log_weights = _rule(nodes)
 
         self._sigma = np.maximum(np.sqrt(self.variances), LEAST_SIGMA)[..., None]
         self._information = self._group.totals(self.rows.weight * self._values**2)[..., None]
         self._tau = (1 + self._sigma**2 * self._information) ** -0.5
         self._u = self._sigma * mode.scores[:, self._own, None] + self._tau * self._nodes
         shifts = (self._sigma * self._u)[:, self._group.codes] * self._values[:, None]
-        self._eta = likelihood.fixed_part(parameters)[..., None] + shifts
-        self._counts = Counts(*(each[..., None] for each in likelihood.counts))
-        logs = self._by_level(likelihood.family.log_likelihood(self._eta, self._counts)) - self._u**2 / 2 + log_weights
+        self._eta = integrand.fixed_part(parameters)[..., None] + shifts
+        self._counts = Counts(*(each[..., None] for each in integrand.counts))
+        logs = self._by_level(integrand.family.log_likelihood(self._eta, self._counts)) - self._u**2 / 2 + log_weights
         self._log_integrals = special.logsumexp(logs, axis=-1, keepdims=True)
         self._shares = np.exp(logs - self._log_integrals)
 
@@ -53,7 +49,7 @@ class QuadraturePoint(LaplacePoint):
     @cached_property
     def gradient(self) -> Floats:
         sigma, tau, codes = self._sigma, self._tau, self._group.codes
-        row_scores = self.likelihood.family.slopes(self._eta, self._counts).score
+        row_scores = self.integrand.family.slopes(self._eta, self._counts).score
         scores = self._by_level(row_scores * self._values[:, None])
         slopes = sigma * scores - self._u
 
@@ -70,7 +66,7 @@ class QuadraturePoint(LaplacePoint):
         of_effects = np.zeros_like(self.mode.scores)
         of_effects[:, self._own] = (of_centre / sigma)[..., 0]
         gradient = self._in_parameters(self._as_the_mode_follows(of_weights, of_effects), of_variance)
-        gradient[:, 1:] -= 2 * (self._shares[:, codes] * row_scores).sum(axis=-1) @ self.likelihood.basis
+        gradient[:, 1:] -= 2 * (self._shares[:, codes] * row_scores).sum(axis=-1) @ self.integrand.basis
         return gradient
 
     def _by_level(self, values: Floats) -> Floats:

@@ -34,6 +34,7 @@ HUGE_VARIANCE = 10
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
+    likelihood: Likelihood
     point: LaplacePoint
     converged: Booleans
     evaluations: int
@@ -41,7 +42,7 @@ class Optimum:
 
     @cached_property
     def _chart(self) -> Chart:
-        return _chart(self.point, self.point.likelihood.hessian(self.point))
+        return _chart(self.point, self.likelihood.hessian(self.point))
 
     @cached_property
     def covariance(self) -> Floats:
@@ -137,11 +138,13 @@ def minimise(likelihood: Likelihood, start: Floats, tolerance: float = TOLERANCE
             trial[worse] = nearest_valid(here[worse] + step[worse], sizes, unbounded, scale=1)
             if not better.any():
                 continue
-            point = point.of_runs(np.flatnonzero(better))
+            kept = np.flatnonzero(better)
+            part = part.of_runs(kept)
+            point = part.point(point.parameters[kept], point.mode.of_runs(kept))
         moved = active[better]
         before, is_newton = decrement[moved], evaluations > EVALUATIONS_BEFORE_NEWTON
         hessian[moved] = curvature = (
-            point.likelihood.hessian(point)
+            part.hessian(point)
             if is_newton
             else _updated(hessian[moved], point, point.parameters - here[moved], gradient[moved], before < NEAR)
         )
@@ -167,7 +170,7 @@ def minimise(likelihood: Likelihood, start: Floats, tolerance: float = TOLERANCE
         eta_step[moved] = foreseen / np.maximum(np.abs(foreseen).max(axis=1, keepdims=True), 1)
     if len(point.parameters) < runs or not better.all():
         point = likelihood.at(here, eta)
-    return Optimum(point, converged, evaluations, np.full(runs, np.inf))
+    return Optimum(likelihood, point, converged, evaluations, np.full(runs, np.inf))
 
 
 def _convex(hessian: Floats, free: Booleans) -> Floats:

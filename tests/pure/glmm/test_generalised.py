@@ -80,7 +80,7 @@ def test_quadrature_reaches_the_integral(link):
 @pytest.mark.parametrize("link", MEANS)
 @pytest.mark.parametrize(("terms", "nagq"), [("(x|g) + (1|h) + (1|g:a)", 1), ("(0 + x|g)", 4)])
 def test_the_gradient_and_the_hessian_are_the_criterions(link, terms, nagq):
-    likelihood = fitted(link, terms, nagq=nagq)._solution.optimum.point.likelihood
+    likelihood = fitted(link, terms, nagq=nagq)._solution.optimum.likelihood
     rng, sizes = np.random.RandomState(0), likelihood.effects.sizes
 
     def parameters(shift):
@@ -154,7 +154,7 @@ def test_the_optimum_is_found_from_far_away():
     optimum = pure.glmer(LMER["b"], with_events(trial("b"), "count", 20), "poisson", SUM)._solution.optimum
     starts = np.tile(optimum.point.parameters, (4, 1))
     starts[:, :6] = [[0], [1e-6], [3], [100]]
-    found = minimise(optimum.point.likelihood.of_runs(np.zeros(4, int)), starts)
+    found = minimise(optimum.likelihood.of_runs(np.zeros(4, int)), starts)
     assert found.converged.all()
     assert found.point.value == pytest.approx(optimum.point.value[0], abs=1e-7)
 
