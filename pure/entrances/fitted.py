@@ -11,15 +11,17 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats, Integers
-from pure.fits.base import Fit
+from pure.fits.base import Fit, f_tests, results_of
 from pure.fits.linear import RegressionFit
+from pure.fits.linear_results import LinearResults
+from pure.fits.results import Results
 from pure.formula.residual import read_residual
 from pure.formula.terms import Term
 from pure.formula.tree import Node
 from pure.inference.hypotheses import hypotheses
-from pure.inference.tables import f_table
 from pure.matrices.columns import relabelled
 from pure.matrices.frame import Frame
+from pure.models.linear import MixedModel
 
 # By a group and two of its effects, as `correlations` names them. A variance has the same effect twice.
 Elements = Mapping[tuple[str, str, str], float]
@@ -61,7 +63,8 @@ class Outline:
 
 def outline(fit: Fit, residual: str | None) -> Outline:
     """`residual` is the argument that the fit was given."""
-    model, errors = fit._model, read_residual(residual)
+    results: Results = results_of(fit)
+    model, errors = results.model, read_residual(residual)
     frame, terms, fixed = model.frame, model.formula.fixed, model.fixed
 
     def effect(term: Term, are_groups: bool = True) -> Effect:
@@ -73,13 +76,13 @@ def outline(fit: Fit, residual: str | None) -> Outline:
         column_terms=[terms.labels[at] if at >= 0 else "" for at in fixed.encoding.assign[fixed.kept]],
         random=[
             RandomBlock(name, effect(part.term.group), part.encoding.names, part.design.group.codes, part.design.values)
-            for name, part, _ in fit._random._roots()
+            for name, part, _ in results.random.roots()
         ],
         by=effect(errors.by),
         structure=errors.structure,
         visit=effect(errors.visit),
         patient=effect(errors.patient),
-        visits=fit._model.residual.visit_names if isinstance(fit, RegressionFit) else [],
+        visits=model.residual.visit_names if isinstance(model, MixedModel) else [],
     )
 
 
@@ -94,7 +97,8 @@ def type_3_tests(fit: RegressionFit, references: Mapping[str, str], as_sas: bool
 
     Where there is one term, lmerTest tests Type I's rows, and SAS each level's difference from the reference.
     """
-    model, values = fit._model, dict(fit._model.frame.values)
+    model: MixedModel = results_of(fit).model
+    values = dict(model.frame.values)
     for node in model.formula.fixed.variables:
         if (reference := references.get(str(node))) is not None:
             column = model.frame.labelled(node)
@@ -103,30 +107,24 @@ def type_3_tests(fit: RegressionFit, references: Mapping[str, str], as_sas: bool
         tests = [np.eye(len(model.fixed.kept))[1:]]
     else:
         tests = hypotheses(replace(model, frame=replace(model.frame, values=values)), 3)
-    return f_table(model.formula.fixed.labels, [fit._f_test(rows, 0, ddf) for rows in tests])
+    return f_tests(fit, model.formula.fixed.labels, tests, ddf)
 
 
 def held_at(fit: RegressionFit, covariances: Elements, correlations: Elements) -> RegressionFit | None:
     """The same model with its variances as given, and nothing optimised. None unless they are a whole, valid set."""
+    results: LinearResults = results_of(fit)
     try:
-        variances = np.concatenate(
-            [*_random(fit, covariances, correlations), _residual(fit, covariances, correlations)]
-        )
+        random = _random(results, covariances, correlations)
+        variances = np.concatenate([*random, _residual(results.model, covariances, correlations)])[None]
     except (KeyError, _Invalid):
         return None
-    point = fit._criterion.at(variances[None])
+    point = results.criterion.at(variances)
     if not np.isfinite(point.value[0]):
         return None
-    solution, effects = copy.copy(fit._solution), point.fixed_effects()
-    change = (effects.estimates - solution._effects.estimates) @ solution._to_coefficients.T
-    solution.optimum = replace(fit._optimum, variances=variances[None], point=point, derivatives=point.derivatives())
-    solution._effects, solution._methods, solution.coefficients = effects, {}, solution.coefficients + change
-
-    held = copy.copy(fit)
-    held._solution, held._optimum, held._estimates = solution, solution.optimum, solution.coefficients[0]
-    held._random = type(fit._random)(fit._model, variances[None], fit.reml)
-    held.criterion = float(point.value[0]) + fit._model.constant(fit.reml)
-    # Its tests must leave no notes on the fit that it was copied from.
+    solution = copy.copy(results.solution)
+    solution.hold_at(variances, point)
+    held = type(fit)(LinearResults(results.model, results.reml, results.criterion, solution))
+    # Notes on the search are about the optimum. They are copied, so that its tests add none to the fit's own.
     held.notes = list(fit.notes)
     return held
 
@@ -139,11 +137,11 @@ def _either_way(elements: Elements, group: str, first: str, second: str) -> floa
     return elements.get((group, first, second), elements.get((group, second, first)))
 
 
-def _random(fit: RegressionFit, covariances: Elements, correlations: Elements) -> list[Floats]:
+def _random(results: LinearResults, covariances: Elements, correlations: Elements) -> list[Floats]:
     """Each term's matrix on the criterion's scale, flattened."""
-    groups = {id(part): name for name, part, _ in fit._random._roots()}
+    groups = {id(part): name for name, part, _ in results.random.roots()}
     matrices = []
-    for part in fit._model.random:
+    for part in results.model.random:
         group, names = groups[id(part)], part.encoding.names
         matrix = np.diag([float(covariances[group, name, name]) for name in names])
         if matrix.min() < 0:
@@ -153,7 +151,7 @@ def _random(fit: RegressionFit, covariances: Elements, correlations: Elements) -
             if covariance is None:
                 covariance = correlations[group, names[a], names[b]] * np.sqrt(matrix[a, a] * matrix[b, b])
             matrix[a, b] = matrix[b, a] = covariance
-        change = np.linalg.inv(part.to_effects * fit._model.fixed.scale)
+        change = np.linalg.inv(part.to_effects * results.model.fixed.scale)
         values, vectors = np.linalg.eigh(change @ matrix @ change.T)
         # Rounding can take a matrix on the boundary just past it.
         if values[0] < -1e-4 * values[-1]:
@@ -162,9 +160,8 @@ def _random(fit: RegressionFit, covariances: Elements, correlations: Elements) -
     return matrices
 
 
-def _residual(fit: RegressionFit, covariances: Elements, correlations: Elements) -> Floats:
+def _residual(model: MixedModel, covariances: Elements, correlations: Elements) -> Floats:
     """Any correlations between visits and then the variances, each from the first element that is given of it."""
-    model = fit._model
     residual, unit = model.residual, model.fixed.scale**2 * model.mean_weight
     if residual.visits is None:
         variances = np.array([covariances["Residual", name, name] for name in residual.names])

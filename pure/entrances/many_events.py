@@ -10,7 +10,7 @@ from pure.entrances.many import TOLERANCE, USUAL_STACK
 from pure.factors import Factor
 from pure.glmm.effects import Effects
 from pure.glmm.family import Counts, read_family
-from pure.glmm.regression import Regression, regression
+from pure.glmm.regression import regression
 from pure.inference.design_df import DesignDf
 from pure.inference.hypotheses import hypotheses
 from pure.inference.ls_means import mean_rows
@@ -66,7 +66,8 @@ class EventReplications:
         start = regression(family, counts, self._columns, self._offset)
         if not (finite := ~start.may_be_separated).any():
             return finite, None
-        start, counts = Regression._make(each[finite] for each in start), counts.of_runs(np.flatnonzero(finite))
+        runs = np.flatnonzero(finite)
+        start, counts = start.of_runs(runs), counts.of_runs(runs)
         return finite, GeneralisedSolution(
             family, counts, self._columns, self._offset, start, self._effects, self._doubtful, tolerance=TOLERANCE
         )

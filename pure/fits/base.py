@@ -3,40 +3,35 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats
 from pure.errors import ModelError, flag
+from pure.fits.results import Results
 from pure.inference.hypotheses import caveats, hypotheses
-from pure.inference.ls_means import mean_rows
-from pure.inference.multiplicity import Means, adjustment
 from pure.inference.prediction import Predicted
-from pure.inference.random_effects import RandomTerms
 from pure.inference.satterthwaite import independent_count
-from pure.inference.solution import Estimates
-from pure.inference.tables import JointTest, check_level, chi_square_tail, f_table
+from pure.inference.tables import check_level, chi_square_tail, f_table
 from pure.matrices.frame import Frame, evaluate, with_levels_of
 from pure.matrices.input_table import Table
 from pure.matrices.weights import named_rows, right_hand_side
-from pure.models.predictor import Predictor
 
 
 class Fit(ABC):
-    _model: Predictor
-    _random: RandomTerms
-
-    def __init__(self, criterion: float, log_likelihood: float, converged: bool) -> None:
+    def __init__(self, results: Results) -> None:
+        self._results, self._model, self._random = results, results.model, results.random
         self.formula = self._model.formula.text
         self.n_obs = len(self._model.frame)
-        self.converged = converged
-        self.criterion = criterion
-        self.log_likelihood = log_likelihood
+        self.converged = bool(results.converged[0])
+        self.criterion = float(results.value[0])
+        self.log_likelihood = log_likelihood = self._log_likelihood()
         self.aic = -2 * log_likelihood + 2 * self._model.n_parameters
         self.bic = -2 * log_likelihood + float(np.log(self.n_obs)) * self._model.n_parameters
 
@@ -79,37 +74,13 @@ class Fit(ABC):
     @abstractmethod
     def _notes_on_the_variances(self) -> list[str]: ...
 
-    @abstractmethod
-    def _t_tests(self, names: Sequence[str], rows: Floats, level: float, ddf: Any, rhs: Any = 0) -> pd.DataFrame: ...
-
-    @abstractmethod
-    def _f_test(self, rows: Floats, rhs: Any, ddf: Any) -> JointTest: ...
-
-    @abstractmethod
-    def _refitted(self, outcome: Floats) -> Self: ...
-
-    @abstractmethod
-    def _stack_tests(self, stack: Any, rows: Floats, ddf: Any) -> Estimates:
-        """For each of a stack's runs, the estimates of `rows` times the coefficients."""
-
-    @abstractmethod
-    def _covariance_of(self, rows: Floats, ddf: Any) -> Floats: ...
-
-    def _means(
-        self, term: Any, pairwise: bool, adjust: Any, by: Any, at: Any, control: Any, trend: Any = None
-    ) -> Means:
-        pairwise = flag("pairwise", pairwise)
-        method, control = adjustment(adjust, pairwise, control)
-        return Means(mean_rows(self._model, term, pairwise, by, at, control, trend), method)
-
-    def _table_of(self, means: Means, level: float, ddf: Any, sign: str = " - ") -> pd.DataFrame:
-        table = self._t_tests(means.rows.names(sign), means.rows.testable, level, ddf)
-        return means.finished(table, level, lambda rows: self._covariance_of(rows, ddf))
+    def _log_likelihood(self) -> float:
+        return -self.criterion / 2
 
     def _anova(self, kind: int | str, ddf: Any) -> pd.DataFrame:
-        tests = [self._f_test(rows, 0, ddf) for rows in hypotheses(self._model, kind)]
-        self._note(*caveats(self._model, kind))
-        return f_table(self._model.formula.fixed.labels, tests)
+        table = f_tests(self, self._model.formula.fixed.labels, hypotheses(self._model, kind), ddf)
+        add_notes(self, caveats(self._model, kind))
+        return table
 
     def _contest(self, given: Any, joint: bool, rhs: Any, level: float, ddf: Any) -> pd.DataFrame:
         check_level(level)
@@ -118,8 +89,8 @@ class Fit(ABC):
         if flag("joint", joint):
             if independent_count(np.column_stack([rows, rhs])) > independent_count(rows):
                 raise ModelError("The rows of L depend on each other, and rhs contradicts that.")
-            return f_table(["joint"], [self._f_test(rows, rhs, ddf)])
-        return self._t_tests(names, rows, level, ddf, rhs)
+            return f_tests(self, ["joint"], [rows], ddf, rhs)
+        return self._results.t_tests(names, rows, level, ddf, rhs)
 
     def _refuse_other_rows(self, other: Fit) -> None:
         mine, theirs = self._model.frame, other._model.frame
@@ -128,18 +99,6 @@ class Fit(ABC):
                 f"Missing values left the two fits with different rows ({len(mine):,} and {len(theirs):,} of "
                 f"{len(mine.index):,}). Fit both to the rows that are complete for both."
             )
-
-    def _likelihood_ratio(self, other: Fit) -> pd.DataFrame:
-        """Both are by maximum likelihood."""
-        if not (self.converged and other.converged):
-            raise ModelError("One of the two models did not converge by ML, so they cannot be compared.")
-        fits = sorted((self, other), key=lambda fit: fit._model.n_parameters)
-        table = pd.DataFrame(
-            [(f.formula, f._model.n_parameters, f.aic, f.bic, f.log_likelihood, f.criterion) for f in fits],
-            columns=["model", "n_parameters", "aic", "bic", "log_likelihood", "deviance"],
-        )
-        df, statistic = table["n_parameters"].diff(), (-table["deviance"].diff()).clip(lower=0)
-        return table.assign(df=df, statistic=statistic, p_value=chi_square_tail(statistic, df))
 
     @abstractmethod
     def _fixed_part(self, rows: Floats, are_own: bool) -> Floats:
@@ -166,8 +125,35 @@ class Fit(ABC):
         )
         return with_levels_of(model.frame, frame)
 
-    def _note(self, *notes: str) -> None:
-        self.notes.extend(note for note in notes if note not in self.notes)
+
+# The one way for the engine's other modules to reach a fit's results. A public attribute would be promised to users.
+results_of: Callable[[Fit], Any] = attrgetter("_results")
+
+
+def add_notes(fit: Fit, notes: Iterable[str]) -> None:
+    fit.notes.extend(note for note in notes if note not in fit.notes)
+
+
+def f_tests(fit: Fit, terms: Sequence[str], rows_of_each: Sequence[Floats], ddf: Any, rhs: Any = 0) -> pd.DataFrame:
+    results: Results = results_of(fit)
+    tests = [results.f_test(rows, rhs, ddf) for rows in rows_of_each]
+    if notes := results.notes_on(tests):
+        add_notes(fit, notes)
+    return f_table(terms, tests)
+
+
+def compared(first: Fit, second: Fit) -> pd.DataFrame:
+    """The likelihood-ratio test between two fits by maximum likelihood."""
+    if not (first.converged and second.converged):
+        raise ModelError("One of the two models did not converge by ML, so they cannot be compared.")
+    rows = [
+        (fit.formula, results_of(fit).model.n_parameters, fit.aic, fit.bic, fit.log_likelihood, fit.criterion)
+        for fit in (first, second)
+    ]
+    table = pd.DataFrame(rows, columns=["model", "n_parameters", "aic", "bic", "log_likelihood", "deviance"])
+    table = table.sort_values("n_parameters", kind="stable", ignore_index=True)
+    df, statistic = table["n_parameters"].diff(), (-table["deviance"].diff()).clip(lower=0)
+    return table.assign(df=df, statistic=statistic, p_value=chi_square_tail(statistic, df))
 
 
 def note_on_peaks(gap: float) -> list[str]:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,22 +11,19 @@ import pandas as pd
 from pure.arrays import Booleans, Floats
 from pure.errors import ModelError
 from pure.fits.arguments import generator_for, read_outcomes
-from pure.fits.base import NOT_IDENTIFIED, Fit, note_on_peaks
-from pure.fits.generalised_results import estimate
+from pure.fits.base import NOT_IDENTIFIED, Fit, compared, note_on_peaks
+from pure.fits.generalised_results import GeneralisedResults
 from pure.fits.refits import Refits
-from pure.fits.stacks import GeneralisedStack, generalised_stacks
 from pure.fits.summary import as_text
 from pure.glmm.family import NegativeBinomial
 from pure.glmm.search import HUGE_VARIANCE
-from pure.inference.design_df import DesignDf
+from pure.inference.design_df import denominator_df
 from pure.inference.generalised_profile import generalised_profile
 from pure.inference.ls_means import differences
 from pure.inference.marginal_means import marginals
+from pure.inference.multiplicity import Means
 from pure.inference.prediction import wants_interval
-from pure.inference.random_effects import ConditionalModes
-from pure.inference.satterthwaite import independent_count
-from pure.inference.solution import Estimates
-from pure.inference.tables import JointTest, back_transformed, t_table
+from pure.inference.tables import back_transformed, t_table
 from pure.models.generalised import GeneralisedModel
 
 FEW_NODES = 10
@@ -42,21 +37,16 @@ class GeneralisedFit(Fit):
     other rows cannot estimate is NaN.
     """
 
+    _results: GeneralisedResults
     _model: GeneralisedModel
-    _usual_ddf = "asymptotic"
 
-    def __init__(self, model: GeneralisedModel, nodes: int = 1) -> None:
-        try:
-            self._model, self._basis, self._separated, self._solution = estimate(model, nodes)
-        except np.linalg.LinAlgError:
-            raise ModelError("The random effects fit the outcome almost exactly, so there is no estimate.") from None
-        model, solution, self._nodes = self._model, self._solution, nodes
-        self._estimates = self._basis.to_coefficients @ solution.coefficients[0]
-        self._random = ConditionalModes(model, solution.variances, solution.optimum)
-
-        self.family, self.link, self.separated = model.family.name, model.family.link, bool(self._separated.any())
-        criterion = float(solution.value[0]) - 2 * model.constant
-        super().__init__(criterion, -criterion / 2, bool(solution.converged[0]))
+    def __init__(self, results: GeneralisedResults) -> None:
+        super().__init__(results)
+        self._basis, self._solution = results.basis, results.solution
+        self._separated, self._nodes = results.separated, results.nodes
+        self._estimates = results.basis.to_coefficients @ results.solution.coefficients[0]
+        self.family, self.link = results.model.family.name, results.model.family.link
+        self.separated = bool(results.separated.any())
 
     def dispersion(self) -> pd.DataFrame:
         """The negative binomial's k, where a count's variance is mean + k mean^2. Other families have no row."""
@@ -66,7 +56,7 @@ class GeneralisedFit(Fit):
 
     def coefficients(self, *, level: float = 0.95, ddf: str | float = "asymptotic") -> pd.DataFrame:
         """A Wald test and an interval for each coefficient that is not aliased, on the link scale."""
-        return self._t_tests(self._model.fixed.names, np.eye(len(self._estimates)), level, ddf)
+        return self._results.coefficient_table(level, ddf)
 
     def vcov(self) -> Floats:
         """The covariance matrix of the coefficients."""
@@ -91,14 +81,14 @@ class GeneralisedFit(Fit):
         `type="response"` transforms them back, as emmeans does, and makes each difference a ratio of odds, hazards or
         rates. The tests stay those of the link scale.
         """
-        means, family = self._means(term, pairwise, adjust, by, at, control), self._model.family
+        means, family = Means.of(self._model, term, pairwise, adjust, by, at, control), self._model.family
         if _choice("type", type, ("link", "response")) == "link":
-            return self._table_of(means, level, ddf)
+            return self._results.means_table(means, level, ddf)
         if not pairwise:
-            return back_transformed(self._table_of(means, level, ddf), family.mean, family.mean_slope)
+            return back_transformed(self._results.means_table(means, level, ddf), family.mean, family.mean_slope)
         if not family.has_ratios:
             raise ModelError("A difference of probits is no ratio. For differences in risk, use marginal_means.")
-        return back_transformed(self._table_of(means, level, ddf, " / "), np.exp, np.exp)
+        return back_transformed(self._results.means_table(means, level, ddf, " / "), np.exp, np.exp)
 
     def trends(
         self,
@@ -114,7 +104,8 @@ class GeneralisedFit(Fit):
         control: Any = None,
     ) -> pd.DataFrame:
         """Slopes in a covariate as `lmer` has them, on the link scale."""
-        return self._table_of(self._means(term, pairwise, adjust, by, at, control, str(covariate)), level, ddf)
+        means = Means.of(self._model, term, pairwise, adjust, by, at, control, str(covariate))
+        return self._results.means_table(means, level, ddf)
 
     def confint(self, *, level: float = 0.95) -> pd.DataFrame:
         """Profile-likelihood limits for any standard deviations and correlations, and then for the coefficients."""
@@ -147,7 +138,7 @@ class GeneralisedFit(Fit):
             means, gradients = both[:, 0], both[:, 1:]
         gradients[np.isnan(means)] = np.nan
         errors = np.sqrt((gradients @ solution.whole_covariance[0] * gradients).sum(axis=1))
-        df = self._df(gradients[:, None, solution.variances.shape[1] :], ddf)
+        df = denominator_df(gradients[:, None, solution.variances.shape[1] :], ddf, self._results.design_df)
         table = t_table(names, means, errors, df, level)
         if contrast is None:
             return back_transformed(table, family.mean, family.mean_slope).drop(columns=["statistic", "p_value"])
@@ -172,7 +163,7 @@ class GeneralisedFit(Fit):
         self._refuse_other_rows(other)
         if not np.array_equal(self._model.counts, other._model.counts):
             raise ModelError("The two models were fitted to different data: their outcomes differ.")
-        return self._likelihood_ratio(other)
+        return compared(self, other)
 
     def predict(
         self,
@@ -196,7 +187,7 @@ class GeneralisedFit(Fit):
         if random and self._model.random:
             raise ModelError("A generalised model has intervals only without the random effects: give random=False.")
         rows, places = np.unique(predicted.estimable_rows(self._model.fixed), axis=0, return_inverse=True)
-        tests = self._t_tests([""] * len(rows), rows, level, ddf).iloc[places.ravel()]
+        tests = self._results.t_tests([""] * len(rows), rows, level, ddf).iloc[places.ravel()]
         table = predicted.table(tests["std_error"].to_numpy(), tests["df"].to_numpy(), level)
         return table if is_link else back_transformed(table, family.mean, family.mean_slope)
 
@@ -213,9 +204,8 @@ class GeneralisedFit(Fit):
         events, is_one = read_outcomes(outcomes, self._model.frame)
         self._model.check_events(events)
         if is_one:
-            return self._refitted(events[0])
-        stacks = [] if self.separated else generalised_stacks(self._model, self._basis, self._nodes, events)
-        return Refits(self, events, stacks)
+            return type(self)(self._results.refitted(events[0]))
+        return Refits(self, events, self._results.stacks(events))
 
     def fitted(self) -> pd.Series:
         """The fitted risk or count, random effects included, of each row used."""
@@ -223,11 +213,8 @@ class GeneralisedFit(Fit):
 
     def residuals(self, type: str = "deviance") -> pd.Series:
         """For each row used: the "deviance", "pearson" or "response" residual."""
-        kind, family, counts = (
-            _choice("type", type, ("deviance", "pearson", "response")),
-            self._model.family,
-            self._model.counts,
-        )
+        kind = _choice("type", type, ("deviance", "pearson", "response"))
+        family, counts = self._model.family, self._model.counts
         fitted, eta, (events, sizes) = self.fitted(), self._solution.eta, counts
         means = family.mean(eta)
         values = events / np.where(sizes > 0, sizes, 1) - means
@@ -290,50 +277,6 @@ class GeneralisedFit(Fit):
         if are_own:
             values[self._separated] = np.inf * self._model.family.sides(self._model.counts)[0, self._separated]
         return values
-
-    def _in_the_basis(self, rows: Floats) -> Floats:
-        return np.where(self._basis.can_estimate(rows)[:, None], rows @ self._basis.to_coefficients, np.nan)
-
-    def _t_tests(self, names: Sequence[str], rows: Floats, level: float, ddf: Any, rhs: Any = 0) -> pd.DataFrame:
-        local = self._in_the_basis(rows)
-        estimates, errors = self._solution.estimates(local)
-        return t_table(names, estimates[0], errors[0], self._df(local[:, None], ddf), level, rhs)
-
-    def _stack_tests(self, stack: GeneralisedStack, rows: Floats, ddf: Any) -> Estimates:
-        local = self._in_the_basis(rows)
-        estimates, errors = stack.solution.estimates(local)
-        return Estimates(estimates, errors, np.broadcast_to(self._df(local[:, None], ddf), errors.shape))
-
-    def _covariance_of(self, rows: Floats, ddf: Any) -> Floats:
-        local = self._in_the_basis(rows)
-        return local @ self._solution.covariance[0] @ local.T
-
-    def _refitted(self, outcome: Floats) -> Self:
-        return type(self)(self._model.with_events(outcome), self._nodes)
-
-    def _f_test(self, rows: Floats, rhs: Any, ddf: Any) -> JointTest:
-        local = self._in_the_basis(rows)
-        if not len(rows) or np.isnan(local).any():
-            return JointTest(independent_count(rows) if len(rows) else 0, np.array([np.nan]), np.array([np.nan]))
-        q, statistic = self._solution.f_statistic(local, rhs)
-        return JointTest(q, self._df(local[None], ddf), statistic)
-
-    def _df(self, hypotheses: Floats, ddf: Any) -> Floats:
-        """For each of (hypotheses, rows, p)."""
-        known, df = ~np.isnan(hypotheses).any(axis=(1, 2)), np.full(len(hypotheses), np.nan)
-        if isinstance(ddf, Real) and not isinstance(ddf, bool) and float(ddf) > 0:
-            df[known] = float(ddf)
-        elif str(ddf).lower() == "asymptotic":
-            df[known] = np.inf
-        elif str(ddf).lower() == "design":
-            df[known] = [self._design_df.of(rows) for rows in hypotheses[known]]
-        else:
-            raise ModelError(f"ddf must be 'asymptotic', 'design' or a positive number, not {ddf!r}.")
-        return df
-
-    @cached_property
-    def _design_df(self) -> DesignDf:
-        return DesignDf(self._model, self._basis.columns, (self._model.counts.sizes[0] > 0) & ~self._separated)
 
 
 def _choice(name: str, given: object, choices: Sequence[str]) -> str:

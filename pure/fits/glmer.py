@@ -9,6 +9,7 @@ import pandas as pd
 
 from pure.errors import FormulaError, ModelError
 from pure.fits.generalised import GeneralisedFit
+from pure.fits.generalised_results import GeneralisedResults
 from pure.glmm.family import read_family
 from pure.inference.variation import RSquared, Variation
 from pure.matrices.contrasts import Contrasts, checked_contrasts
@@ -71,7 +72,7 @@ def glmer(
         raise FormulaError("The formula has no random term, such as (1|T). Without one, use glm.")
     if nagq > 1 and [len(part.to_effects) for part in model.random] != [1]:
         raise ModelError("Quadrature (nagq above 1) is for a model with a single scalar random term, such as (1|T).")
-    return GlmerFit(model, int(nagq))
+    return GlmerFit(GeneralisedResults.of(model, int(nagq)))
 
 
 def glm(
@@ -88,4 +89,4 @@ def glm(
     model = generalised_model(formula, data, read_family(family, link), checked_contrasts(contrasts), weights, offset)
     if model.random:
         raise FormulaError("Random terms such as (1|T) belong to glmer.")
-    return GlmFit(model)
+    return GlmFit(GeneralisedResults.of(model))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,16 @@ import pandas as pd
 from pure.arrays import Floats
 from pure.errors import ModelError, flag
 from pure.fits.arguments import generator_for, read_outcomes
-from pure.fits.base import NOT_IDENTIFIED, Fit, note_on_peaks
+from pure.fits.base import NOT_IDENTIFIED, Fit, add_notes, compared, note_on_peaks
+from pure.fits.linear_results import LinearResults
 from pure.fits.refits import Refits
-from pure.fits.stacks import LinearStack, linear_stacks
 from pure.fits.summary import as_text
 from pure.inference import likelihood_ratio
 from pure.inference.ls_means import levels_of
+from pure.inference.multiplicity import Means
 from pure.inference.prediction import prediction_errors, wants_interval
 from pure.inference.random_effects import RandomEffects
 from pure.inference.reference_grid import ReferenceGrid
-from pure.inference.solution import DF_METHODS, Estimates, Solution
-from pure.inference.tables import JointTest, t_table
 from pure.models.linear import MixedModel
 
 
@@ -30,32 +29,23 @@ class RegressionFit(Fit):
     "kenward-roger-sas" or "kenward-roger-sas-linear".
     """
 
+    _results: LinearResults
     _model: MixedModel
     _random: RandomEffects
-    _usual_ddf = "satterthwaite"
 
-    def __init__(self, model: MixedModel, reml: bool) -> None:
-        self._model, self._criterion = model, model.criterion(reml)
-        try:
-            self._solution = Solution(self._criterion, model.fixed.to_coefficients, model.fixed.least_squares)
-        except np.linalg.LinAlgError:
-            cause = "The model fits the outcome almost exactly, so it has no residual variance."
-            raise ModelError(cause + model.residual.advice) from None
-        self._optimum, self._estimates = self._solution.optimum, self._solution.coefficients[0]
-        self._random = RandomEffects(model, self._optimum.variances, reml)
+    def __init__(self, results: LinearResults) -> None:
+        super().__init__(results)
+        self._optimum, self._estimates = results.solution.optimum, results.solution.coefficients[0]
         self._reduced: dict[bool, list[likelihood_ratio.Refit]] = {}
-
-        self.reml = reml
-        criterion = float(self._optimum.point.value[0]) + model.constant(reml)
-        super().__init__(criterion, self._log_likelihood(criterion), bool(self._optimum.converged[0]))
+        self.reml = results.reml
 
     def coefficients(self, *, level: float = 0.95, ddf: str = "satterthwaite") -> pd.DataFrame:
         """A t test and an interval for each coefficient that is not aliased."""
-        return self._t_tests(self._model.fixed.names, np.eye(len(self._estimates)), level, ddf)
+        return self._results.coefficient_table(level, ddf)
 
     def vcov(self) -> Floats:
         """The covariance matrix of the coefficients."""
-        return self._solution.covariance[0]
+        return self._results.solution.covariance[0]
 
     def ls_means(
         self,
@@ -75,7 +65,7 @@ class RegressionFit(Fit):
         gives a covariate's values, or the levels of a factor to keep. A `control` keeps only the differences from it.
         `adjust` is "holm", "bonferroni", "tukey" or "dunnett", within each set. All but Holm's widen the limits.
         """
-        return self._table_of(self._means(term, pairwise, adjust, by, at, control), level, ddf)
+        return self._results.means_table(Means.of(self._model, term, pairwise, adjust, by, at, control), level, ddf)
 
     def trends(
         self,
@@ -91,7 +81,8 @@ class RegressionFit(Fit):
         control: Any = None,
     ) -> pd.DataFrame:
         """As `ls_means`, for the slope in a covariate, at its mean or as `at` says. `term` may be None."""
-        return self._table_of(self._means(term, pairwise, adjust, by, at, control, str(covariate)), level, ddf)
+        means = Means.of(self._model, term, pairwise, adjust, by, at, control, str(covariate))
+        return self._results.means_table(means, level, ddf)
 
     def anova(self, type: int | str = 3, *, ddf: str = "satterthwaite") -> pd.DataFrame:
         """An F test of each fixed term, of Type 1, 2 or 3: term, num_df, den_df, statistic and p_value."""
@@ -161,8 +152,7 @@ class RegressionFit(Fit):
         self._refuse_other_rows(other)
         if not np.array_equal(self._outcome, other._outcome):
             raise ModelError("The two models were fitted to different data: their outcomes differ.")
-        mine, theirs = (RegressionFit(fit._model, reml=False) if fit.reml else fit for fit in (self, other))
-        return mine._likelihood_ratio(theirs)
+        return compared(self._by_maximum_likelihood(), other._by_maximum_likelihood())
 
     def fitted(self) -> pd.Series:
         """The fitted value, random effects included, of each row used."""
@@ -192,9 +182,9 @@ class RegressionFit(Fit):
             return predicted.series()
         rows = predicted.estimable_rows(self._model.fixed)
         with np.errstate(invalid="ignore"):
-            _, (errors,), (df,) = self._solution.estimates(rows, self._checked(ddf))
+            _, (errors,), (df,) = self._results.estimates(rows, ddf)
         if random and self._model.random and len(rows):
-            if self._checked(ddf) != "satterthwaite":
+            if self._results.checked_ddf(ddf) != "satterthwaite":
                 raise ModelError(
                     "Predictions with random effects have Satterthwaite's df. For others, give random=False."
                 )
@@ -212,8 +202,8 @@ class RegressionFit(Fit):
         """This model fitted to another outcome for the rows used; or `Refits`, for a column of each of many."""
         values, is_one = read_outcomes(outcomes, self._model.frame)
         if is_one:
-            return self._refitted(values[0])
-        return Refits(self, values, linear_stacks(self._model, self.reml, values))
+            return type(self)(self._results.refitted(values[0]))
+        return Refits(self, values, self._results.stacks(values))
 
     def summary(self) -> str:
         """The criterion, the variances, the coefficients and the notes, as text."""
@@ -228,17 +218,8 @@ class RegressionFit(Fit):
             self.notes,
         )
 
-    def _refitted(self, outcome: Floats) -> Self:
-        return type(self)(self._model.with_outcome(outcome), self.reml)
-
-    def _stack_tests(self, stack: LinearStack, rows: Floats, ddf: str) -> Estimates:
-        return stack.solution.estimates(rows, self._checked(ddf))
-
-    def _covariance_of(self, rows: Floats, ddf: str) -> Floats:
-        return self._solution.covariance_of(rows, self._checked(ddf))[0]
-
-    def _log_likelihood(self, criterion: float) -> float:
-        return -criterion / 2
+    def _by_maximum_likelihood(self) -> RegressionFit:
+        return RegressionFit(LinearResults.of(self._model, reml=False)) if self.reml else self
 
     def _notes_on_the_search(self) -> list[str]:
         residual = self._model.residual
@@ -267,34 +248,12 @@ class RegressionFit(Fit):
 
     def _refits(self, reduce_terms: bool) -> list[likelihood_ratio.Refit]:
         if reduce_terms not in self._reduced:
-            refits = list(likelihood_ratio.refits(self._model, self._criterion, self.reml, reduce_terms))
-            self._note(
-                *(f"The refit without {refit.name} did not converge." for refit in refits if not refit.converged)
-            )
+            refits = list(likelihood_ratio.refits(self._model, self._results.criterion, self.reml, reduce_terms))
+            failed = [refit.name for refit in refits if not refit.converged]
+            add_notes(self, [f"The refit without {name} did not converge." for name in failed])
             self._reduced[reduce_terms] = refits
         return self._reduced[reduce_terms]
 
     @property
     def _outcome(self) -> Floats:
         return self._model.frame.numbers(self._model.formula.response)
-
-    def _checked(self, ddf: str) -> str:
-        ddf = str(ddf).lower()
-        if ddf not in DF_METHODS:
-            raise ModelError(f"ddf must be {' or '.join(map(repr, DF_METHODS))}, not {ddf!r}.")
-        if ddf != "satterthwaite" and not self.reml:
-            raise ModelError("Kenward-Roger tests need a fit by REML.")
-        return ddf
-
-    def _t_tests(self, names: Sequence[str], rows: Floats, level: float, ddf: str, rhs: Any = 0) -> pd.DataFrame:
-        estimate, std_error, df = self._solution.estimates(rows, self._checked(ddf))
-        return t_table(names, estimate[0], std_error[0], df[0], level, rhs)
-
-    def _f_test(self, rows: Floats, rhs: Any, ddf: str) -> JointTest:
-        ddf = self._checked(ddf)
-        if not len(rows):
-            return JointTest(0, np.array([np.nan]), np.array([np.nan]))
-        test = self._solution.f_test(rows, rhs, ddf)
-        if np.isnan(test.den_df[0]):
-            self._note("An F test is missing because there are too few groups for its approximation.")
-        return test

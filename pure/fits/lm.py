@@ -7,6 +7,7 @@ import pandas as pd
 
 from pure.errors import FormulaError
 from pure.fits.linear import RegressionFit
+from pure.fits.linear_results import LinearResults
 from pure.formula.terms import read_formula
 from pure.matrices.contrasts import Contrasts, checked_contrasts
 from pure.models.linear import mixed_model
@@ -23,7 +24,8 @@ def lm(
     """Fit a linear model by least squares; `weights` and `offset` name columns."""
     if read_formula(formula).random:
         raise FormulaError("Random terms such as (1|T) belong to lmer.")
-    return LmFit(mixed_model(formula, data, checked_contrasts(contrasts), weights, offset), reml=True)
+    model = mixed_model(formula, data, checked_contrasts(contrasts), weights, offset)
+    return LmFit(LinearResults.of(model, reml=True))
 
 
 class LmFit(RegressionFit):
@@ -41,6 +43,6 @@ class LmFit(RegressionFit):
     def _title(self) -> str:
         return "Linear model fit by least squares"
 
-    def _log_likelihood(self, criterion: float) -> float:
+    def _log_likelihood(self) -> float:
         # On the unit scale the residual sum of squares is the number of rows.
         return -float(len(self._model.frame) * (np.log(2 * np.pi) + 1) + self._model.constant(reml=False)) / 2

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pure.errors import FormulaError, ModelError, flag
 from pure.fits.linear import RegressionFit
+from pure.fits.linear_results import LinearResults
 from pure.inference.intraclass import intraclass
 from pure.inference.linear_profile import linear_profile
 from pure.inference.variation import RSquared, Variation
@@ -39,7 +40,7 @@ def lmer(
     model = mixed_model(formula, data, checked_contrasts(contrasts), weights, offset, residual)
     if not model.random and residual is None:
         raise FormulaError("The formula has no random term, such as (1|T). Without one, use lm.")
-    return LmerFit(model, flag("reml", reml))
+    return LmerFit(LinearResults.of(model, flag("reml", reml)))
 
 
 class LmerFit(RegressionFit):

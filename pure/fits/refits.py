@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats
 from pure.errors import ModelError
-from pure.fits.stacks import Stack
-from pure.inference.tables import t_table
-
-if TYPE_CHECKING:
-    from pure.fits.generalised import GeneralisedFit
-    from pure.fits.linear import RegressionFit
+from pure.fits.base import Fit, results_of
+from pure.fits.results import Results, Stack
+from pure.inference.multiplicity import Means
 
 
 class Refits:
@@ -24,14 +21,16 @@ class Refits:
     `criterion`, `converged` and `singular` are arrays. A run that cannot be fitted has no criterion, and no rows.
     """
 
-    def __init__(self, fit: RegressionFit | GeneralisedFit, outcomes: Floats, stacks: Iterable[Stack]) -> None:
+    def __init__(self, fit: Fit, outcomes: Floats, stacks: Iterable[Stack]) -> None:
         self._fit, self._outcomes, self._stacks = fit, outcomes, list(stacks)
+        self._results: Results = results_of(fit)
         self.criterion = np.full(len(self), np.nan)
         self.converged, self.singular = np.zeros(len(self), bool), np.zeros(len(self), bool)
-        for stack in self._stacks:
-            runs = stack.runs[stack.converged]
-            self.criterion[runs], self.converged[runs] = stack.criterion[stack.converged], True
-            self.singular[runs] = stack.random.at_boundary[stack.converged].any(axis=1)
+        for runs, results in self._stacks:
+            done = results.converged
+            self.criterion[runs[done]] = results.value[done]
+            self.converged[runs[done]] = True
+            self.singular[runs[done]] = results.random.at_boundary[done].any(axis=1)
         self._alone: dict[int, Any] = {}
         for run in np.flatnonzero(~self.converged).tolist():
             try:
@@ -44,7 +43,8 @@ class Refits:
         return len(self._outcomes)
 
     def __getitem__(self, run: int) -> Any:
-        return self._fit._refitted(self._outcomes[range(len(self))[run]])
+        outcome = self._outcomes[range(len(self))[run]]
+        return type(self._fit)(self._results.refitted(outcome))
 
     def __repr__(self) -> str:
         return (
@@ -54,10 +54,9 @@ class Refits:
 
     def coefficients(self, *, level: float = 0.95, ddf: Any = None) -> pd.DataFrame:
         """`ddf` is by default the fit's own default."""
-        names, ddf = self._fit._model.fixed.names, self._ddf(ddf)
+        ddf = self._ddf(ddf)
         return self._table(
-            lambda fit: fit.coefficients(level=level, ddf=ddf),
-            lambda stack: self._tests(stack, names, np.eye(len(names)), level, ddf),
+            lambda fit: fit.coefficients(level=level, ddf=ddf), lambda stack: stack.coefficient_table(level, ddf)
         )
 
     def ls_means(
@@ -74,18 +73,17 @@ class Refits:
         type: str | None = None,
     ) -> pd.DataFrame:
         """With `adjust`, or a generalised model's `type="response"`, each run is fitted alone, which is slower."""
-        means, ddf = self._fit._means(term, pairwise, adjust, by, at, control), self._ddf(ddf)
+        means, ddf = Means.of(self._results.model, term, pairwise, adjust, by, at, control), self._ddf(ddf)
         options = {"level": level, "ddf": ddf, "adjust": adjust, "by": by, "at": at, "control": control}
         options |= {} if type in (None, "link") else {"type": type}
         if "type" in options and not hasattr(self._fit, "link"):
             raise ModelError("A linear model has only one scale, so it takes no type.")
 
-        def of_a_stack(stack: Stack) -> pd.DataFrame:
-            tests = self._tests(stack, means.rows.names(), means.rows.testable, level, ddf)
-            return means.finished(tests, level, covariance=lambda rows: self._fit._covariance_of(rows, ddf))
-
         is_plain = means.method == "none" and "type" not in options
-        return self._table(lambda fit: fit.ls_means(term, pairwise, **options), of_a_stack if is_plain else None)
+        return self._table(
+            lambda fit: fit.ls_means(term, pairwise, **options),
+            (lambda stack: stack.means_table(means, level, ddf)) if is_plain else None,
+        )
 
     def variance_components(self) -> pd.DataFrame:
         """Each run's variances."""
@@ -96,25 +94,21 @@ class Refits:
         return self._table(lambda fit: fit.correlations(), lambda stack: stack.random.correlations())
 
     def _ddf(self, given: Any) -> Any:
-        return self._fit._usual_ddf if given is None else given
-
-    def _tests(self, stack: Any, names: list[str], rows: Floats, level: float, ddf: Any) -> pd.DataFrame:
-        estimates, errors, df = self._fit._stack_tests(stack, rows, ddf)
-        return t_table(names * len(stack.runs), estimates.ravel(), errors.ravel(), df.ravel(), level)
+        return self._results.usual_ddf if given is None else given
 
     def _table(
-        self, of_a_fit: Callable[[Any], pd.DataFrame], of_a_stack: Callable[[Stack], pd.DataFrame] | None
+        self, of_a_fit: Callable[[Any], pd.DataFrame], of_a_stack: Callable[[Results], pd.DataFrame] | None
     ) -> pd.DataFrame:
         tables = [of_a_fit(fit).assign(run=run) for run, fit in self._alone.items()]
-        for stack in self._stacks:
+        for runs, stack in self._stacks:
             if of_a_stack is None:
-                tables += [of_a_fit(self[run]).assign(run=run) for run in stack.runs[stack.converged]]
+                tables += [of_a_fit(self[run]).assign(run=run) for run in runs[stack.converged]]
                 continue
             # The runs that did not converge here are among those fitted alone.
             with np.errstate(all="ignore"):
                 table = of_a_stack(stack)
-            each = len(table) // len(stack.runs)
-            tables.append(table.assign(run=stack.runs.repeat(each))[stack.converged.repeat(each)])
+            each = len(table) // len(runs)
+            tables.append(table.assign(run=runs.repeat(each))[stack.converged.repeat(each)])
         table = pd.concat(tables or [of_a_fit(self._fit).assign(run=0).head(0)])
         table = table.sort_values("run", kind="stable", ignore_index=True)
         table.insert(0, "run", table.pop("run") + 1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pure.arrays import Booleans, Floats
+from pure.arrays import Booleans, Floats, Integers
 from pure.glmm.family import Counts, Family
 
 MAX_STEPS = 100
@@ -20,6 +20,9 @@ class Regression(NamedTuple):
     coefficients: Floats  # (runs, p)
     converged: Booleans
     may_be_separated: Booleans
+
+    def of_runs(self, runs: Integers) -> Regression:
+        return Regression(self.coefficients[runs], self.converged[runs], self.may_be_separated[runs])
 
 
 def damped(step: Floats, size: Floats) -> Floats:

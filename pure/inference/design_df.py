@@ -9,10 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 
 from pure.arrays import Booleans, Floats
+from pure.errors import ModelError
 from pure.factors import Factor
 from pure.models.predictor import Predictor
 
@@ -53,13 +55,22 @@ class Effect:
 class DesignDf:
     def __init__(self, model: Predictor, basis: Floats, in_use: Booleans) -> None:
         """`basis` has orthogonal columns of one length on the rows in use, and contrasts are over its coefficients."""
-        self._basis = basis[in_use] / np.linalg.norm(basis[in_use], axis=0)
-        self._effects = [
-            Effect(Factor.of(part.design.group.codes[in_use], part.design.group.levels), values, self._basis)
-            for part in model.random
-            for values in part.encoding.matrix(model.frame)[in_use].T
-        ]
+        self._model, self._columns, self._in_use = model, basis, in_use
         self._df: dict[Effect, int] = {}
+
+    @cached_property
+    def _effects(self) -> list[Effect]:
+        in_use = self._in_use
+        return [
+            Effect(Factor.of(part.design.group.codes[in_use], part.design.group.levels), values, self._basis)
+            for part in self._model.random
+            for values in part.encoding.matrix(self._model.frame)[in_use].T
+        ]
+
+    @cached_property
+    def _basis(self) -> Floats:
+        used = self._columns[self._in_use]
+        return used / np.linalg.norm(used, axis=0)
 
     def of(self, rows: Floats) -> float:
         """For a test of all the `rows` (q, p) together."""
@@ -84,3 +95,17 @@ class DesignDf:
         *others, largest = sorted(finest, key=lambda effect: effect.rank)
         rest = largest.swept_from(np.hstack([self._basis, *(effect.columns() for effect in others)]))
         return int(largest.rank + np.linalg.matrix_rank(rest, tol=NEGLIGIBLE))
+
+
+def denominator_df(hypotheses: Floats, ddf: object, design: DesignDf) -> Floats:
+    """As a generalised model's `ddf` asks, for each of (hypotheses, rows, p)."""
+    known, df = ~np.isnan(hypotheses).any(axis=(1, 2)), np.full(len(hypotheses), np.nan)
+    if isinstance(ddf, Real) and not isinstance(ddf, bool) and float(ddf) > 0:
+        df[known] = float(ddf)
+    elif str(ddf).lower() == "asymptotic":
+        df[known] = np.inf
+    elif str(ddf).lower() == "design":
+        df[known] = [design.of(rows) for rows in hypotheses[known]]
+    else:
+        raise ModelError(f"ddf must be 'asymptotic', 'design' or a positive number, not {ddf!r}.")
+    return df

@@ -9,7 +9,6 @@ import pandas as pd
 
 from pure.arrays import Floats
 from pure.errors import ModelError
-from pure.fits.generalised_results import arranged
 from pure.glmm.laplace import LaplacePoint, Mode
 from pure.glmm.likelihood import Likelihood
 from pure.glmm.regression import regression
@@ -17,7 +16,7 @@ from pure.glmm.search import best_optimum, minimise
 from pure.inference import profile
 from pure.inference.profile import Spring
 from pure.inference.wald import GeneralisedSolution
-from pure.models.generalised import Basis, GeneralisedModel
+from pure.models.generalised import Basis, GeneralisedModel, arranged
 
 
 def generalised_profile(

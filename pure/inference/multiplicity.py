@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats
-from pure.errors import ModelError
-from pure.inference.ls_means import FIRST, MeanRows
+from pure.errors import ModelError, flag
+from pure.inference.ls_means import FIRST, MeanRows, mean_rows
 from pure.inference.simultaneous import Maximum
 from pure.inference.tables import t_quantile
+from pure.models.predictor import Predictor
 
 METHODS = ("none", "holm", "bonferroni", "tukey", "dunnett")
 MAX_DUNNETT = 20
@@ -23,6 +24,15 @@ class Means(NamedTuple):
 
     rows: MeanRows
     method: str
+
+    @classmethod
+    def of(
+        cls, model: Predictor, term: Any, pairwise: bool, adjust: Any, by: Any, at: Any, control: Any, trend: Any = None
+    ) -> Means:
+        """From the arguments of `ls_means`, or with a covariate as `trend`, of `trends`."""
+        pairwise = flag("pairwise", pairwise)
+        method, control = adjustment(adjust, pairwise, control)
+        return cls(mean_rows(model, term, pairwise, by, at, control, trend), method)
 
     def finished(self, table: pd.DataFrame, level: float, covariance: Callable[[Floats], Floats]) -> pd.DataFrame:
         """From the t tests of the testable rows. Unless they are to be adjusted, it may have many runs' in turn."""

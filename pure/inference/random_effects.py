@@ -50,7 +50,7 @@ class RandomTerms(ABC):
     def at_boundary(self) -> Booleans:
         """Whether the earlier effects in its term leave each no variance of its own: (runs, effects)."""
         flags = [np.empty((len(self.variances), 0), bool)]
-        for _, _, roots in self._roots():
+        for _, _, roots in self.roots():
             if (size := roots.shape[-1]) == 1:
                 flags.append(roots[:, 0] == 0)
             else:
@@ -107,7 +107,7 @@ class RandomTerms(ABC):
         from scipy import sparse
 
         blocks, from_new = [sparse.csr_array((len(frame), 0))], np.zeros(len(frame))
-        for _, part, roots in self._roots():
+        for _, part, roots in self.roots():
             codes, values, size = self._codes(part, frame, True), part.encoding.matrix(frame) @ roots[0], len(roots[0])
             (rows,), shape = np.nonzero(codes >= 0), (len(frame), part.design.group.levels * size)
             columns = codes[rows, None] * size + np.arange(size)
@@ -144,10 +144,11 @@ class RandomTerms(ABC):
 
     def _blocks(self) -> list[tuple[str, list[str], Floats]]:
         """Each covariance matrix (runs, k, k), with its group and the names of its effects."""
-        blocks = [(group, part.encoding.names, roots @ roots.mT) for group, part, roots in self._roots()]
+        blocks = [(group, part.encoding.names, roots @ roots.mT) for group, part, roots in self.roots()]
         return blocks + [("Residual", names, matrices) for names, matrices in self._residual_blocks()]
 
-    def _roots(self) -> Iterator[tuple[str, RandomPart, Floats]]:
+    def roots(self) -> Iterator[tuple[str, RandomPart, Floats]]:
+        """Each term in lme4's order: its group's name, the term, and a root (runs, k, k) of its covariance matrix."""
         sizes = [len(part.to_effects) for part in self.model.random]
         roots, places = square_roots(self.variances, sizes) * self.scale, spans(sizes)
         # If any group is repeated, lme4 puts every name through make.names.
@@ -211,10 +212,10 @@ class RandomEffects(RandomTerms):
     def holding(self, smaller: RandomEffects) -> tuple[pd.DataFrame, pd.DataFrame] | None:
         """A smaller model's components and covariances in this one's rows, or None if they cannot be matched."""
         # A group that has several terms is numbered, and its number may differ between the models.
-        names = {(part.term.group, effect): group for group, part, _ in self._roots() for effect in part.encoding.names}
+        names = {(part.term.group, effect): group for group, part, _ in self.roots() for effect in part.encoding.names}
         homes = {
             group: {names.get((part.term.group, effect)) for effect in part.encoding.names}
-            for group, part, _ in smaller._roots()
+            for group, part, _ in smaller.roots()
         }
         effects = sum(len(part.to_effects) for part in self.model.random)
         if len(names) < effects or any(None in home or len(home) > 1 for home in homes.values()):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from pure.arrays import Floats
 from pure.inference.kenward_roger import KenwardRoger, LinearSasKenwardRoger, SasKenwardRoger
 from pure.inference.satterthwaite import Exact, Satterthwaite
 from pure.inference.tables import JointTest
-from pure.reml.criterion import Criterion
+from pure.reml.criterion import Criterion, Point
 from pure.reml.optimiser import TOLERANCE
 from pure.reml.restarts import best_optimum
 
@@ -61,6 +62,14 @@ class Solution:
     def f_test(self, rows: Floats, rhs: ArrayLike, ddf: str) -> JointTest:
         """The test that `rows` times the coefficients is `rhs`."""
         return self._method(ddf).joint(rows @ self._to_coefficients, self.coefficients @ rows.T - np.asarray(rhs))
+
+    def hold_at(self, variances: Floats, point: Point) -> None:
+        """Put these variances, at which the criterion is `point`, in place of the optimum's."""
+        effects = point.fixed_effects()
+        change = (effects.estimates - self._effects.estimates) @ self._to_coefficients.T
+        self.optimum = replace(self.optimum, variances=variances, point=point, derivatives=point.derivatives())
+        self.coefficients = self.coefficients + change
+        self._effects, self._methods = effects, {}
 
     def _method(self, ddf: str) -> Satterthwaite | KenwardRoger:
         if ddf not in self._methods:

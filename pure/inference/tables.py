@@ -23,6 +23,10 @@ class JointTest(NamedTuple):
     den_df: Floats  # (runs,)
     statistic: Floats  # (runs,)
 
+    @classmethod
+    def missing(cls, num_df: int) -> JointTest:
+        return cls(num_df, np.array([np.nan]), np.array([np.nan]))
+
 
 def check_level(level: float) -> None:
     if not isinstance(level, Real) or not 0 < level < 1:

@@ -11,12 +11,15 @@ from pure.arrays import Booleans, Floats
 from pure.errors import ModelError
 from pure.formula.terms import read_formula
 from pure.formula.tree import Node
+from pure.glmm.effects import Effects
 from pure.glmm.family import Counts, Family, NegativeBinomial, read_family
 from pure.matrices.columns import Labelled
 from pure.matrices.contrasts import Contrasts
 from pure.matrices.encoding import encode, independent_columns
 from pure.matrices.frame import Frame
 from pure.models.predictor import FixedColumns, Predictor, random_part, read_rows
+from pure.reml.ambiguity import doubtful_terms
+from pure.reml.layout import arrange
 
 # How far a proportion times its total may be from a whole number.
 ROUNDING = 1e-6
@@ -153,3 +156,11 @@ def _events(frame: Frame, outcome: Node, totals: Floats) -> Floats:
             "total, give family='poisson'."
         )
     return np.rint(events)
+
+
+def arranged(model: GeneralisedModel, basis: Basis, counts: Counts) -> tuple[Effects | None, tuple[int, ...]]:
+    """Any random effects in their order of elimination, and the terms that may have several optima."""
+    if not (designs := [part.design for part in model.random]):
+        return None, ()
+    doubtful, suprema = doubtful_terms(designs, basis.columns, counts.sizes[0])
+    return Effects(arrange(designs, basis.columns.shape[1], suprema, len(counts.events))), doubtful

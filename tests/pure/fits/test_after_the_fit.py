@@ -194,7 +194,7 @@ def test_a_fit_held_at_other_variances_has_the_df_of_those():
     given = {
         (group, term, term): 1.2 * variance for group, term, variance in fit.variance_components().to_numpy()[:, :3]
     }
-    point = fit._criterion.at(1.2 * fit._optimum.variances)
+    point = fit._results.criterion.at(1.2 * fit._optimum.variances)
     covariance = 2 * np.linalg.inv(point.derivatives().observed)
     (expected,) = satterthwaite_df(fit._model.fixed.to_coefficients, point.fixed_effects(), covariance)
     assert list(held_at(fit, given, {}).coefficients()["df"]) == pytest.approx(list(expected))

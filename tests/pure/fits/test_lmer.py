@@ -141,7 +141,7 @@ def test_aov_has_no_means_for_an_aliased_term():
 
 def test_a_model_without_centres_is_still_blocked_by_them():
     fit = pure.lmer(LMER["c"].replace("+(1|C)", ""), trial("c", sizes=(4, 2, 3, 20), dropout=0.1), SUM)
-    assert 20 in [tier.blocks for tier in fit._criterion.layout.tiers]
+    assert 20 in [tier.blocks for tier in fit._results.criterion.layout.tiers]
 
 
 def test_one_huge_school_among_many_small_ones_needs_no_more_room_than_its_classes():
@@ -151,4 +151,4 @@ def test_one_huge_school_among_many_small_ones_needs_no_more_room_than_its_class
     data = pd.DataFrame({"s": school[classes], "c": classes, "y": y + rng.normal(size=len(y))})
     fit = pure.lmer("y ~ 1 + (1|s) + (1|c)", data)
     assert list(fit.variance_components()["std_dev"]) == pytest.approx([2, 1, 1], abs=0.1)
-    assert fit._criterion.layout.entries < 10 * len(school)
+    assert fit._results.criterion.layout.entries < 10 * len(school)

@@ -81,6 +81,6 @@ def test_the_shortcut_for_balanced_data_matches_the_general_fit(design, seed, re
     coded = data.assign(I1=1.0 * (data["I"] == 1) - (data["I"] == 3), I2=1.0 * (data["I"] == 2) - (data["I"] == 3))
     general = pure.lmer(LMER[design].replace("y~I", "y~I1+I2"), coded, reml=reml)
     balanced = pure.lmer(LMER[design], data, SUM, reml=reml)
-    assert type(general._criterion) is not type(balanced._criterion)
+    assert type(general._results.criterion) is not type(balanced._results.criterion)
     assert general.criterion == pytest.approx(balanced.criterion, abs=1e-8)
     same(general.coefficients(), balanced.coefficients())
