@@ -3,8 +3,7 @@
 from pure.errors import FormulaError, ModelError, NotOrthogonalError
 from pure.fits.aov import AovFit, aov
 from pure.fits.glmer import GlmerFit, GlmFit, glm, glmer
-from pure.fits.lm import LmFit, lm
-from pure.fits.lmer import LmerFit, lmer
+from pure.fits.lmer import LmerFit, LmFit, lm, lmer
 from pure.fits.multistratum import MultistratumFit, multistratum
 from pure.fits.refits import Refits
 

@@ -15,13 +15,13 @@ from pure.fits.base import Fit, f_tests, results_of
 from pure.fits.linear import RegressionFit
 from pure.fits.linear_results import LinearResults
 from pure.fits.results import Results
-from pure.formula.residual import read_residual
 from pure.formula.terms import Term
 from pure.formula.tree import Node
 from pure.inference.hypotheses import hypotheses
 from pure.matrices.columns import relabelled
 from pure.matrices.frame import Frame
 from pure.models.linear import MixedModel
+from pure.models.residual import read_residual
 
 # By a group and two of its effects, as `correlations` names them. A variance has the same effect twice.
 Elements = Mapping[tuple[str, str, str], float]

@@ -12,7 +12,6 @@ from pure.arrays import Floats
 from pure.errors import ModelError
 from pure.factors import Factor
 from pure.formula.functions import FACTORS
-from pure.formula.residual import read_residual
 from pure.formula.terms import label, read_formula
 from pure.formula.tree import EQUALITIES, Node
 from pure.glmm.family import read_family
@@ -24,6 +23,7 @@ from pure.matrices.learnt import LEARNERS
 from pure.models.generalised import generalised_model
 from pure.models.linear import mixed_model
 from pure.models.predictor import Predictor
+from pure.models.residual import read_residual
 from pure.reml.visit_covariance import STRUCTURES
 
 __all__ = ["Matrices", "Parts", "Variables", "formula_parts", "formula_variables", "needs_order"]

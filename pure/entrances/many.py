@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pure.anova.strata import Strata
-from pure.anova.structure import Structure
+from pure.anova.strata import Strata, Structure
 from pure.arrays import Floats, Integers
 from pure.factors import Factor
 from pure.fits.multistratum import formula_strata

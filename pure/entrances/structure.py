@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from pure.anova.strata import Named, derive_strata
-from pure.anova.structure import Structure
+from pure.anova.strata import Named, Structure, derive_strata
 from pure.factors import Factor, infimum
 from pure.fits.multistratum import formula_strata
 from pure.formula.terms import read_formula

@@ -11,10 +11,9 @@ from pure.anova.projections import Projection, project
 from pure.arrays import Floats, Integers
 from pure.errors import FormulaError, ModelError
 from pure.factors import Factor, infimum
-from pure.fits.summary import as_text
 from pure.formula.terms import Formula, label, read_formula
 from pure.inference.ls_means import factor_term
-from pure.inference.tables import f_tail
+from pure.inference.tables import as_text, f_tail
 from pure.matrices.contrasts import Contrasts, checked_contrasts
 from pure.matrices.encoding import encode, independent_columns
 from pure.matrices.frame import Frame, model_frame

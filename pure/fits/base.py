@@ -19,9 +19,9 @@ from pure.inference.hypotheses import caveats, hypotheses
 from pure.inference.prediction import Predicted
 from pure.inference.satterthwaite import independent_count
 from pure.inference.tables import check_level, chi_square_tail, f_table
+from pure.matrices.contrasts import named_rows, right_hand_side
 from pure.matrices.frame import Frame, evaluate, with_levels_of
 from pure.matrices.input_table import Table
-from pure.matrices.weights import named_rows, right_hand_side
 
 
 class Fit(ABC):

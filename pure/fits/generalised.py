@@ -10,11 +10,9 @@ import pandas as pd
 
 from pure.arrays import Booleans, Floats
 from pure.errors import ModelError
-from pure.fits.arguments import generator_for, read_outcomes
 from pure.fits.base import NOT_IDENTIFIED, Fit, compared, note_on_peaks
 from pure.fits.generalised_results import GeneralisedResults
-from pure.fits.refits import Refits
-from pure.fits.summary import as_text
+from pure.fits.refits import Refits, generator_for, read_outcomes
 from pure.glmm.family import NegativeBinomial
 from pure.glmm.search import HUGE_VARIANCE
 from pure.inference.design_df import denominator_df
@@ -23,7 +21,7 @@ from pure.inference.ls_means import differences
 from pure.inference.marginal_means import marginals
 from pure.inference.multiplicity import Means
 from pure.inference.prediction import wants_interval
-from pure.inference.tables import back_transformed, t_table
+from pure.inference.tables import as_text, back_transformed, t_table
 from pure.models.generalised import GeneralisedModel
 
 FEW_NODES = 10

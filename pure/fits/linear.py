@@ -10,17 +10,16 @@ import pandas as pd
 
 from pure.arrays import Floats
 from pure.errors import ModelError, flag
-from pure.fits.arguments import generator_for, read_outcomes
 from pure.fits.base import NOT_IDENTIFIED, Fit, add_notes, compared, note_on_peaks
 from pure.fits.linear_results import LinearResults
-from pure.fits.refits import Refits
-from pure.fits.summary import as_text
+from pure.fits.refits import Refits, generator_for, read_outcomes
 from pure.inference import likelihood_ratio
 from pure.inference.ls_means import levels_of
 from pure.inference.multiplicity import Means
 from pure.inference.prediction import prediction_errors, wants_interval
 from pure.inference.random_effects import RandomEffects
 from pure.inference.reference_grid import ReferenceGrid
+from pure.inference.tables import as_text
 from pure.models.linear import MixedModel
 
 

@@ -15,9 +15,8 @@ from pure.formula.terms import Formula, label, read_formula
 from pure.inference.ls_means import MeanRows, differences, factor_term
 from pure.inference.multiplicity import adjusted, adjustment
 from pure.inference.tables import f_tail, t_table
-from pure.matrices.contrasts import Contrasts, checked_contrasts
+from pure.matrices.contrasts import Contrasts, checked_contrasts, named_rows
 from pure.matrices.frame import Frame, model_frame
-from pure.matrices.weights import named_rows
 from pure.models.centring import centred_outcome
 
 

@@ -1,8 +1,8 @@
-"""From estimates and df to the engine's tidy tables of t and F tests."""
+"""From estimates and df to the engine's tidy tables of t and F tests, and from tables to text."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import NamedTuple
 
@@ -92,3 +92,12 @@ def f_tail(statistic: ArrayLike, num_df: ArrayLike, den_df: ArrayLike) -> Floats
 def chi_square_tail(statistic: ArrayLike, df: ArrayLike) -> Floats:
     """NaN on no df, where the two models are not nested."""
     return special.chdtrc(np.where(np.asarray(df) > 0, df, np.nan), np.maximum(statistic, 0))
+
+
+def as_text(heading: str, tables: Mapping[str, pd.DataFrame], notes: Sequence[str]) -> str:
+    sections = [
+        f"{title}:\n{table.to_string(index=False, na_rep='', float_format='{:.5g}'.format)}"
+        for title, table in tables.items()
+        if len(table)
+    ]
+    return "\n\n".join([heading, *sections, *notes])

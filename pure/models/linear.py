@@ -12,14 +12,13 @@ from pure.anova.strata import Strata, derive_balanced_strata
 from pure.arrays import Floats
 from pure.errors import ModelError, NotOrthogonalError
 from pure.factors import Factor
-from pure.formula.residual import read_residual
 from pure.formula.terms import label, read_formula
 from pure.matrices.contrasts import Contrasts
 from pure.matrices.encoding import Encoding, encode, has_full_rank, independent_columns
 from pure.matrices.frame import Frame
 from pure.models.centring import centred_outcome
 from pure.models.predictor import FixedColumns, Predictor, random_part, read_rows
-from pure.models.residual import ResidualPart, residual_part
+from pure.models.residual import ResidualPart, read_residual, residual_part
 from pure.reml.ambiguity import contests, rival_terms, uneven_terms
 from pure.reml.criterion import Criterion
 from pure.reml.cross_products import cross_products

@@ -13,9 +13,8 @@ import numpy as np
 from pure.arrays import Floats, Integers
 from pure.errors import ModelError
 from pure.factors import Factor, infimum, supremum
-from pure.reml.bundles import Bundles
 from pure.reml.criterion import spans
-from pure.reml.tier import Entry, Tier
+from pure.reml.tier import Bundles, Entry, Tier
 
 MAX_ENTRIES = 60_000_000
 # These count a copy for each residual variance, of which fewer working copies are made.

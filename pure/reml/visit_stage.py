@@ -14,10 +14,10 @@ import numpy as np
 from pure.arrays import Booleans, Floats, Integers
 from pure.errors import ModelError
 from pure.factors import Factor
-from pure.reml.bundles import Bundles
 from pure.reml.cholesky import inverse_cholesky
 from pure.reml.cross_products import sparse_entries
 from pure.reml.layout import Layout, position_within
+from pure.reml.tier import Bundles
 from pure.reml.visit_covariance import Covariance
 
 MAX_SANDWICH_ENTRIES = 150_000_000

@@ -6,7 +6,7 @@ import bridge
 import ixtrial
 import pure
 from benchmarks.agreement import random_trial
-from pure.anova.structure import Structure
+from pure.anova.strata import Structure
 from pure.inference.satterthwaite import Satterthwaite
 from pure.reml.optimiser import Optimum
 from tests.cross_validation.cases import CASES, assert_agree, case, failures, recorded, results
