@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pure.anova.strata import Named, derive_strata
+from pure.anova.strata import NamedFactors, derive_strata
 from pure.arrays import Floats
 from pure.errors import ModelError, NotOrthogonalError
 from pure.factors import Factor, infimum
@@ -21,7 +21,7 @@ class Projection(NamedTuple):
     values: Floats  # (columns, rows)
 
 
-def project(terms: Named, values: Floats) -> Iterator[Projection]:
+def project(terms: NamedFactors, values: Floats) -> Iterator[Projection]:
     """Split `values` (columns, rows) among the terms' strata and "Within", leaving out any with no df."""
     rows = values.shape[1]
     try:
@@ -37,7 +37,7 @@ def project(terms: Named, values: Floats) -> Iterator[Projection]:
         yield Projection("Within", df, rest)
 
 
-def _by_sweeping(terms: Named, values: Floats) -> list[Projection]:
+def _by_sweeping(terms: NamedFactors, values: Floats) -> list[Projection]:
     structure = derive_strata([], terms, values.shape[1]).structure
     taken = np.zeros(len(structure.df), bool)
     projections = []
@@ -48,7 +48,7 @@ def _by_sweeping(terms: Named, values: Floats) -> list[Projection]:
     return projections
 
 
-def _by_orthogonalising(terms: Named, values: Floats) -> list[Projection]:
+def _by_orthogonalising(terms: NamedFactors, values: Floats) -> list[Projection]:
     """On the cells, weighted by their sizes, so that more patients in the same cells cost no more."""
     cells = infimum(*(factor for _, factor in terms))
     if cells.levels > MAX_CELLS:

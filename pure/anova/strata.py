@@ -15,7 +15,7 @@ from pure.arrays import Booleans, Floats, Integers
 from pure.errors import NotOrthogonalError
 from pure.factors import Factor, are_orthogonal, supremum
 
-Named = Sequence[tuple[str, Factor]]
+NamedFactors = Sequence[tuple[str, Factor]]
 
 MAX_FACTORS = 200
 
@@ -126,7 +126,7 @@ class Strata:
         return np.stack([effects**2 @ factor.sizes for factor, effects in self.sweep(values)], axis=-1)
 
 
-def derive_strata(fixed: Named, random: Named, units: int) -> Strata:
+def derive_strata(fixed: NamedFactors, random: NamedFactors, units: int) -> Strata:
     """Close the model's factors under suprema, checking on the way that every pair is orthogonal."""
     names = ["Residual", "Mean"]
     factors = [Factor.equality(units), Factor.universal(units)]
@@ -172,7 +172,7 @@ def derive_strata(fixed: Named, random: Named, units: int) -> Strata:
     return Strata(structure, tuple(factors[at] for at in order))
 
 
-def derive_balanced_strata(fixed: Named, random: Named, units: int) -> Strata:
+def derive_balanced_strata(fixed: NamedFactors, random: NamedFactors, units: int) -> Strata:
     """As `derive_strata`, where the strata must also be the eigenspaces of the outcomes' covariance."""
     for name, factor in random:
         if not factor.is_uniform:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pure.arrays import Floats, Integers
 from pure.fits.base import Fit, f_tests, results_of
-from pure.fits.linear import RegressionFit
+from pure.fits.linear import LinearFit
 from pure.fits.linear_results import LinearResults
 from pure.fits.results import Results
 from pure.formula.terms import Term
@@ -92,7 +92,7 @@ def _variable(node: Node, frame: Frame, is_factor: bool) -> Variable:
     return Variable(str(node), column, tuple(frame.labelled(node).labels) if is_factor else ())
 
 
-def type_3_tests(fit: RegressionFit, references: Mapping[str, str], as_sas: bool, ddf: str) -> pd.DataFrame:
+def type_3_tests(fit: LinearFit, references: Mapping[str, str], as_sas: bool, ddf: str) -> pd.DataFrame:
     """`anova`, for a fit that has treatment coding with these reference levels, on which Satterthwaite's df depend.
 
     Where there is one term, lmerTest tests Type I's rows, and SAS each level's difference from the reference.
@@ -110,7 +110,7 @@ def type_3_tests(fit: RegressionFit, references: Mapping[str, str], as_sas: bool
     return f_tests(fit, model.formula.fixed.labels, tests, ddf)
 
 
-def held_at(fit: RegressionFit, covariances: Elements, correlations: Elements) -> RegressionFit | None:
+def held_at(fit: LinearFit, covariances: Elements, correlations: Elements) -> LinearFit | None:
     """The same model with its variances as given, and nothing optimised. None unless they are a whole, valid set."""
     results: LinearResults = results_of(fit)
     try:

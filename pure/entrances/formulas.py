@@ -26,7 +26,7 @@ from pure.models.predictor import Predictor
 from pure.models.residual import read_residual
 from pure.reml.visit_covariance import STRUCTURES
 
-__all__ = ["Matrices", "Parts", "Variables", "formula_parts", "formula_variables", "needs_order"]
+__all__ = ["FormulaValues", "Matrices", "Parts", "formula_parts", "formula_variables", "needs_order"]
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def _columns(variables: Iterable[Node]) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Variables:
+class FormulaValues:
     """A formula evaluated on the complete rows of a table."""
 
     response: Floats  # of events and failures, the events
@@ -90,20 +90,20 @@ class Variables:
     has_means: bool  # not if a column stands both in a computed factor and elsewhere among the fixed terms
 
 
-def formula_variables(text: str, data: pd.DataFrame, contrasts: Contrasts) -> Variables:
+def formula_variables(text: str, data: pd.DataFrame, contrasts: Contrasts) -> FormulaValues:
     formula = read_formula(text, takes_counts=True)
     frame = model_frame(formula, data, contrasts)
     response = frame.numbers(formula.responses[0])
     try:
         grid = ReferenceGrid(formula.fixed, frame)
     except ModelError:
-        return Variables(response, [], {}, has_means=False)
+        return FormulaValues(response, [], {}, has_means=False)
     terms = [
         term for term in formula.fixed.terms if frame.are_factors(term) and all(grid.can_name(str(v)) for v in term)
     ]
     axes = {label(term): grid.named(term) for term in terms}
     main_effects = {name: grid.axes[node].labels for name, nodes in axes.items() if len(nodes) == 1 for node in nodes}
-    return Variables(response, [label(term) for term in terms], main_effects, has_means=True)
+    return FormulaValues(response, [label(term) for term in terms], main_effects, has_means=True)
 
 
 class Matrices:

@@ -13,7 +13,7 @@ from pure.factors import Factor
 from pure.fits.multistratum import formula_strata
 from pure.inference.hypotheses import hypotheses
 from pure.inference.ls_means import mean_rows
-from pure.inference.random_effects import RandomEffects
+from pure.inference.random_effects import LinearRandomEffects
 from pure.inference.solution import Solution
 from pure.inference.tables import f_tail
 from pure.matrices.contrasts import Contrasts
@@ -131,7 +131,7 @@ class SameRows:
 
     def variance_components(self, solution: Solution) -> pd.DataFrame:
         """Every run's rows in turn."""
-        return RandomEffects(self._model, solution.optimum.variances, True).components()
+        return LinearRandomEffects(self._model, solution.optimum.variances, True).components()
 
 
 def from_mean_squares(structure: Structure, mean_squares: Floats, effect: int) -> Solution:

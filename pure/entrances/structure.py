@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from pure.anova.strata import Named, Structure, derive_strata
+from pure.anova.strata import NamedFactors, Structure, derive_strata
 from pure.factors import Factor, infimum
 from pure.fits.multistratum import formula_strata
 from pure.formula.terms import read_formula
@@ -14,7 +14,7 @@ from pure.matrices.frame import model_frame
 __all__ = ["Factor", "Structure", "balanced_structure", "infimum", "orthogonal_structure"]
 
 
-def orthogonal_structure(fixed: Named, random: Named, patients: int) -> Structure:
+def orthogonal_structure(fixed: NamedFactors, random: NamedFactors, patients: int) -> Structure:
     """The structure of named factors. Raises `NotOrthogonalError` if they have none."""
     return derive_strata(fixed, random, patients).structure
 

@@ -16,7 +16,7 @@ from pure.glmm.family import Counts, NegativeBinomial
 from pure.glmm.regression import Regression, regression
 from pure.glmm.separation import separated_rows
 from pure.inference.design_df import DesignDf, denominator_df
-from pure.inference.random_effects import ConditionalModes
+from pure.inference.random_effects import GeneralisedRandomEffects
 from pure.inference.satterthwaite import independent_count
 from pure.inference.solution import Estimates
 from pure.inference.tables import JointTest
@@ -36,7 +36,7 @@ class GeneralisedResults(Results):
     constant: Floats | float  # what the family's log-likelihood leaves out
 
     def __post_init__(self) -> None:
-        self.random = ConditionalModes(self.model, self.solution.variances, self.solution.optimum)
+        self.random = GeneralisedRandomEffects(self.model, self.solution.variances, self.solution.optimum)
         self.value = self.solution.value - 2 * self.constant
         self.converged = self.solution.converged
 

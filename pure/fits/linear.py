@@ -17,25 +17,25 @@ from pure.inference import likelihood_ratio
 from pure.inference.ls_means import levels_of
 from pure.inference.multiplicity import Means
 from pure.inference.prediction import prediction_errors, wants_interval
-from pure.inference.random_effects import RandomEffects
+from pure.inference.random_effects import LinearRandomEffects
 from pure.inference.reference_grid import ReferenceGrid
 from pure.inference.tables import as_text
 from pure.models.linear import MixedModel
 
 
-class RegressionFit(Fit):
+class LinearFit(Fit):
     """A fitted linear model, with any random terms. Wherever `ddf` appears it is "satterthwaite", "kenward-roger",
     "kenward-roger-sas" or "kenward-roger-sas-linear".
     """
 
     _results: LinearResults
     _model: MixedModel
-    _random: RandomEffects
+    _random: LinearRandomEffects
 
     def __init__(self, results: LinearResults) -> None:
         super().__init__(results)
         self._optimum, self._estimates = results.solution.optimum, results.solution.coefficients[0]
-        self._reduced: dict[bool, list[likelihood_ratio.Refit]] = {}
+        self._reduced: dict[bool, list[likelihood_ratio.Reduction]] = {}
         self.reml = results.reml
 
     def coefficients(self, *, level: float = 0.95, ddf: str = "satterthwaite") -> pd.DataFrame:
@@ -130,7 +130,7 @@ class RegressionFit(Fit):
         As in lmerTest, p is not halved for the boundary.
         """
         return likelihood_ratio.ranova(
-            self._model, self._optimum.point.value[0], self._refits(flag("reduce_terms", reduce_terms))
+            self._model, self._optimum.point.value[0], self._reductions(flag("reduce_terms", reduce_terms))
         )
 
     def ranova_variances(self, term: str, *, reduce_terms: bool = True) -> tuple[pd.DataFrame, pd.DataFrame] | None:
@@ -139,14 +139,16 @@ class RegressionFit(Fit):
         What the refit leaves out is zero, so another program can evaluate its own criterion there. None if the refit
         did not converge, or cannot be written so.
         """
-        refit = next((refit for refit in self._refits(flag("reduce_terms", reduce_terms)) if refit.name == term), None)
+        refit = next(
+            (refit for refit in self._reductions(flag("reduce_terms", reduce_terms)) if refit.name == term), None
+        )
         if refit is None or not refit.converged or refit.model.n_parameters == self._model.n_parameters:
             return None
-        return self._random.holding(RandomEffects(refit.model, refit.variances, self.reml))
+        return self._random.holding(LinearRandomEffects(refit.model, refit.variances, self.reml))
 
-    def compare(self, other: RegressionFit) -> pd.DataFrame:
+    def compare(self, other: LinearFit) -> pd.DataFrame:
         """The likelihood-ratio test between two models of the same data, both fitted by ML."""
-        if not isinstance(other, RegressionFit):
+        if not isinstance(other, LinearFit):
             raise ModelError("compare needs another fit from pure.lm or pure.lmer.")
         self._refuse_other_rows(other)
         if not np.array_equal(self._outcome, other._outcome):
@@ -217,8 +219,8 @@ class RegressionFit(Fit):
             self.notes,
         )
 
-    def _by_maximum_likelihood(self) -> RegressionFit:
-        return RegressionFit(LinearResults.of(self._model, reml=False)) if self.reml else self
+    def _by_maximum_likelihood(self) -> LinearFit:
+        return LinearFit(LinearResults.of(self._model, reml=False)) if self.reml else self
 
     def _notes_on_the_search(self) -> list[str]:
         residual = self._model.residual
@@ -245,9 +247,9 @@ class RegressionFit(Fit):
     def _title(self) -> str:
         return f"Linear mixed model fit by {'REML' if self.reml else 'maximum likelihood'}, with Satterthwaite t tests"
 
-    def _refits(self, reduce_terms: bool) -> list[likelihood_ratio.Refit]:
+    def _reductions(self, reduce_terms: bool) -> list[likelihood_ratio.Reduction]:
         if reduce_terms not in self._reduced:
-            refits = list(likelihood_ratio.refits(self._model, self._results.criterion, self.reml, reduce_terms))
+            refits = list(likelihood_ratio.reductions(self._model, self._results.criterion, self.reml, reduce_terms))
             failed = [refit.name for refit in refits if not refit.converged]
             add_notes(self, [f"The refit without {name} did not converge." for name in failed])
             self._reduced[reduce_terms] = refits

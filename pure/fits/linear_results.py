@@ -10,7 +10,7 @@ import numpy as np
 from pure.arrays import Floats
 from pure.errors import ModelError
 from pure.fits.results import Results, Stack, in_stacks
-from pure.inference.random_effects import RandomEffects
+from pure.inference.random_effects import LinearRandomEffects
 from pure.inference.solution import DF_METHODS, Estimates, Solution
 from pure.inference.tables import JointTest
 from pure.models.linear import MixedModel
@@ -20,11 +20,11 @@ from pure.reml.criterion import Criterion
 class LinearResults(Results):
     usual_ddf = "satterthwaite"
     model: MixedModel
-    random: RandomEffects
+    random: LinearRandomEffects
 
     def __init__(self, model: MixedModel, reml: bool, criterion: Criterion, solution: Solution) -> None:
         self.model, self.reml, self.criterion, self.solution = model, reml, criterion, solution
-        self.random = RandomEffects(model, solution.optimum.variances, reml)
+        self.random = LinearRandomEffects(model, solution.optimum.variances, reml)
         self.value = solution.optimum.point.value + model.constant(reml)
         self.converged = solution.optimum.converged
 

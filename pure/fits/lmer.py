@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pure.errors import FormulaError, ModelError, flag
-from pure.fits.linear import RegressionFit
+from pure.fits.linear import LinearFit
 from pure.fits.linear_results import LinearResults
 from pure.formula.terms import read_formula
 from pure.inference.intraclass import intraclass
@@ -44,7 +44,7 @@ def lmer(
     return LmerFit(LinearResults.of(model, flag("reml", reml)))
 
 
-class LmerFit(RegressionFit):
+class LmerFit(LinearFit):
     """A fitted mixed model."""
 
     def residual_matrix(self, group: str | None = None, *, correlation: bool = False) -> pd.DataFrame:
@@ -114,7 +114,7 @@ def lm(
     return LmFit(LinearResults.of(model, reml=True))
 
 
-class LmFit(RegressionFit):
+class LmFit(LinearFit):
     """A fitted linear model, whose tests are exact whichever `ddf` is named.
 
     `criterion` is REML's, so that it stands beside a mixed model's. `log_likelihood`, `aic` and `bic` are those of

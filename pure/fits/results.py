@@ -15,7 +15,7 @@ import pandas as pd
 
 from pure.arrays import Booleans, Floats, Integers
 from pure.inference.multiplicity import Means
-from pure.inference.random_effects import RandomTerms
+from pure.inference.random_effects import RandomEffects
 from pure.inference.solution import Estimates
 from pure.inference.tables import JointTest, t_table
 from pure.models.predictor import Predictor
@@ -27,7 +27,7 @@ class Results(ABC):
 
     usual_ddf: ClassVar[str]
     model: Predictor
-    random: RandomTerms
+    random: RandomEffects
     value: Floats  # the criterion, in the data's units
     converged: Booleans
 

@@ -33,7 +33,7 @@ HUGE_VARIANCE = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Optimum:
+class GeneralisedOptimum:
     likelihood: Likelihood
     point: LaplacePoint
     converged: Booleans
@@ -59,7 +59,7 @@ class Optimum:
 
 def best_optimum(
     likelihood: Likelihood, coefficients: Floats, doubtful: Sequence[int] = (), tolerance: float = TOLERANCE
-) -> Optimum:
+) -> GeneralisedOptimum:
     """From the fit with no random term. Each of the `doubtful` terms may have several optima, and gets more starts."""
     sizes, runs = likelihood.effects.sizes, len(coefficients)
     variances = np.concatenate([np.eye(size).ravel() * FIRST_VARIANCE / sum(sizes) for size in sizes])
@@ -114,7 +114,7 @@ def _other_starts(found: Floats, sizes: Sequence[int], doubtful: Sequence[int]) 
 
 # A wild step can overflow, and is then refused for its value.
 @np.errstate(all="ignore")
-def minimise(likelihood: Likelihood, start: Floats, tolerance: float = TOLERANCE) -> Optimum:
+def minimise(likelihood: Likelihood, start: Floats, tolerance: float = TOLERANCE) -> GeneralisedOptimum:
     sizes, (runs, count) = likelihood.effects.sizes, start.shape
     unbounded = slice(likelihood.effects.variances, None)
     here, trial, step = start.copy(), start.copy(), np.zeros_like(start)
@@ -170,7 +170,7 @@ def minimise(likelihood: Likelihood, start: Floats, tolerance: float = TOLERANCE
         eta_step[moved] = foreseen / np.maximum(np.abs(foreseen).max(axis=1, keepdims=True), 1)
     if len(point.parameters) < runs or not better.all():
         point = likelihood.at(here, eta)
-    return Optimum(likelihood, point, converged, evaluations, np.full(runs, np.inf))
+    return GeneralisedOptimum(likelihood, point, converged, evaluations, np.full(runs, np.inf))
 
 
 def _convex(hessian: Floats, free: Booleans) -> Floats:

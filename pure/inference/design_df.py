@@ -22,7 +22,7 @@ from pure.models.predictor import Predictor
 NEGLIGIBLE = 1e-7
 
 
-class Effect:
+class RandomColumn:
     """One column of a random term, repeated for each level of its group."""
 
     def __init__(self, group: Factor, values: Floats, basis: Floats) -> None:
@@ -30,7 +30,7 @@ class Effect:
         self._squares = group.totals(values**2)
         self.rank = int(np.count_nonzero(self._squares))
 
-    def is_coarser_than(self, other: Effect) -> bool:
+    def is_coarser_than(self, other: RandomColumn) -> bool:
         """Whether its span is a part of the other's, as it is if a combination with unrelated weights lies there."""
         column = (self.values * (2 + np.sin(self.group.codes)))[:, None]
         return self.rank < other.rank and bool(
@@ -56,13 +56,13 @@ class DesignDf:
     def __init__(self, model: Predictor, basis: Floats, in_use: Booleans) -> None:
         """`basis` has orthogonal columns of one length on the rows in use, and contrasts are over its coefficients."""
         self._model, self._columns, self._in_use = model, basis, in_use
-        self._df: dict[Effect, int] = {}
+        self._df: dict[RandomColumn, int] = {}
 
     @cached_property
-    def _effects(self) -> list[Effect]:
+    def _effects(self) -> list[RandomColumn]:
         in_use = self._in_use
         return [
-            Effect(Factor.of(part.design.group.codes[in_use], part.design.group.levels), values, self._basis)
+            RandomColumn(Factor.of(part.design.group.codes[in_use], part.design.group.levels), values, self._basis)
             for part in self._model.random
             for values in part.encoding.matrix(self._model.frame)[in_use].T
         ]
@@ -74,20 +74,20 @@ class DesignDf:
 
     def of(self, rows: Floats) -> float:
         """For a test of all the `rows` (q, p) together."""
-        lengths, found = np.linalg.norm(rows, axis=1, keepdims=True), list[Effect]()
+        lengths, found = np.linalg.norm(rows, axis=1, keepdims=True), list[RandomColumn]()
         for effect in sorted(self._effects, key=lambda effect: effect.rank):
             is_coarsest = not any(other.is_coarser_than(effect) for other in found)
             if is_coarsest and (np.abs(rows @ effect.absorbed) > NEGLIGIBLE * lengths).any() and self._own(effect) > 0:
                 found.append(effect)
         return float(min(map(self._own, found), default=np.inf))
 
-    def _own(self, effect: Effect) -> int:
+    def _own(self, effect: RandomColumn) -> int:
         if effect not in self._df:
             with_it = effect.rank + self._basis.shape[1] - effect.absorbed.shape[1]
             self._df[effect] = with_it - self._rank_with([e for e in self._effects if e.is_coarser_than(effect)])
         return self._df[effect]
 
-    def _rank_with(self, effects: Sequence[Effect]) -> int:
+    def _rank_with(self, effects: Sequence[RandomColumn]) -> int:
         """Of X beside these. The largest is swept out, so that its columns are never formed."""
         finest = [effect for effect in effects if not any(effect.is_coarser_than(other) for other in effects)]
         if not finest:

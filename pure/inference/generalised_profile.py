@@ -29,7 +29,7 @@ def generalised_profile(
 
     def rest(spring: Spring, start: Floats) -> tuple[Floats, float]:
         assert effects
-        likelihood = _Pulled(family, counts, basis.columns, offset, effects, nodes, spring=spring)
+        likelihood = _PulledLikelihood(family, counts, basis.columns, offset, effects, nodes, spring=spring)
         if spring.parameter.beside:
             # The other starts have variances of zero, where there is no correlation.
             found = minimise(likelihood, start)
@@ -56,7 +56,7 @@ def generalised_profile(
 
 
 @dataclass(frozen=True, eq=False)
-class _Pulled(Likelihood):
+class _PulledLikelihood(Likelihood):
     spring: Spring = field(kw_only=True)
 
     def point(self, parameters: Floats, mode: Mode) -> LaplacePoint:

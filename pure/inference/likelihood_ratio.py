@@ -19,7 +19,9 @@ from pure.reml.orthogonal import OrthogonalCriterion
 from pure.reml.restarts import best_optimum
 
 
-class Refit(NamedTuple):
+class Reduction(NamedTuple):
+    """The fit of a model that lacks the random effect called `name`."""
+
     name: str
     model: MixedModel
     variances: Floats  # (1, variances), on the unit scale
@@ -27,10 +29,10 @@ class Refit(NamedTuple):
     converged: bool
 
 
-def refits(model: MixedModel, criterion: Criterion, reml: bool, reduce_terms: bool) -> Iterator[Refit]:
+def reductions(model: MixedModel, criterion: Criterion, reml: bool, reduce_terms: bool) -> Iterator[Reduction]:
     """The model without each random intercept and each slope in turn, or else without each whole term."""
     for at, part in enumerate(model.random):
-        for name, smaller in _reductions(part.term) if reduce_terms else [(part.term.label, None)]:
+        for name, smaller in _smaller_terms(part.term) if reduce_terms else [(part.term.label, None)]:
             # (0 + x | g) becomes (1 | g), which the model may have already.
             repeats = smaller and any(
                 (o.term.effects, o.term.group) == (smaller.effects, smaller.group) for o in model.random
@@ -41,12 +43,12 @@ def refits(model: MixedModel, criterion: Criterion, reml: bool, reduce_terms: bo
             try:
                 optimum = best_optimum(refit, tolerance=1e-11)
             except np.linalg.LinAlgError:
-                yield Refit(name, reduced, refit.start(), np.nan, converged=False)
+                yield Reduction(name, reduced, refit.start(), np.nan, converged=False)
             else:
-                yield Refit(name, reduced, optimum.variances, optimum.point.value[0], optimum.converged[0])
+                yield Reduction(name, reduced, optimum.variances, optimum.point.value[0], optimum.converged[0])
 
 
-def ranova(model: MixedModel, value: float, reduced: Iterable[Refit]) -> pd.DataFrame:
+def ranova(model: MixedModel, value: float, reduced: Iterable[Reduction]) -> pd.DataFrame:
     rows = []
     for refit in reduced:
         df, statistic = model.n_parameters - refit.model.n_parameters, refit.value - value
@@ -56,7 +58,7 @@ def ranova(model: MixedModel, value: float, reduced: Iterable[Refit]) -> pd.Data
     return table.assign(p_value=chi_square_tail(table["statistic"], table["df"]))
 
 
-def _reductions(term: RandomTerm) -> Iterator[tuple[str, RandomTerm | None]]:
+def _smaller_terms(term: RandomTerm) -> Iterator[tuple[str, RandomTerm | None]]:
     if term.is_intercept:
         yield term.label, None
     for slope in term.effects.terms:

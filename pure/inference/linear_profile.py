@@ -30,7 +30,7 @@ def linear_profile(model: MixedModel, level: float) -> pd.DataFrame:
         raise ModelError(profile.NOT_CONVERGED)
 
     def rest(spring: Spring, start: Floats) -> tuple[Floats, float]:
-        found = best_optimum(cast(Criterion, _Pulled(criterion, spring, start)), TOLERANCE)
+        found = best_optimum(cast(Criterion, _PulledCriterion(criterion, spring, start)), TOLERANCE)
         return found.variances, cast(_PulledPoint, found.point).free.value[0] - best if found.converged[0] else np.nan
 
     residuals = fixed.residuals - fixed.basis @ optimum.point.fixed_effects().estimates[0]
@@ -53,7 +53,7 @@ def linear_profile(model: MixedModel, level: float) -> pd.DataFrame:
     )
 
 
-class _Pulled:
+class _PulledCriterion:
     """A criterion with a spring's energy added."""
 
     def __init__(self, criterion: Criterion, spring: Spring, start: Floats) -> None:

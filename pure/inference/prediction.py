@@ -9,12 +9,12 @@ import pandas as pd
 
 from pure.arrays import Floats
 from pure.errors import ModelError
-from pure.inference.random_effects import RandomEffects
+from pure.inference.random_effects import LinearRandomEffects
 from pure.inference.tables import check_level, t_quantile
 from pure.matrices.frame import Frame
 from pure.models.predictor import FixedColumns
 
-ENTRIES_AT_ONCE = 4_000_000
+ENTRIES_IN_A_SOLVE = 4_000_000
 
 
 def wants_interval(interval: object) -> bool:
@@ -59,7 +59,7 @@ class Predicted(NamedTuple):
         return every
 
 
-def prediction_errors(terms: RandomEffects, frame: Frame, rows: Floats) -> Floats:
+def prediction_errors(terms: LinearRandomEffects, frame: Frame, rows: Floats) -> Floats:
     """Of x'beta + z'b, from the inverse of Henderson's equations, with the variances taken as known."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
@@ -72,7 +72,7 @@ def prediction_errors(terms: RandomEffects, frame: Frame, rows: Floats) -> Float
 
     wanted = sparse.hstack([loadings, np.nan_to_num(rows) @ fixed.to_coefficients], format="csr")
     by_column, needed = wanted.tocsc(), np.unique(wanted.indices)
-    at_once = max(1, ENTRIES_AT_ONCE // max(size, len(rows)))
+    at_once = max(1, ENTRIES_IN_A_SOLVE // max(size, len(rows)))
     for columns in np.split(needed, range(at_once, len(needed), at_once)):
         units = np.zeros((size, len(columns)))
         units[columns, np.arange(len(columns))] = 1

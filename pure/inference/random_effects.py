@@ -15,7 +15,7 @@ import pandas as pd
 
 from pure.arrays import Booleans, Floats, Integers
 from pure.errors import ModelError
-from pure.glmm.search import Optimum
+from pure.glmm.search import GeneralisedOptimum
 from pure.matrices.encoding import independent_columns
 from pure.matrices.frame import Frame
 from pure.models.linear import MixedModel
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-class RandomTerms(ABC):
+class RandomEffects(ABC):
     """`variances` are on the scale that the model was fitted on, whose unit is `scale`.
 
     The tables of variances and correlations have every run's rows in turn. The rest is for the first run.
@@ -179,10 +179,10 @@ class RandomTerms(ABC):
         return []
 
 
-class ConditionalModes(RandomTerms):
+class GeneralisedRandomEffects(RandomEffects):
     """Of a generalised model, which has no residual variance."""
 
-    def __init__(self, model: Predictor, variances: Floats, optimum: Optimum | None) -> None:
+    def __init__(self, model: Predictor, variances: Floats, optimum: GeneralisedOptimum | None) -> None:
         super().__init__(model, variances)
         self._optimum = optimum
 
@@ -190,7 +190,7 @@ class ConditionalModes(RandomTerms):
         return self._optimum.point.random_effects() if self._optimum else []
 
 
-class RandomEffects(RandomTerms):
+class LinearRandomEffects(RandomEffects):
     """Of a linear model."""
 
     model: MixedModel
@@ -209,7 +209,7 @@ class RandomEffects(RandomTerms):
         weights = (self.model.weights * self.model.mean_weight) ** (-power / 2)
         return self.model.residual.root(self.residual_matrices[0], power).multiply(weights[:, None]).tocsr()
 
-    def holding(self, smaller: RandomEffects) -> tuple[pd.DataFrame, pd.DataFrame] | None:
+    def holding(self, smaller: LinearRandomEffects) -> tuple[pd.DataFrame, pd.DataFrame] | None:
         """A smaller model's components and covariances in this one's rows, or None if they cannot be matched."""
         # A group that has several terms is numbered, and its number may differ between the models.
         names = {(part.term.group, effect): group for group, part, _ in self.roots() for effect in part.encoding.names}

@@ -20,7 +20,7 @@ from pure.matrices.evaluation import Evaluation, as_factor
 from pure.matrices.frame import Frame
 
 # Each axis, with the name that it was asked for by.
-Named = dict[Node, str]
+NamedAxes = dict[Node, str]
 
 
 class ReferenceGrid:
@@ -30,7 +30,7 @@ class ReferenceGrid:
         if not isinstance(at, Mapping | None):
             raise ModelError("at maps columns to their values or levels, as {'baseline': 20} does.")
         self._terms, self._frame, self.axes = terms, frame, axes_of(terms, frame)
-        self._names: dict[str, Named] = {}
+        self._names: dict[str, NamedAxes] = {}
         for variable in terms.variables:
             found = dict(sources(variable, frame.are_factors([variable])))
             if found and all(found.values()):
@@ -53,7 +53,7 @@ class ReferenceGrid:
             raise ModelError(f"{name} is made of several columns. Name one of them.")
         return node
 
-    def named(self, names: Any) -> Named:
+    def named(self, names: Any) -> NamedAxes:
         """From None, one name, several, or several joined by colons. A covariate that has two values gets both."""
         if names is None:
             return {}
@@ -68,7 +68,7 @@ class ReferenceGrid:
                 self.axes[node] = axis.at(values.tolist())
         return found
 
-    def in_order(self, named: Named) -> Named:
+    def in_order(self, named: NamedAxes) -> NamedAxes:
         """That of the model's term that they make up, if there is one, and otherwise of first appearance."""
         orders = ([node for variable in term for node, _ in sources(variable)] for term in self._terms.terms)
         order = next((order for order in orders if set(order) == set(named)), list(self.axes))
@@ -153,7 +153,7 @@ class ReferenceGrid:
             pieces = pieces[length:]
         return names
 
-    def _lookup(self, name: str) -> Named:
+    def _lookup(self, name: str) -> NamedAxes:
         # It may have the backticks that it had in the formula.
         for spelling in (name, name.replace("`", "").strip()):
             if spelling in self._names:

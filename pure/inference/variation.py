@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from pure.arrays import Floats
-from pure.inference.random_effects import RandomTerms
+from pure.inference.random_effects import RandomEffects
 
 
 class RSquared(NamedTuple):
@@ -19,7 +19,7 @@ class Variation(NamedTuple):
     residual: float
 
     @classmethod
-    def of(cls, terms: RandomTerms, coefficients: Floats, sizes: Floats, residual: float) -> Variation:
+    def of(cls, terms: RandomEffects, coefficients: Floats, sizes: Floats, residual: float) -> Variation:
         """Each row counts as `sizes` patients."""
         fixed, patients = terms.model.fixed, sizes.sum()
         means = fixed.matrix[:, fixed.kept] @ coefficients

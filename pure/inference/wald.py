@@ -13,7 +13,7 @@ from pure.glmm.effects import Effects
 from pure.glmm.family import Counts, Family
 from pure.glmm.likelihood import Likelihood
 from pure.glmm.regression import Regression
-from pure.glmm.search import TOLERANCE, Optimum, best_optimum
+from pure.glmm.search import TOLERANCE, GeneralisedOptimum, best_optimum
 from pure.inference.satterthwaite import independent_count
 
 
@@ -35,7 +35,7 @@ class GeneralisedSolution:
         tolerance: float = TOLERANCE,
     ) -> None:
         self._family, self._counts, self._basis = family, counts, basis
-        self.optimum: Optimum | None = None
+        self.optimum: GeneralisedOptimum | None = None
         if effects is None:
             self.coefficients, self.converged = start.coefficients, start.converged
             self.variances, self.eta = np.empty((len(start.converged), 0)), offset + start.coefficients @ basis.T

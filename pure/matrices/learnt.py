@@ -24,7 +24,7 @@ class Learnt(ABC):
     def slopes(self, x: Floats) -> Floats: ...
 
 
-class Summary(Learnt):
+class Statistic(Learnt):
     def __init__(self, node: Node, seen: Floats) -> None:
         if node.kind == "sd":
             self._value = seen.std(ddof=1)
@@ -127,7 +127,7 @@ class NaturalSpline(Learnt):
 
 
 LEARNERS: dict[str, type[Learnt]] = {
-    **dict.fromkeys(("mean", "median", "sd"), Summary),
+    **dict.fromkeys(("mean", "median", "sd"), Statistic),
     "scale": Scale,
     "poly": Polynomials,
     "ns": NaturalSpline,

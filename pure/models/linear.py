@@ -27,7 +27,7 @@ from pure.reml.layout import arrange
 from pure.reml.one_tier import OneTierCriterion, block_products
 from pure.reml.orthogonal import OrthogonalCriterion
 from pure.reml.residual_stage import group_products
-from pure.reml.visit_criterion import StructuredCriterion
+from pure.reml.visit_criterion import VisitCriterion
 from pure.reml.visit_stage import patient_rows
 
 
@@ -83,7 +83,7 @@ class MixedModel(Predictor):
             return OneTierCriterion(sizes, *products, len(self.frame), reml, rivals, uneven, general)
         return self.general_criterion(reml, outcomes)
 
-    def general_criterion(self, reml: bool, outcomes: Floats | None = None) -> GeneralCriterion | StructuredCriterion:
+    def general_criterion(self, reml: bool, outcomes: Floats | None = None) -> GeneralCriterion | VisitCriterion:
         basis, designs = self.fixed.basis, [part.design for part in self.random]
         outcomes = self.fixed.residuals[None] if outcomes is None else outcomes
         (rows, p), runs, (rivals, uneven, suprema) = basis.shape, len(outcomes), self._ambiguity
@@ -95,7 +95,7 @@ class MixedModel(Predictor):
         if visits := self.residual.visits:
             layout = arrange(designs, p, suprema, runs, len(visits.covariance.exponents), visits.patient)
             patients = patient_rows(layout, visits, basis, outcomes, self.weights)
-            return StructuredCriterion(GeneralCriterion(layout, patients, df, reml, rivals, uneven), patients)
+            return VisitCriterion(GeneralCriterion(layout, patients, df, reml, rivals, uneven), patients)
         layout = arrange(designs, p, suprema, runs, self.residual.groups.levels, Factor.equality(rows))
         by_group = group_products(layout, self.residual.groups, basis, outcomes, self.weights)
         return GeneralCriterion(layout, by_group, df, reml, rivals, uneven)

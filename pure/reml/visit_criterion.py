@@ -18,7 +18,7 @@ RANDOM_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class StructuredCriterion:
+class VisitCriterion:
     """`linear` takes the elements as its residual variances."""
 
     linear: GeneralCriterion
@@ -70,14 +70,14 @@ class StructuredCriterion:
         random = np.outer(RANDOM_SHARE * variances.min(axis=1), shares)
         return np.hstack([random, np.repeat(correlation, self.correlations, axis=1), variances])
 
-    def at(self, variances: Floats, runs: Integers | slice = slice(None)) -> StructuredPoint:
-        return StructuredPoint(self, variances, runs)
+    def at(self, variances: Floats, runs: Integers | slice = slice(None)) -> VisitPoint:
+        return VisitPoint(self, variances, runs)
 
 
-class StructuredPoint:
+class VisitPoint:
     """Where a matrix is not positive definite the criterion is infinite, and nothing else means anything."""
 
-    def __init__(self, criterion: StructuredCriterion, variances: Floats, runs: Integers | slice) -> None:
+    def __init__(self, criterion: VisitCriterion, variances: Floats, runs: Integers | slice) -> None:
         self._covariance = covariance = criterion.covariance
         self._random = random = sum(size * size for size in criterion.sizes)
         self._parameters = variances[:, random:].copy()
