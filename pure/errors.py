@@ -1,4 +1,6 @@
-"""What the engine raises when it is given something that it cannot fit."""
+"""What the engine raises when it is given something that it cannot fit, and two checks of arguments."""
+
+from numbers import Integral
 
 
 class ModelError(ValueError):
@@ -18,3 +20,7 @@ def flag(name: str, value: object) -> bool:
     if getattr(value, "ndim", 0) or value not in (True, False):
         raise ModelError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def is_whole(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)

@@ -110,9 +110,6 @@ class Strata:
     structure: Structure
     factors: tuple[Factor, ...]
 
-    def position(self, factor: Factor) -> int:
-        return next(at for at, known in enumerate(self.factors) if known.is_equivalent_to(factor))
-
     def sweep(self, values: Floats) -> Iterator[tuple[Factor, Floats]]:
         """Each factor with its effects (..., levels) in `values` (..., units), coarsest first."""
         for factor in self.factors[:-1]:

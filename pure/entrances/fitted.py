@@ -72,8 +72,8 @@ def outline(fit: Fit, residual: str | None) -> Outline:
 
     return Outline(
         fixed={name: effect(term, are_groups=False) for name, term in zip(terms.labels, terms.terms, strict=True)},
-        matrix=fixed.matrix[:, fixed.kept],
-        column_terms=[terms.labels[at] if at >= 0 else "" for at in fixed.encoding.assign[fixed.kept]],
+        matrix=fixed.columns,
+        column_terms=fixed.term_labels,
         random=[
             RandomBlock(name, effect(part.term.group), part.encoding.names, part.design.group.codes, part.design.values)
             for name, part, _ in results.random.roots()

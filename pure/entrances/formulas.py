@@ -130,10 +130,9 @@ class Matrices:
         self._model = model
         fixed, labels = model.fixed, model.formula.fixed.labels
         self.outcome: Floats = model.frame.numbers(model.formula.responses[0]) - model.frame.total(model.offsets)
-        self.fixed: Floats = fixed.matrix[:, fixed.kept]
+        self.fixed: Floats = fixed.columns
         self.names: list[str] = fixed.names
-        # The term behind each column.
-        self.terms: list[str] = [labels[at] if at >= 0 else "" for at in fixed.encoding.assign[fixed.kept]]
+        self.terms: list[str] = fixed.term_labels
         self.aliased_terms: list[str] = [labels[at] for at in np.unique(np.delete(fixed.encoding.assign, fixed.kept))]
         self.groups: list[tuple[str, Factor]] = [(part.term.group_label, part.design.group) for part in model.random]
         self.has_slopes: bool = not all(part.term.is_intercept for part in model.random)

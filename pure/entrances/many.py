@@ -11,7 +11,7 @@ from pure.anova.strata import Strata, Structure
 from pure.arrays import Floats, Integers
 from pure.factors import Factor
 from pure.fits.multistratum import formula_strata
-from pure.inference.hypotheses import hypotheses
+from pure.inference.hypotheses import type_3_rows
 from pure.inference.ls_means import mean_rows
 from pure.inference.random_effects import LinearRandomEffects
 from pure.inference.solution import Solution
@@ -46,7 +46,7 @@ class Replications:
         self._to_coefficients = model.fixed.to_coefficients / model.fixed.scale
 
         rows = Factor(cells, int(cells.max()) + 1).representatives
-        designs = [part.design for part in model.random]
+        designs = model.designs
         by_cell = [design.of_rows(rows) for design in designs]
         self._cell_basis = self._basis[rows]
         self._layout = arrange(by_cell, self._basis.shape[1], runs=USUAL_STACK)
@@ -72,7 +72,7 @@ class Replications:
 
     def hypothesis(self, term: str) -> Floats:
         """The rows of a term's Type III test."""
-        return hypotheses(self._model, 3)[self._model.formula.fixed.labels.index(term)]
+        return type_3_rows(self._model, term)
 
     def coefficients_of(self, means: Floats) -> Floats:
         """The coefficients that give the planned rows these expectations."""
@@ -102,10 +102,8 @@ class SameRows:
 
     def __init__(self, formula: str, data: pd.DataFrame, contrasts: Contrasts, residual: str | None = None) -> None:
         self._model = model = mixed_model(formula, data, contrasts, residual=residual)
-        fixed, labels = model.fixed, model.formula.fixed.labels
-        self.matrix: Floats = fixed.matrix[:, fixed.kept]
-        # The term behind each column.
-        self.terms: list[str] = [labels[at] if at >= 0 else "" for at in fixed.encoding.assign[fixed.kept]]
+        self.matrix: Floats = model.fixed.columns
+        self.terms: list[str] = model.fixed.term_labels
 
     @cached_property
     def entries(self) -> int:
@@ -120,7 +118,7 @@ class SameRows:
 
     def hypothesis(self, term: str) -> Floats:
         """The rows of a term's Type III test."""
-        return hypotheses(self._model, 3)[self._model.formula.fixed.labels.index(term)]
+        return type_3_rows(self._model, term)
 
     def fit(self, outcomes: Floats) -> Solution:
         """`outcomes` is (runs, rows)."""

@@ -12,7 +12,7 @@ from pure.glmm.effects import Effects
 from pure.glmm.family import Counts, read_family
 from pure.glmm.regression import regression
 from pure.inference.design_df import DesignDf
-from pure.inference.hypotheses import hypotheses
+from pure.inference.hypotheses import type_3_rows
 from pure.inference.ls_means import mean_rows
 from pure.inference.wald import GeneralisedSolution
 from pure.matrices.contrasts import Contrasts
@@ -35,8 +35,8 @@ class EventReplications:
         self, formula: str, planned: pd.DataFrame, contrasts: Contrasts, cells: Integers, family: str = "binomial"
     ) -> None:
         self._model = model = generalised_model(formula, planned, read_family(family), contrasts)
-        self._basis = Basis.of(model.fixed.matrix[:, model.fixed.kept], np.ones(len(planned), bool))
-        designs = [part.design for part in model.random]
+        self._basis = Basis.of(model.fixed.columns, np.ones(len(planned), bool))
+        designs = model.designs
         self._cells, rows = cells, Factor(cells, int(cells.max()) + 1).representatives
         self._columns, self._offset = self._basis.columns[rows], np.zeros(len(rows))
         self._effects, self._doubtful = None, tuple[int, ...]()
@@ -58,7 +58,7 @@ class EventReplications:
 
     def hypothesis(self, term: str) -> Floats:
         """The rows of a term's Type III test."""
-        return hypotheses(self._model, 3)[self._model.formula.fixed.labels.index(term)] @ self._basis.to_coefficients
+        return type_3_rows(self._model, term) @ self._basis.to_coefficients
 
     def from_cells(self, events: Floats, sizes: Floats) -> tuple[Booleans, GeneralisedSolution | None]:
         """From each cell's events and patients, (runs, cells): which runs have finite estimates, and their fits."""

@@ -23,6 +23,11 @@ from pure.matrices.contrasts import named_rows, right_hand_side
 from pure.matrices.frame import Frame, evaluate, with_levels_of
 from pure.matrices.input_table import Table
 
+NOT_IDENTIFIED = (
+    "The variances are not identified: some random terms cannot be told apart from each other or from the fixed "
+    "effects, so other values fit equally well. Tests that depend on which are taken are arbitrary."
+)
+
 
 class Fit(ABC):
     def __init__(self, results: Results) -> None:
@@ -126,7 +131,8 @@ class Fit(ABC):
         return with_levels_of(model.frame, frame)
 
 
-# The one way for the engine's other modules to reach a fit's results. A public attribute would be promised to users.
+# The one way for the engine's other modules to reach a fit's results, since a public attribute would be promised to
+# users. The private name is known to this module and the subclasses alone.
 results_of: Callable[[Fit], Any] = attrgetter("_results")
 
 
@@ -164,9 +170,3 @@ def note_on_peaks(gap: float) -> list[str]:
         "The likelihood has more than one peak. This is the highest found; at the next, the criterion is "
         f"larger by {gap:.3g}. Other software may stop there, with other estimates and tests."
     ]
-
-
-NOT_IDENTIFIED = (
-    "The variances are not identified: some random terms cannot be told apart from each other or from the fixed "
-    "effects, so other values fit equally well. Tests that depend on which are taken are arbitrary."
-)

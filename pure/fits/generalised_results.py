@@ -93,7 +93,7 @@ class GeneralisedResults(Results):
 
 
 def _estimate(model: GeneralisedModel, nodes: int) -> GeneralisedResults:
-    matrix, offset = model.fixed.matrix[:, model.fixed.kept], model.frame.total(model.offsets)
+    matrix, offset = model.fixed.columns, model.frame.total(model.offsets)
     family, counts, in_use = model.family, model.counts, model.counts.sizes[0] > 0
     basis, separated = Basis.of(matrix, in_use), np.zeros(len(in_use), bool)
     start = regression(family, counts, basis.columns, offset)

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from numbers import Integral
-
 import numpy as np
 import pandas as pd
 
-from pure.errors import FormulaError, ModelError
+from pure.errors import FormulaError, ModelError, is_whole
 from pure.fits.generalised import GeneralisedFit
 from pure.fits.generalised_results import GeneralisedResults
 from pure.glmm.family import read_family
@@ -65,12 +63,12 @@ def glmer(
 
     `family="negative-binomial"` is `glmer.nb`'s model for overdispersed counts.
     """
-    if isinstance(nagq, bool) or not isinstance(nagq, Integral) or not 1 <= int(nagq) <= MAX_NODES:
+    if not is_whole(nagq) or not 1 <= nagq <= MAX_NODES:
         raise ModelError(f"nagq must be a whole number from 1 to {MAX_NODES}, not {nagq!r}.")
     model = generalised_model(formula, data, read_family(family, link), checked_contrasts(contrasts), weights, offset)
     if not model.random:
         raise FormulaError("The formula has no random term, such as (1|T). Without one, use glm.")
-    if nagq > 1 and [len(part.to_effects) for part in model.random] != [1]:
+    if nagq > 1 and model.sizes != (1,):
         raise ModelError("Quadrature (nagq above 1) is for a model with a single scalar random term, such as (1|T).")
     return GlmerFit(GeneralisedResults.of(model, int(nagq)))
 

@@ -129,9 +129,8 @@ class LinearFit(Fit):
 
         As in lmerTest, p is not halved for the boundary.
         """
-        return likelihood_ratio.ranova(
-            self._model, self._optimum.point.value[0], self._reductions(flag("reduce_terms", reduce_terms))
-        )
+        reductions = self._reductions(flag("reduce_terms", reduce_terms))
+        return likelihood_ratio.ranova(self._model, self._optimum.point.value[0], reductions)
 
     def ranova_variances(self, term: str, *, reduce_terms: bool = True) -> tuple[pd.DataFrame, pd.DataFrame] | None:
         """The refit behind one row of `ranova`, as this model's `variance_components` and `correlations`.

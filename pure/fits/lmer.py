@@ -44,6 +44,21 @@ def lmer(
     return LmerFit(LinearResults.of(model, flag("reml", reml)))
 
 
+def lm(
+    formula: str,
+    data: pd.DataFrame,
+    contrasts: Contrasts | None = None,
+    *,
+    weights: str | None = None,
+    offset: str | None = None,
+) -> LmFit:
+    """Fit a linear model by least squares; `weights` and `offset` name columns."""
+    if read_formula(formula).random:
+        raise FormulaError("Random terms such as (1|T) belong to lmer.")
+    model = mixed_model(formula, data, checked_contrasts(contrasts), weights, offset)
+    return LmFit(LinearResults.of(model, reml=True))
+
+
 class LmerFit(LinearFit):
     """A fitted mixed model."""
 
@@ -97,21 +112,6 @@ class LmerFit(LinearFit):
         variances = self._optimum.variances[0, -model.residual.groups.levels :] * model.fixed.scale**2
         residual = variances[model.residual.groups.codes].mean() * model.mean_weight
         return Variation.of(self._random, self._estimates, np.ones(self.n_obs), residual)
-
-
-def lm(
-    formula: str,
-    data: pd.DataFrame,
-    contrasts: Contrasts | None = None,
-    *,
-    weights: str | None = None,
-    offset: str | None = None,
-) -> LmFit:
-    """Fit a linear model by least squares; `weights` and `offset` name columns."""
-    if read_formula(formula).random:
-        raise FormulaError("Random terms such as (1|T) belong to lmer.")
-    model = mixed_model(formula, data, checked_contrasts(contrasts), weights, offset)
-    return LmFit(LinearResults.of(model, reml=True))
 
 
 class LmFit(LinearFit):

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats
-from pure.errors import ModelError
+from pure.errors import ModelError, is_whole
 from pure.fits.base import Fit, results_of
 from pure.fits.results import Results, Stack
 from pure.inference.multiplicity import Means
 from pure.matrices.frame import Frame
+
+MAX_VALUES = 50_000_000
 
 
 class Refits:
@@ -80,7 +81,6 @@ class Refits:
         options |= {} if type in (None, "link") else {"type": type}
         if "type" in options and not hasattr(self._fit, "link"):
             raise ModelError("A linear model has only one scale, so it takes no type.")
-
         is_plain = means.method == "none" and "type" not in options
         return self._table(
             lambda fit: fit.ls_means(term, pairwise, **options),
@@ -117,21 +117,14 @@ class Refits:
         return table
 
 
-MAX_VALUES = 50_000_000
-
-
 def generator_for(runs: Any, seed: Any, rows: int) -> np.random.Generator:
-    if not _is_whole(runs) or runs < 1:
+    if not is_whole(runs) or runs < 1:
         raise ModelError(f"runs must be a whole number of at least 1, not {runs!r}.")
     if int(runs) * rows > MAX_VALUES:
         raise ModelError(f"{runs:,} runs of {rows:,} rows are more than the limit of {MAX_VALUES:,} values.")
-    if seed is not None and (not _is_whole(seed) or seed < 0):
+    if seed is not None and (not is_whole(seed) or seed < 0):
         raise ModelError(f"seed must be None or a whole number that is not negative, not {seed!r}.")
     return np.random.default_rng(seed)
-
-
-def _is_whole(value: object) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def read_outcomes(outcomes: Any, frame: Frame) -> tuple[Floats, bool]:

@@ -31,11 +31,14 @@ class RandomColumn:
         self.rank = int(np.count_nonzero(self._squares))
 
     def is_coarser_than(self, other: RandomColumn) -> bool:
-        """Whether its span is a part of the other's, as it is if a combination with unrelated weights lies there."""
-        column = (self.values * (2 + np.sin(self.group.codes)))[:, None]
-        return self.rank < other.rank and bool(
-            np.linalg.norm(other.swept_from(column)) <= NEGLIGIBLE * np.linalg.norm(column)
-        )
+        """Whether its span is a part of the other's."""
+        if self.rank >= other.rank:
+            return False
+        # One combination of its columns stands for them all, if the weights follow no pattern that a design could
+        # share. The sines of whole numbers never repeat and need no seed, and adding 2 keeps them away from zero.
+        arbitrary_weights = 2 + np.sin(self.group.codes)
+        combination = (self.values * arbitrary_weights)[:, None]
+        return bool(np.linalg.norm(other.swept_from(combination)) <= NEGLIGIBLE * np.linalg.norm(combination))
 
     def columns(self) -> Floats:
         lengths = np.sqrt(np.where(self._squares > 0, self._squares, 1))

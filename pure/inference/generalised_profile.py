@@ -24,7 +24,8 @@ def generalised_profile(
 ) -> pd.DataFrame:
     if not solution.converged[0]:
         raise ModelError(profile.NOT_CONVERGED)
-    family, counts, best, offset = model.family, model.counts, solution.value[0], model.frame.total(model.offsets)
+    family, counts = model.family, model.counts
+    best, offset = solution.value[0], model.frame.total(model.offsets)
     effects, doubtful = arranged(model, basis, counts)
 
     def rest(spring: Spring, start: Floats) -> tuple[Floats, float]:
@@ -47,9 +48,8 @@ def generalised_profile(
     rows = []
     if solution.optimum:
         point = solution.optimum.point
-        rows = profile.variance_limits(
-            list(profile.random_parameters(model)), point.parameters, point.scoring[0], rest, level
-        )
+        parameters = list(profile.random_parameters(model))
+        rows = profile.variance_limits(parameters, point.parameters, point.scoring[0], rest, level)
     (estimates,), (errors,) = solution.estimates(basis.to_coefficients)
     rows += profile.coefficient_limits(model.fixed.names, estimates, errors, basis.to_coefficients, rise, level)
     return profile.profile_table(rows)
@@ -60,10 +60,9 @@ class _PulledLikelihood(Likelihood):
     spring: Spring = field(kw_only=True)
 
     def point(self, parameters: Floats, mode: Mode) -> LaplacePoint:
-        point, (energy, gradient, square, _) = super().point(parameters, mode), self.spring.at(parameters)
-        point.value, point.gradient, point.scoring = (
-            point.value + energy,
-            point.gradient + gradient,
-            point.scoring + square,
-        )
+        point = super().point(parameters, mode)
+        energy, gradient, square, _ = self.spring.at(parameters)
+        point.value = point.value + energy
+        point.gradient = point.gradient + gradient
+        point.scoring = point.scoring + square
         return point

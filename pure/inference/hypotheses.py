@@ -30,17 +30,19 @@ def hypotheses(model: Predictor, kind: int | str) -> list[Floats]:
     return by_type[TYPES[str(kind)]](model)
 
 
+def type_3_rows(model: Predictor, term: str) -> Floats:
+    return hypotheses(model, 3)[model.formula.fixed.labels.index(term)]
+
+
 def _sequential(model: Predictor) -> list[Floats]:
     """Type I: each term adjusted for those before it."""
-    fixed = model.fixed
-    rows, assign = _unit_triangle(fixed.matrix[:, fixed.kept]), fixed.encoding.assign[fixed.kept]
+    rows, assign = _unit_triangle(model.fixed.columns), model.fixed.assign
     return [rows[assign == term] for term in range(len(model.formula.fixed.terms))]
 
 
 def _hierarchical(model: Predictor) -> list[Floats]:
     """Type II: each term adjusted for all that do not contain it."""
-    fixed = model.fixed
-    matrix, assign = fixed.matrix[:, fixed.kept], fixed.encoding.assign[fixed.kept]
+    matrix, assign = model.fixed.columns, model.fixed.assign
     tests = []
     for term, containing in enumerate(_containing(model)):
         if containing:
@@ -63,7 +65,7 @@ def _marginal(model: Predictor) -> list[Floats]:
     basis, triangle = np.linalg.qr(matrix[:, kept])
     assign = reference.assign[kept]
     estimable = np.linalg.solve(triangle, basis.T @ every)
-    to_own_coding = np.linalg.solve(triangle, basis.T @ model.fixed.matrix[:, model.fixed.kept])
+    to_own_coding = np.linalg.solve(triangle, basis.T @ model.fixed.columns)
     tests = []
     for term, containing in enumerate(_containing(model)):
         own, others = assign == term, np.isin(assign, containing)

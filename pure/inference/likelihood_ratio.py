@@ -64,7 +64,5 @@ def _smaller_terms(term: RandomTerm) -> Iterator[tuple[str, RandomTerm | None]]:
     for slope in term.effects.terms:
         if not any(set(slope) < set(other) for other in term.effects.terms):
             rest = tuple(other for other in term.effects.terms if other != slope)
-            yield (
-                f"{label(slope)} in {term.label}",
-                replace(term, effects=Terms(rest, term.effects.intercept or not rest)),
-            )
+            effects = Terms(rest, term.effects.intercept or not rest)
+            yield f"{label(slope)} in {term.label}", replace(term, effects=effects)

@@ -45,12 +45,9 @@ def linear_profile(model: MixedModel, level: float) -> pd.DataFrame:
     for name, form in zip(model.residual.names, forms, strict=True):
         parameters.append(Parameter(f"sigma|{name}" if name else "sigma", form[None]))
     estimates, errors = solution.coefficients[0], np.sqrt(solution.covariance[0].diagonal())
-    return profile.profile_table(
-        [
-            *profile.variance_limits(parameters, optimum.variances, optimum.derivatives.expected[0], rest, level),
-            *profile.coefficient_limits(fixed.names, estimates, errors, fixed.to_coefficients, rise, level),
-        ]
-    )
+    rows = profile.variance_limits(parameters, optimum.variances, optimum.derivatives.expected[0], rest, level)
+    rows += profile.coefficient_limits(fixed.names, estimates, errors, fixed.to_coefficients, rise, level)
+    return profile.profile_table(rows)
 
 
 class _PulledCriterion:

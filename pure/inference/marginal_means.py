@@ -10,8 +10,7 @@ import numpy as np
 from pure.arrays import Booleans, Floats
 from pure.errors import ModelError
 from pure.glmm.family import Family
-from pure.inference.axes import Axis
-from pure.inference.reference_grid import ReferenceGrid
+from pure.inference.reference_grid import Axis, ReferenceGrid
 from pure.matrices.columns import taken
 from pure.matrices.evaluation import as_factor
 from pure.matrices.frame import Frame, with_levels_of
@@ -35,7 +34,7 @@ def marginals(
         raise ModelError(f"Marginal means are for one factor, and {name} is an interaction.")
     if not (axis := grid.axes[node]).is_factor:
         raise ModelError(f"Marginal means are for a factor, and {name} is a covariate.")
-    labels, own_rows = axis.labels, model.fixed.matrix[:, model.fixed.kept]
+    labels, own_rows = axis.labels, model.fixed.columns
     shares, limits = model.counts.sizes[0] / model.counts.sizes.sum(), model.family.sides(model.counts)[0] > 0
     parts = []
     for level in range(len(labels)):

@@ -85,7 +85,7 @@ Rest = Callable[[Spring, Floats], tuple[Floats, float]]
 
 def random_parameters(model: Predictor, scale: float = 1) -> Iterator[Parameter]:
     """In lme4's order, under its names."""
-    sizes = [len(part.to_effects) for part in model.random]
+    sizes = model.sizes
     for at in model.order_of_terms:
         part, size = model.random[at], sizes[at]
         names, group, change = part.encoding.names, part.term.group_label, part.to_effects * scale
@@ -102,11 +102,7 @@ def random_parameters(model: Predictor, scale: float = 1) -> Iterator[Parameter]
 
 
 def variance_limits(
-    parameters: list[Parameter],
-    optimum: Floats,
-    information: Floats,
-    rest: Rest,
-    level: float,
+    parameters: list[Parameter], optimum: Floats, information: Floats, rest: Rest, level: float
 ) -> list[Limits]:
     found: dict[Parameter, Limits] = {}
     for parameter in sorted(parameters, key=lambda each: bool(each.beside)):

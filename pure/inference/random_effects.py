@@ -82,11 +82,9 @@ class RandomEffects(ABC):
         if not self.model.random:
             table = pd.DataFrame(columns=["group", "level", "term", "estimate", "std_error"])
             return table.astype({"estimate": float, "std_error": float})
-        tables = []
-        groups = [self.model.random[at].term.group_label for at in self.model.order_of_terms]
-        for at in sorted(
-            self.model.order_of_terms, key=lambda at: groups.index(self.model.random[at].term.group_label)
-        ):
+        tables, order = [], self.model.order_of_terms
+        groups = [self.model.random[at].term.group_label for at in order]
+        for at in sorted(order, key=lambda at: groups.index(self.model.random[at].term.group_label)):
             part, (estimates, errors) = self.model.random[at], self._predicted[at]
             levels = self.model.frame.level_names(part.term.group)
             for effect, name in enumerate(part.encoding.names):
@@ -149,7 +147,7 @@ class RandomEffects(ABC):
 
     def roots(self) -> Iterator[tuple[str, RandomPart, Floats]]:
         """Each term in lme4's order: its group's name, the term, and a root (runs, k, k) of its covariance matrix."""
-        sizes = [len(part.to_effects) for part in self.model.random]
+        sizes = self.model.sizes
         roots, places = square_roots(self.variances, sizes) * self.scale, spans(sizes)
         # If any group is repeated, lme4 puts every name through make.names.
         repeated = len({part.term.group_label for part in self.model.random}) < len(self.model.random)
@@ -217,8 +215,7 @@ class LinearRandomEffects(RandomEffects):
             group: {names.get((part.term.group, effect)) for effect in part.encoding.names}
             for group, part, _ in smaller.roots()
         }
-        effects = sum(len(part.to_effects) for part in self.model.random)
-        if len(names) < effects or any(None in home or len(home) > 1 for home in homes.values()):
+        if len(names) < sum(self.model.sizes) or any(None in home or len(home) > 1 for home in homes.values()):
             return None
         renamed = {"group": {group: home.pop() for group, home in homes.items()}}
         components = self.components()[["group", "term"]].merge(smaller.components().replace(renamed), how="left")

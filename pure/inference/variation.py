@@ -21,8 +21,8 @@ class Variation(NamedTuple):
     @classmethod
     def of(cls, terms: RandomEffects, coefficients: Floats, sizes: Floats, residual: float) -> Variation:
         """Each row counts as `sizes` patients."""
-        fixed, patients = terms.model.fixed, sizes.sum()
-        means = fixed.matrix[:, fixed.kept] @ coefficients
+        patients = sizes.sum()
+        means = terms.model.fixed.columns @ coefficients
         spread = (means - means @ sizes / patients) ** 2 @ sizes / (patients - 1)
         random = terms.loadings(terms.model.frame)[0].power(2).sum(axis=1) @ sizes / patients
         return cls(float(spread), float(random), float(residual))

@@ -160,7 +160,7 @@ def _events(frame: Frame, outcome: Node, totals: Floats) -> Floats:
 
 def arranged(model: GeneralisedModel, basis: Basis, counts: Counts) -> tuple[Effects | None, tuple[int, ...]]:
     """Any random effects in their order of elimination, and the terms that may have several optima."""
-    if not (designs := [part.design for part in model.random]):
+    if not (designs := model.designs):
         return None, ()
     doubtful, suprema = doubtful_terms(designs, basis.columns, counts.sizes[0])
     return Effects(arrange(designs, basis.columns.shape[1], suprema, len(counts.events))), doubtful

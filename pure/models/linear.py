@@ -74,19 +74,19 @@ class MixedModel(Predictor):
         return OrthogonalCriterion.of(strata, self.fixed.basis, outcomes, reml)
 
     def unbalanced_criterion(self, reml: bool, outcomes: Floats) -> Criterion:
-        designs = [part.design for part in self.random]
         if self._first_tier_holds_the_residual and (
-            products := block_products(designs, self.fixed.basis, outcomes, self.weights)
+            products := block_products(self.designs, self.fixed.basis, outcomes, self.weights)
         ):
-            sizes, (rivals, uneven, _) = tuple(len(part.to_effects) for part in self.random), self._ambiguity
+            rivals, uneven, _ = self._ambiguity
             general = partial(self.general_criterion, reml, outcomes)
-            return OneTierCriterion(sizes, *products, len(self.frame), reml, rivals, uneven, general)
+            return OneTierCriterion(self.sizes, *products, len(self.frame), reml, rivals, uneven, general)
         return self.general_criterion(reml, outcomes)
 
     def general_criterion(self, reml: bool, outcomes: Floats | None = None) -> GeneralCriterion | VisitCriterion:
-        basis, designs = self.fixed.basis, [part.design for part in self.random]
+        basis, designs = self.fixed.basis, self.designs
         outcomes = self.fixed.residuals[None] if outcomes is None else outcomes
-        (rows, p), runs, (rivals, uneven, suprema) = basis.shape, len(outcomes), self._ambiguity
+        (rows, p), runs = basis.shape, len(outcomes)
+        rivals, uneven, suprema = self._ambiguity
         df = np.full(runs, rows - p if reml else rows, float)
         if self._first_tier_holds_the_residual:
             layout = arrange(designs, p, suprema, runs)
@@ -103,14 +103,10 @@ class MixedModel(Predictor):
     @cached_property
     def _ambiguity(self) -> tuple[tuple[int, ...], tuple[int, ...], list[Factor]]:
         """The rival terms, the uneven ones, and the contested suprema."""
-        designs = [part.design for part in self.random]
-        groups = [design.group for design in designs]
+        groups = [design.group for design in self.designs]
         contested = contests(groups, self.fixed.basis, self.weights)
-        return (
-            rival_terms(groups, contested),
-            uneven_terms(designs, self.weights),
-            [each.supremum for each in contested],
-        )
+        suprema = [contest.supremum for contest in contested]
+        return rival_terms(groups, contested), uneven_terms(self.designs, self.weights), suprema
 
     @property
     def _first_tier_holds_the_residual(self) -> bool:

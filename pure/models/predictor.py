@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -29,13 +29,29 @@ class FixedColumns:
         names = self.encoding.names
         return [names[column] for column in self.kept]
 
+    @property
+    def columns(self) -> Floats:
+        """X: the matrix without its aliased columns."""
+        return self.matrix[:, self.kept]
+
+    @property
+    def assign(self) -> Integers:
+        """The term behind each of those columns, with -1 for the intercept."""
+        return self.encoding.assign[self.kept]
+
+    @property
+    def term_labels(self) -> list[str]:
+        """The same by label, with "" for the intercept."""
+        labels = self.encoding.terms.labels
+        return [labels[at] if at >= 0 else "" for at in self.assign]
+
     def can_estimate(self, rows: Floats) -> Booleans:
         """Whether each row, over all the columns, treats the aliased ones as the data do."""
         known = np.asarray(~np.isnan(rows).any(axis=1))
         if len(self.kept) == self.matrix.shape[1]:
             return known
         aliased = np.delete(self.matrix, self.kept, axis=1)
-        basis, triangle = np.linalg.qr(self.matrix[:, self.kept])
+        basis, triangle = np.linalg.qr(self.columns)
         aliases = np.linalg.solve(triangle, basis.T @ aliased)
         gaps = np.abs(rows[:, self.kept] @ aliases - np.delete(rows, self.kept, axis=1))
         return known & (gaps <= 1e-7 * np.abs(aliased).max(axis=0)).all(axis=1)
@@ -58,9 +74,17 @@ class Predictor:
     offsets: tuple[Node, ...]
 
     @property
+    def designs(self) -> list[RandomDesign]:
+        return [part.design for part in self.random]
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """How many effects each random term has in each level."""
+        return tuple(len(part.to_effects) for part in self.random)
+
+    @property
     def n_parameters(self) -> int:
-        sizes = [len(part.to_effects) for part in self.random]
-        return len(self.fixed.kept) + sum(size * (size + 1) // 2 for size in sizes)
+        return len(self.fixed.kept) + sum(size * (size + 1) // 2 for size in self.sizes)
 
     @cached_property
     def order_of_terms(self) -> list[int]:
@@ -70,12 +94,6 @@ class Predictor:
         return order.tolist()
 
 
-class Rows(NamedTuple):
-    frame: Frame
-    offsets: tuple[Node, ...]
-    weights: Floats  # as given, or ones
-
-
 def read_rows(
     formula: Formula,
     data: Any,
@@ -83,8 +101,11 @@ def read_rows(
     weights: str | None,
     offset: str | None,
     residual: tuple[Node, ...] = (),
-) -> Rows:
-    """`weights` and `offset` name columns, and `residual` has the factors that the residual structure goes by."""
+) -> tuple[Frame, tuple[Node, ...], Floats]:
+    """The frame, all the offsets, and each row's weight, which is 1 if none are given.
+
+    `weights` and `offset` name columns, and `residual` has the factors that the residual structure goes by.
+    """
     if formula.error:
         raise FormulaError("Error() belongs to aov; in lmer, write random terms such as (1|T).")
     for name in (weights, offset):
@@ -96,7 +117,7 @@ def read_rows(
     given = frame.total(weight) if weight else np.ones(len(frame))
     if given.min() <= 0:
         raise ModelError(f"The weights in {weights!r} must all be positive.")
-    return Rows(frame, offsets, given)
+    return frame, offsets, given
 
 
 def random_part(term: RandomTerm, frame: Frame, has_residual: bool = True) -> RandomPart:

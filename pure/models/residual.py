@@ -116,9 +116,8 @@ class ResidualPart:
 
 
 def residual_part(term: ResidualTerm, frame: Frame, data: object, outcome: Floats) -> ResidualPart:
-    groups, names = (
-        (frame.factor(term.by), frame.level_names(term.by)) if term.by else (Factor.universal(len(frame)), [""])
-    )
+    groups = frame.factor(term.by) if term.by else Factor.universal(len(frame))
+    names = frame.level_names(term.by) if term.by else [""]
     if term.by and groups.levels < 2:
         raise ModelError(f"{label(term.by)} has only one level, so there is only one residual variance.")
     if groups.levels > MAX_RESIDUALS:
@@ -219,9 +218,9 @@ def _refuse_unseen(visits: Visits, labels: list[str], places: list[str]) -> None
 
 
 def _simpler(covariance: Covariance) -> str:
-    choices = (
-        [f"a simpler structure, such as {' or '.join(covariance.form.simpler)}"] if covariance.form.simpler else []
-    )
+    choices = []
+    if simpler := covariance.form.simpler:
+        choices.append(f"a simpler structure, such as {' or '.join(simpler)}")
     if covariance.groups > 1:
         choices.append("one matrix for all the groups")
     return f" Try {', or '.join(choices)}." if choices else ""

@@ -21,11 +21,9 @@ NEGLIGIBLE = 1e-11
 
 
 def _matrix_terms(sizes: Sequence[int]) -> list[tuple[int, slice]]:
-    return (
-        [(size, span) for size, span in zip(sizes, spans(sizes), strict=True) if size > 1]
-        if sum(sizes) > len(sizes)
-        else []
-    )
+    if sum(sizes) == len(sizes):
+        return []
+    return [(size, span) for size, span in zip(sizes, spans(sizes), strict=True) if size > 1]
 
 
 def eigen(matrices: Floats) -> tuple[Floats, Floats]:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from pure.arrays import Floats, Integers
 
 # Stacks of runs much larger than this fall out of the processor's cache.
@@ -80,3 +82,8 @@ def spans(sizes: Sequence[int]) -> list[slice]:
     """Where each term's covariance matrix lies in the variances."""
     ends = accumulate(size * size for size in sizes)
     return [slice(end - size * size, end) for size, end in zip(sizes, ends, strict=True)]
+
+
+def equal_shares(sizes: Sequence[int]) -> Floats:
+    """The terms' flattened matrices, with a variance of 1 shared equally among uncorrelated effects."""
+    return np.concatenate([[], *(np.eye(size).ravel() / sum(sizes) for size in sizes)])

@@ -90,9 +90,8 @@ def _by_eigenvectors(
     between = accumulate(stacked, own_values, index, values, (blocks * width, columns))
     squares, vectors = eigen(within.reshape(-1, blocks, width, width))
     roots = np.sqrt(squares)[..., None]
-    return roots * vectors.mT, vectors.mT / np.where(roots > 0, roots, np.inf) @ between.reshape(
-        -1, blocks, width, columns
-    )
+    inverse = vectors.mT / np.where(roots > 0, roots, np.inf)
+    return roots * vectors.mT, inverse @ between.reshape(-1, blocks, width, columns)
 
 
 def sparse_entries(layout: Layout, tiers: Sequence[Tier]) -> tuple[Integers, Floats]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pure.arrays import Floats, Integers
 from pure.reml.chart import square_roots
-from pure.reml.criterion import Derivatives, FixedEffects
+from pure.reml.criterion import Derivatives, FixedEffects, equal_shares
 from pure.reml.cross_products import CrossProducts
 from pure.reml.elimination import FirstStage, LaterStage, RowStage, SparseFirstStage, Stage, WideStage, joined
 from pure.reml.layout import Layout
@@ -27,13 +27,11 @@ class GeneralCriterion:
     rivals: tuple[int, ...]
     uneven: tuple[int, ...] = ()
 
+    correlations = 0
+
     @property
     def sizes(self) -> tuple[int, ...]:
         return self.layout.sizes
-
-    @property
-    def correlations(self) -> int:
-        return 0
 
     @property
     def residuals(self) -> int:
@@ -49,8 +47,7 @@ class GeneralCriterion:
         totals = self.products.spread / self.df[:, None]
         if not self.sizes:
             return totals
-        shares = np.concatenate([np.eye(size).ravel() / sum(self.sizes) for size in self.sizes])
-        return np.hstack([np.outer(totals.min(axis=1), shares), totals]) / 2
+        return np.hstack([np.outer(totals.min(axis=1), equal_shares(self.sizes)), totals]) / 2
 
     def at(self, variances: Floats, runs: Integers | slice = slice(None)) -> GeneralPoint:
         return GeneralPoint(replace(self, products=self.products.of_runs(runs), df=self.df[runs]), variances)

@@ -15,7 +15,7 @@ import numpy as np
 from pure.arrays import Floats, Integers
 from pure.reml.chart import eigen
 from pure.reml.cholesky import inverse_cholesky
-from pure.reml.criterion import Criterion, Derivatives, FixedEffects
+from pure.reml.criterion import Criterion, Derivatives, FixedEffects, equal_shares
 from pure.reml.layout import RandomDesign, position_within
 
 MOST_EFFECTS = 6
@@ -49,8 +49,7 @@ class OneTierCriterion:
         total = (within + between) / self.observations
         residual = np.minimum(within / max(self.observations - self.rest[0, ..., 0].size, 1), 0.95 * total)
         residual = np.maximum(residual, total / 100)
-        shares = np.concatenate([np.eye(size).ravel() for size in self.sizes]) / sum(self.sizes)
-        return np.concatenate([(total - residual)[:, None] * shares, residual[:, None]], axis=1)
+        return np.concatenate([(total - residual)[:, None] * equal_shares(self.sizes), residual[:, None]], axis=1)
 
     def at(self, variances: Floats, runs: Integers | slice = slice(None)) -> OneTierPoint:
         return OneTierPoint(self, variances, runs)

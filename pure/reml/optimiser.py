@@ -48,12 +48,8 @@ class Optimum:
     def expected_covariance(self) -> Floats:
         """Of the variance estimates, from the expected information with none held fixed."""
         directions, information = self._expected_information()
-        return (
-            2
-            * directions
-            @ inverse_where_free(information, _has_information(information, self.variances))
-            @ directions.T
-        )
+        inverse = inverse_where_free(information, _has_information(information, self.variances))
+        return 2 * directions @ inverse @ directions.T
 
     def identified(self, flat: float = FLAT) -> Booleans:
         """Whether the data can tell every variance from the others and from the fixed effects."""

@@ -22,6 +22,10 @@ class OrthogonalCriterion:
     estimates: Floats  # (runs, p): least squares, which here is also generalised least squares
     shares: Floats  # (strata, p, p): X' (projector) X
 
+    correlations = 0
+    residuals = 1
+    uneven = ()
+
     @classmethod
     def of(cls, strata: Strata, basis: Floats, outcomes: Floats, reml: bool) -> Self:
         """`basis` (rows, p) is orthonormal and spans the fixed factors; `outcomes` is (runs, rows)."""
@@ -41,22 +45,10 @@ class OrthogonalCriterion:
         return (1,) * (self.coefficients.shape[1] - 1)
 
     @property
-    def correlations(self) -> int:
-        return 0
-
-    @property
-    def residuals(self) -> int:
-        return 1
-
-    @property
     def rivals(self) -> tuple[int, ...]:
         # A stratum for each variance means that every supremum is in the model.
         complete = np.count_nonzero(self.residual_df) <= self.coefficients.shape[1]
         return () if complete and self.df.sum() > FEW_ROWS else tuple(range(len(self.sizes)))
-
-    @property
-    def uneven(self) -> tuple[int, ...]:
-        return ()
 
     @property
     def entries(self) -> int:

@@ -22,7 +22,7 @@ def best_optimum(criterion: Criterion, tolerance: float = TOLERANCE) -> Optimum:
     starts = [*_rival_starts(criterion, first.variances), *_uneven_starts(criterion, first.variances)]
     if not starts:
         return first
-    best, values = first.variances.copy(), [_reached(first)]
+    best, values = first.variances.copy(), [np.where(first.converged, first.point.value, np.inf)]
     least, lowest = values[0].copy(), first.point.value
     for variances, value, converged in _descents(criterion, starts):
         values.append(np.where(converged, value, np.inf))
@@ -89,7 +89,3 @@ def _descents(criterion: Criterion, starts: Sequence[Floats]) -> Iterator[tuple[
     if count > 1:
         yield from _descents(criterion, starts[: count // 2])
         yield from _descents(criterion, starts[count // 2 :])
-
-
-def _reached(optimum: Optimum) -> Floats:
-    return np.where(optimum.converged, optimum.point.value, np.inf)

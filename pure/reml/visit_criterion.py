@@ -2,63 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pure.arrays import Floats, Integers
-from pure.reml.criterion import Derivatives, FixedEffects
+from pure.reml.criterion import Derivatives, FixedEffects, equal_shares
 from pure.reml.general import GeneralCriterion
-from pure.reml.visit_covariance import Covariance
 from pure.reml.visit_stage import PatientRows
 
 # The share of the least of the visits' variances that the random terms start with.
 RANDOM_SHARE = 0.2
 
 
-@dataclass(frozen=True, eq=False)
 class VisitCriterion:
     """`linear` takes the elements as its residual variances."""
 
-    linear: GeneralCriterion
-    patients: PatientRows
-
-    @property
-    def covariance(self) -> Covariance:
-        return self.patients.covariance
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        return self.linear.sizes
-
-    @property
-    def correlations(self) -> int:
-        return self.covariance.correlations
-
-    @property
-    def residuals(self) -> int:
-        return self.covariance.variances
-
-    @property
-    def rivals(self) -> tuple[int, ...]:
-        return self.linear.rivals
-
-    @property
-    def uneven(self) -> tuple[int, ...]:
-        return self.linear.uneven
-
-    @property
-    def entries(self) -> int:
-        return self.linear.entries + self.patients.rows[0].size
+    def __init__(self, linear: GeneralCriterion, patients: PatientRows) -> None:
+        self.linear, self.patients, self.covariance = linear, patients, patients.covariance
+        self.sizes, self.rivals, self.uneven = linear.sizes, linear.rivals, linear.uneven
+        self.correlations, self.residuals = self.covariance.correlations, self.covariance.variances
+        self.entries = linear.entries + patients.rows[0].size
 
     def start(self) -> Floats:
         """The outcome's mean squares, and one correlation from its products within patients."""
         patients, outcomes = self.patients, self.patients.outcomes
-        in_group, seen = (
-            np.eye(self.covariance.groups)[patients.group[patients.pattern]],
-            patients.seen[patients.pattern],
-        )
+        in_group = np.eye(self.covariance.groups)[patients.group[patients.pattern]]
+        seen = patients.seen[patients.pattern]
         squares, counts = in_group.T @ outcomes**2, in_group.T @ seen
         standardised = outcomes / (in_group @ np.sqrt(squares / np.maximum(counts, 1)) + 1e-300)
         products = (standardised.sum(axis=2) ** 2 - (standardised**2).sum(axis=2)).sum(axis=1, keepdims=True)
@@ -66,8 +36,7 @@ class VisitCriterion:
         if not self.covariance.form.is_heterogeneous:
             squares, counts = squares.sum(axis=2), counts.sum(axis=1)
         variances = (squares / counts).reshape(len(outcomes), -1)
-        shares = np.concatenate([[], *(np.eye(size).ravel() / sum(self.sizes) for size in self.sizes)])
-        random = np.outer(RANDOM_SHARE * variances.min(axis=1), shares)
+        random = np.outer(RANDOM_SHARE * variances.min(axis=1), equal_shares(self.sizes))
         return np.hstack([random, np.repeat(correlation, self.correlations, axis=1), variances])
 
     def at(self, variances: Floats, runs: Integers | slice = slice(None)) -> VisitPoint:
@@ -88,11 +57,8 @@ class VisitPoint:
         self.value = np.where(valid, self._linear.value, np.inf)
 
     def derivatives(self) -> Derivatives:
-        (gradient, expected, observed), change, own = (
-            self._linear.derivatives(),
-            self._change,
-            slice(self._random, None),
-        )
+        gradient, expected, observed = self._linear.derivatives()
+        change, own = self._change, slice(self._random, None)
         observed = change.mT @ observed @ change
         observed[:, own, own] += self._covariance.hessian(self._parameters, self._elements, gradient[:, own])
         return Derivatives((gradient[:, None] @ change)[:, 0], change.mT @ expected @ change, observed)

@@ -83,6 +83,7 @@ class VisitStage:
 
     def __init__(self, patients: PatientRows, ratios: Floats) -> None:
         self._patients, self._covariance = patients, patients.covariance
+        self._members = patients.members
         both = patients.seen[:, :, None] & patients.seen[:, None]
         matrices = self._covariance.matrices(ratios)[:, patients.group]
         whiteners, log_determinants = inverse_cholesky(np.where(both, matrices, np.eye(self._covariance.visits)))
@@ -124,10 +125,6 @@ class VisitStage:
             )
         rows = self._times(coefficients).reshape(len(coefficients), -1, visits * n)
         return self._through_inverses(np.stack([_squares(rows[:, slots]) for slots in self._members], axis=1), n)
-
-    @property
-    def _members(self) -> list[Integers]:
-        return self._patients.members
 
     def _by_block(self, of_parents: Floats) -> Floats:
         return of_parents.reshape(len(of_parents), -1, self._covariance.groups, *of_parents.shape[2:])
