@@ -3,11 +3,11 @@
 from bridge.datasets import dataset
 from bridge.diagnosis import Health, health
 from bridge.errors import ModelError, RUnavailable
-from bridge.generalised import glm, glmer
-from bridge.least_squares import lm
-from bridge.mixed import lmer
-from bridge.standalone import script
-from bridge.strata import aov, multistratum
+from bridge.export.standalone import script
+from bridge.fits.generalised import glm, glmer
+from bridge.fits.least_squares import lm
+from bridge.fits.mixed import lmer
+from bridge.fits.strata import aov, multistratum
 
 __all__ = [
     "Health",

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bridge import session
 from bridge.columns import checked_text
-from bridge.fit import from_r
+from bridge.fits.fit import from_r
+from bridge.runtime import session
 
 
 def dataset(name: str, package: str) -> pd.DataFrame:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from bridge import installation, session
 from bridge.errors import ModelError, SetupError
-from bridge.mixed import lmer
+from bridge.fits.mixed import lmer
+from bridge.runtime import installation, session
 
 
 @dataclass(frozen=True)

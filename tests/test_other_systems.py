@@ -13,8 +13,8 @@ import pytest
 import rich.console
 
 import ixtrial
-from bridge import installation
 from bridge.errors import SetupError
+from bridge.runtime import installation
 from ixtrial import cli
 from ixtrial.output import text
 from ixtrial.output.document import Document, Lead, Section
@@ -48,7 +48,7 @@ def test_r_works_from_an_accented_folder_under_the_c_locale(tmp_path):
     for package in ("bridge", "r_scripts"):
         shutil.copytree(ROOT / package, tmp_path / "José" / package)
     in_c = (
-        "from bridge import installation, worker\n"
+        "from bridge.runtime import installation, worker\n"
         "usual = installation.worker_environment\n"
         "worker.worker_environment = installation.worker_environment = lambda *given: usual(*given) | {'LC_ALL': 'C'}\n"
     )

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from bridge.kinds import KINDS
+from bridge.fits.inputs.kinds import KINDS
 from ixtrial.data.reading.source import checksums_of
 from ixtrial.engines.backends import r_problem
 from ixtrial.engines.comparison.allowances import Units

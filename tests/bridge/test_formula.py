@@ -5,10 +5,10 @@ import pytest
 
 from bridge import ModelError
 from bridge.columns import NUMBERS, TEXT
-from bridge.expressions import title
-from bridge.formula import check_formula
-from bridge.kinds import AOV, LMER
-from bridge.variables import Variables
+from bridge.fits.inputs.kinds import AOV, LMER
+from bridge.formula.expressions import title
+from bridge.formula.grammar import check_formula
+from bridge.formula.variables import Variables
 
 MANY = "+".join(f"x{i}" for i in range(50))
 

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import bridge
-from bridge import installation, session
+from bridge.runtime import installation, session
 
 live_r = pytest.mark.live_r
 

@@ -5,7 +5,7 @@ import pytest
 
 import bridge
 import r_scripts
-from bridge.kinds import KINDS, sources
+from bridge.fits.inputs.kinds import KINDS, sources
 
 EACH_KIND = pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
 

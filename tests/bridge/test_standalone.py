@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bridge
-from bridge.kinds import KINDS
+from bridge.fits.inputs.kinds import KINDS
 from tests.bridge.events import event_trial
 
 FORMULA = "y ~ `=é arm` + (1|T) + (1|`=é arm`:T)"

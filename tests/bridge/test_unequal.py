@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import bridge
-from bridge.residual import read_residual
+from bridge.formula.residual import read_residual
 from tests.bridge.therapy import FORMULA, algebra_of, plain_r, therapy_trial
 from tests.trials import shared
 

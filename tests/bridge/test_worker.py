@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import bridge
-from bridge import session
+from bridge.runtime import session
 
 FORMULA = "y ~ I + (1|T)"
 PRELUDE = f"import sys; sys.path.insert(0, {str(Path(bridge.__file__).parents[1])!r}); import bridge\n"
@@ -26,7 +26,7 @@ def sleep_in_r():
 
 
 def test_importing_starts_nothing():
-    code = PRELUDE + "print('rpy2' in sys.modules, bridge.session._worker)"
+    code = PRELUDE + "print('rpy2' in sys.modules, bridge.runtime.session._worker)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["False", "None"]
 
 
@@ -97,21 +97,22 @@ def test_an_unguarded_script_in_a_cluttered_folder_forks_and_is_killed(trial, tm
 import json, os, signal, subprocess, threading, pandas
 fit = bridge.lmer({FORMULA!r}, pandas.read_pickle("trial.pickle"))
 if os.fork() == 0:
-    print(json.dumps([fit.summary(), bridge.session.worker().process.pid]), flush=True)
+    print(json.dumps([fit.summary(), bridge.runtime.session.worker().process.pid]), flush=True)
     sys.exit()
 os.wait()
-worker = bridge.session.worker()
+worker = bridge.runtime.session.worker()
 print(json.dumps([fit.summary(), worker.process.pid]), flush=True)
 # A second handle on the reply pipe, which reaches its end only when the worker has gone.
 subprocess.Popen(["sh", "-c", "cat <&0 >/dev/null; echo '\\"gone\\"'"], stdin=worker.replies)
 threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGKILL]).start()
-bridge.session.call("Sys.sleep", 600)
+bridge.runtime.session.call("Sys.sleep", 600)
 """
     )
     run = subprocess.run(
         [sys.executable, "scripts/analysis.py"],
         cwd=tmp_path,
-        env=os.environ | {"LC_ALL": "C", "HOME": str(tmp_path), "R_LIBS": bridge.installation.find_r().libraries},
+        env=os.environ
+        | {"LC_ALL": "C", "HOME": str(tmp_path), "R_LIBS": bridge.runtime.installation.find_r().libraries},
         capture_output=True,
         text=True,
         timeout=300,

@@ -7,7 +7,7 @@ import pytest
 import bridge
 import ixtrial
 import pure
-from bridge.kinds import KINDS
+from bridge.fits.inputs.kinds import KINDS
 from ixtrial.engines import kinds
 from ixtrial.settings import Settings
 

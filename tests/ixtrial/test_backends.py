@@ -59,7 +59,7 @@ def test_a_fit_that_lme4_does_not_check_is_checked_here(monkeypatch, tmp_path):
     )
     usual = r_scripts.path
     monkeypatch.setattr(r_scripts, "path", lambda name: tmp_path / "lmer.R" if name == "lmer" else usual(name))
-    monkeypatch.setattr(bridge.session, "_worker", None)
+    monkeypatch.setattr(bridge.runtime.session, "_worker", None)
     data, formula = pd.read_csv(fault("small.csv")), "y ~ a + t + (t|g)"
     try:
         fit = bridge.lmer(formula, data)
@@ -67,7 +67,7 @@ def test_a_fit_that_lme4_does_not_check_is_checked_here(monkeypatch, tmp_path):
         assert not fit.converged
         assert any("lower at variances nearby" in note for note in fit.notes)
     finally:
-        bridge.session.stop()
+        bridge.runtime.session.stop()
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")

@@ -12,7 +12,7 @@ import pytest
 import bridge
 import ixtrial
 import pure
-from bridge.session import Model
+from bridge.runtime.session import Model
 from ixtrial.engines.runner import Runner, pure_runner, r_runner, table_of
 from ixtrial.settings import Settings
 from ixtrial.verification import against_r, against_statsmodels, optima

@@ -1,0 +1,1 @@
+"""R scripts that run without Python."""

@@ -1,0 +1,1 @@
+"""The model functions, and the fits that they return."""

@@ -1,0 +1,196 @@
+"""Binomial and Poisson models: glm without random terms, and lme4's glmer with them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from bridge.errors import ModelError
+from bridge.fits.inputs import generalised_arguments
+from bridge.fits.inputs.given import given_variances
+from bridge.fits.inputs.kinds import GLM, GLMER
+from bridge.fits.inputs.options import Contrasts
+from bridge.fits.inputs.specification import Specification, specify
+from bridge.fits.random_terms import WithRandomTerms
+from bridge.fits.regression import RegressionFit
+
+
+class GeneralisedFit(RegressionFit):
+    """`criterion` is -2 log likelihood, with every constant. Tests are Wald's.
+
+    `ddf` is "asymptotic", for z and chi-square tests; or, for t and F tests, "design" or a number of df. If the fit is
+    `separated`, it is the limit that the likelihood approaches, and whatever has no finite estimate is NaN.
+    """
+
+    def __init__(self, specification: Specification) -> None:
+        super().__init__(specification)
+        self.family: str = specification.plain["family"]
+        self.link: str = specification.plain["link"]
+        self.separated: bool = self._facts["separated"][0]
+
+    def dispersion(self) -> pd.DataFrame:
+        """Returns the negative binomial's k, which is 1 / theta in glmer.nb. Other families have no row."""
+        return self._table("dispersion")
+
+    def coefficients(self, *, level: float = 0.95, ddf: str | float = "asymptotic") -> pd.DataFrame:
+        """Returns a test and interval for each fixed coefficient that is not aliased."""
+        return self._table("coefficients", generalised_arguments.coefficients(level, ddf))
+
+    def ls_means(
+        self,
+        term: str | Sequence[str],
+        pairwise: bool = False,
+        *,
+        level: float = 0.95,
+        ddf: str | float = "asymptotic",
+        adjust: str | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        control: Any = None,
+        type: str = "link",
+    ) -> pd.DataFrame:
+        """Returns lmer's least-squares means, or their differences, on the link scale.
+
+        `type="response"` transforms them back, and keeps the link scale's tests. Differences then become ratios.
+        """
+        request = generalised_arguments.ls_means(term, pairwise, level, ddf, adjust, by, at, control, type)
+        return self._table("ls_means", request)
+
+    def trends(
+        self,
+        term: str | Sequence[str] | None,
+        covariate: str,
+        pairwise: bool = False,
+        *,
+        level: float = 0.95,
+        ddf: str | float = "asymptotic",
+        adjust: str | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        control: Any = None,
+    ) -> pd.DataFrame:
+        """Returns the table of `ls_means` for the slope in the column `covariate`, on the link scale.
+
+        With None for `term` there is one row, "overall".
+        """
+        return self._table(
+            "trends", generalised_arguments.trends(term, covariate, pairwise, level, ddf, adjust, by, at, control)
+        )
+
+    def marginal_means(
+        self, term: str, contrast: str | None = None, *, level: float = 0.95, ddf: str | float = "asymptotic"
+    ) -> pd.DataFrame:
+        """Returns the mean outcome if every row had each level of a factor, averaged over the random effects.
+
+        `contrast` is "difference" or "ratio", to compare each level with each later one.
+        """
+        return self._table("marginal_means", generalised_arguments.marginal_means(term, contrast, level, ddf))
+
+    def anova(self, type: int = 3, *, ddf: str | float = "asymptotic") -> pd.DataFrame:
+        """Returns a test of type 1, 2 or 3 for each fixed term. Its statistic is chi-square over its df."""
+        return self._table("anova", generalised_arguments.anova(type, ddf))
+
+    def contest(
+        self, L: Any, joint: bool = True, *, rhs: Any = 0, level: float = 0.95, ddf: str | float = "asymptotic"
+    ) -> pd.DataFrame:
+        """Returns the test of L beta = rhs: one joint test, or a test for each row. Labelled weights go by name."""
+        return self._table("contest", generalised_arguments.contest(L, joint, rhs, level, ddf))
+
+    def residuals(self, type: str = "deviance") -> pd.Series:
+        """Returns the "deviance", "pearson" or "response" residual of each row used."""
+        kind = generalised_arguments.one_of(type, "type", "deviance", "pearson", "response")
+        return self._on_rows_used("residuals", {"type": kind})
+
+    def predict(
+        self,
+        data: pd.DataFrame | None = None,
+        *,
+        random: bool = True,
+        allow_new_levels: bool = False,
+        interval: str | None = None,
+        level: float = 0.95,
+        ddf: str | float = "asymptotic",
+        type: str = "link",
+    ) -> pd.Series | pd.DataFrame:
+        """Returns predictions on the "link" or "response" scale, for `data` or for the rows used.
+
+        A row that is incomplete, or cannot be estimated, gives NaN. With `allow_new_levels`, a group that is new or
+        missing gets no random effect. `interval="confidence"` gives a table with limits, for a glmer only with
+        `random=False`.
+        """
+        request = generalised_arguments.predict(random, interval, level, ddf, type)
+        return self._predictions(data, allow_new_levels, request)
+
+    def compare(self, other: "GeneralisedFit") -> pd.DataFrame:
+        """Returns the likelihood-ratio test of two models of one outcome, family and link; the smaller first."""
+        if not isinstance(other, GeneralisedFit):
+            raise ModelError("compare needs another fit from bridge.glm or bridge.glmer")
+        return self._comparison(other)
+
+
+class GlmFit(GeneralisedFit):
+    """Its tables of random terms are empty."""
+
+
+class GlmerFit(GeneralisedFit, WithRandomTerms):
+    def criterion_at(self, variance_components: pd.DataFrame, correlations: pd.DataFrame | None = None) -> float:
+        """Returns R's criterion at another fit's variances and R's own coefficients. It never feeds a fit."""
+        return self._model.ask("criterion_at", given_variances(variance_components, correlations))[0]
+
+    def evaluated_at(self, variance_components: pd.DataFrame, correlations: pd.DataFrame | None = None) -> "GlmerFit":
+        """Returns this model at another fit's variances. R finds the coefficients, and takes the Hessian there.
+
+        It is evidence of what R's arithmetic gives there, and is no fit of R's own.
+        """
+        plain = self._specification.plain | {"given": given_variances(variance_components, correlations)}
+        return GlmerFit(replace(self._specification, plain=plain))
+
+
+def glm(
+    formula: str,
+    data: pd.DataFrame,
+    family: str = "binomial",
+    contrasts: Contrasts = None,
+    *,
+    link: str | None = None,
+    weights: str | None = None,
+    offset: str | None = None,
+) -> GlmFit:
+    """Returns the fit of R's glm, iterated to the end, with the tables of a glmer fit."""
+    return GlmFit(
+        specify(GLM, formula, data, family=family, contrasts=contrasts, link=link, weights=weights, offset=offset)
+    )
+
+
+def glmer(
+    formula: str,
+    data: pd.DataFrame,
+    family: str = "binomial",
+    contrasts: Contrasts = None,
+    *,
+    link: str | None = None,
+    nagq: int = 1,
+    weights: str | None = None,
+    offset: str | None = None,
+    optimiser: str = "default",
+) -> GlmerFit:
+    """Returns the fit of a "binomial" (logit, probit or cloglog) or "poisson" mixed model.
+
+    A binomial outcome is 0 or 1, two labels of which the second is the event, `cbind(events, failures)`, or a
+    proportion with its totals as `weights`. `nagq` above 1 asks for adaptive quadrature on that many points, in place
+    of Laplace's approximation. `optimiser` is "default" (lme4's plain call) or "tight" (the converged fit).
+    """
+    specification = specify(
+        GLMER,
+        formula,
+        data,
+        family=family,
+        contrasts=contrasts,
+        link=link,
+        nagq=nagq,
+        weights=weights,
+        offset=offset,
+        optimiser=optimiser,
+    )
+    return GlmerFit(specification)

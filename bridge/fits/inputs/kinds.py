@@ -1,0 +1,169 @@
+"""The kinds of model, each described once. This is also the project's one list of the engines' table methods."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from bridge.fits.inputs import arguments, generalised_arguments, options, simulation
+from bridge.fits.inputs.arguments import Arguments
+from bridge.fits.inputs.options import Options
+from bridge.formula.grammar import Grammar
+from bridge.formula.term_reader import Part
+
+_SHARED_SOURCES = ("paper", "session", "names", "model", "variables", "learning", "weights", "tables")
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+    """Of the engines' function. In R, the method `anova` of the kind `lmer` is the function `lmer_anova`."""
+    sources: tuple[str, ...]
+    """The files of r_scripts that it needs, besides those that every kind does."""
+    grammar: Grammar
+    check_options: Callable[..., Options]
+    tables: Mapping[str, Callable[..., Arguments]]
+    """Each table method, and the function that checks its arguments."""
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        """Returns the names of what the function takes after the formula and the data."""
+        return tuple(inspect.signature(self.check_options).parameters)
+
+
+AOV = Kind(
+    name="aov",
+    sources=("aov",),
+    grammar=Grammar(refuses={Part.RANDOM: "aov takes Error() strata, not random terms such as (1|g)"}),
+    check_options=options.contrasts_only,
+    tables={"table": arguments.none, "coefficients": arguments.none, "means": arguments.means},
+)
+
+MULTISTRATUM = Kind(
+    name="multistratum",
+    sources=("aov", "synthesis", "multistratum", "adjustments", "dunnett"),
+    grammar=Grammar(
+        refuses={Part.STRATA: "multistratum takes random terms such as (1|g), not Error()"},
+        needs={Part.RANDOM: "multistratum needs at least one random term, such as (1|g)"},
+        read_by_lme4=True,
+    ),
+    check_options=options.contrasts_only,
+    tables={
+        "tests": arguments.none,
+        "variance_components": arguments.none,
+        "differences": arguments.differences,
+        "contrasts": arguments.contrasts,
+    },
+)
+
+_REGRESSION_SOURCES = (
+    *("lmer", "lmer_tests", "ranova", "factors", "axes", "grid", "trends", "adjustments", "dunnett"),
+    *("random_terms", "estimates", "simulation"),
+)
+_PROFILE_SOURCES = ("profile", "profile_parameters")
+_LINEAR_SOURCES = (*_REGRESSION_SOURCES, "given", "standardised", "predictions")
+_LINEAR_TABLES: dict[str, Callable[..., Arguments]] = {
+    "criterion": arguments.none,
+    "coefficients": arguments.coefficients,
+    "ls_means": arguments.ls_means,
+    "trends": arguments.trends,
+    "anova": arguments.anova,
+    "contest": arguments.contest,
+    "ranova": arguments.ranova,
+    "variance_components": arguments.none,
+    "correlations": arguments.none,
+    "random_effects": arguments.none,
+    "standardised": arguments.standardised,
+    "confint": arguments.confint,
+    "predict": arguments.predict,
+    "refit": simulation.refit,
+}
+_MIXED_TABLES: dict[str, Callable[..., Arguments]] = dict.fromkeys(("icc", "r2", "coef"), arguments.none)
+
+LMER = Kind(
+    name="lmer",
+    sources=(
+        *(*_LINEAR_SOURCES, "search", "unequal", "unequal_search", "row_effects", "intraclass", "information"),
+        *("visits", "visit_search", "structures", "likelihood", "uncertainty", "kenward_roger"),
+        *(*_PROFILE_SOURCES, "profile_linear"),
+    ),
+    grammar=Grammar(
+        refuses={Part.STRATA: "lmer takes random terms such as (1|g), not Error()"},
+        needs={Part.RANDOM: "lmer needs at least one random term, such as (1|g); lm fits a model that has none"},
+        read_by_lme4=True,
+    ),
+    check_options=options.lmer,
+    tables=_LINEAR_TABLES | _MIXED_TABLES | {"intraclass": arguments.intraclass},
+)
+
+LM = Kind(
+    name="lm",
+    sources=(*_LINEAR_SOURCES, "lm", "lm_tests", "lm_hypotheses"),
+    grammar=Grammar(
+        refuses={
+            Part.RANDOM: "lm takes no random terms such as (1|g); lmer fits them",
+            Part.STRATA: "lm takes no Error() strata; aov fits them",
+        },
+        # Its means and type III hypotheses come from lmerTest.
+        read_by_lme4=True,
+    ),
+    check_options=options.lm,
+    tables=_LINEAR_TABLES,
+)
+
+# Their means and hypotheses are those of a linear model with the same fixed terms.
+_GENERALISED_SOURCES = (
+    *(*_REGRESSION_SOURCES, "lm", "lm_hypotheses", *_PROFILE_SOURCES, "profile_generalised"),
+    *("families", "outcome", "dispersion", "separation", "generalised", "newton"),
+    *("generalised_df", "generalised_tests", "marginal", "generalised_predictions", "glm"),
+)
+_GENERALISED_TABLES: dict[str, Callable[..., Arguments]] = {
+    "criterion": arguments.none,
+    "coefficients": generalised_arguments.coefficients,
+    "ls_means": generalised_arguments.ls_means,
+    "trends": generalised_arguments.trends,
+    "marginal_means": generalised_arguments.marginal_means,
+    "anova": generalised_arguments.anova,
+    "contest": generalised_arguments.contest,
+    "dispersion": arguments.none,
+    "variance_components": arguments.none,
+    "correlations": arguments.none,
+    "random_effects": arguments.none,
+    "confint": arguments.confint,
+    "predict": generalised_arguments.predict,
+    "refit": simulation.refit,
+}
+
+GLMER = Kind(
+    name="glmer",
+    sources=(*_GENERALISED_SOURCES, "given", "search", "laplace", "quadrature", "glmer_search", "glmer"),
+    grammar=Grammar(
+        refuses={Part.STRATA: "glmer takes random terms such as (1|g), not Error()"},
+        needs={Part.RANDOM: "glmer needs at least one random term, such as (1|g); glm fits a model that has none"},
+        read_by_lme4=True,
+        takes_events=True,
+    ),
+    check_options=options.glmer,
+    tables=_GENERALISED_TABLES | _MIXED_TABLES,
+)
+
+GLM = Kind(
+    name="glm",
+    sources=_GENERALISED_SOURCES,
+    grammar=Grammar(
+        refuses={
+            Part.RANDOM: "glm takes no random terms such as (1|g); glmer fits them",
+            Part.STRATA: "glm takes no Error() strata",
+        },
+        read_by_lme4=True,
+        takes_events=True,
+    ),
+    check_options=options.glm,
+    tables=_GENERALISED_TABLES,
+)
+
+KINDS: dict[str, Kind] = {kind.name: kind for kind in (AOV, MULTISTRATUM, LMER, LM, GLMER, GLM)}
+
+
+def sources(*kinds: Kind) -> list[str]:
+    """Returns the R files that these kinds need, each once, in the order in which R reads them."""
+    return list(dict.fromkeys([*_SHARED_SOURCES, *(name for kind in kinds for name in kind.sources)]))

@@ -1,0 +1,99 @@
+"""Check the options of each model function, and put them in the plain form that R receives.
+
+The functions and the stand-alone script both come through here, so R fits the same model for both.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+from bridge.errors import ModelError
+from bridge.fits.inputs.arguments import flag
+from bridge.fits.inputs.family import read_family
+from bridge.formula.residual import Residual, read_residual
+from bridge.formula.term_reader import Part
+
+Contrasts = Mapping[str, Any] | None
+
+
+@dataclass(frozen=True)
+class Options:
+    contrasts: Contrasts
+    """As given, because checking them needs the data."""
+    settings: dict[str, Any] = field(default_factory=dict)
+    """What R receives as it is."""
+    columns: dict[str, str] = field(default_factory=dict)
+    """The column that each of weights and offset names, if it is given."""
+    residual: Residual = field(default_factory=Residual)
+    waives: tuple[Part, ...] = ()
+    """What the formula may lack, with these options, although its kind needs it."""
+
+
+def contrasts_only(contrasts: Contrasts = None) -> Options:
+    """Returns the options of aov or multistratum."""
+    return Options(contrasts)
+
+
+def lm(contrasts: Contrasts = None, weights: str | None = None, offset: str | None = None) -> Options:
+    """Returns the checked options of lm."""
+    return Options(contrasts, columns=_named_columns(weights=weights, offset=offset))
+
+
+def lmer(
+    contrasts: Contrasts = None,
+    reml: bool = True,
+    weights: str | None = None,
+    offset: str | None = None,
+    optimiser: str = "default",
+    family: str = "gaussian",
+    residual: str | None = None,
+) -> Options:
+    """Returns the checked options of lmer."""
+    if family != "gaussian":
+        raise ModelError(f"Generalised linear mixed models (family {family!r}) are fitted by glmer, not lmer.")
+    settings = {"reml": flag(reml, "reml"), "optimiser": _optimiser(optimiser)}
+    columns = _named_columns(weights=weights, offset=offset)
+    if residual is None:
+        return Options(contrasts, settings, columns)
+    return Options(contrasts, settings, columns, read_residual(residual), waives=(Part.RANDOM,))
+
+
+def glm(
+    family: str = "binomial",
+    contrasts: Contrasts = None,
+    link: str | None = None,
+    weights: str | None = None,
+    offset: str | None = None,
+) -> Options:
+    """Returns the checked options of glm."""
+    return Options(contrasts, read_family(family, link), _named_columns(weights=weights, offset=offset))
+
+
+def glmer(
+    family: str = "binomial",
+    contrasts: Contrasts = None,
+    link: str | None = None,
+    nagq: int = 1,
+    weights: str | None = None,
+    offset: str | None = None,
+    optimiser: str = "default",
+) -> Options:
+    """Returns the checked options of glmer."""
+    if not isinstance(nagq, Real) or isinstance(nagq, bool) or nagq not in range(1, 101):
+        raise ModelError(f"nagq must be a whole number from 1 (Laplace) to 100, not {nagq!r}")
+    settings = read_family(family, link) | {"nagq": int(nagq), "optimiser": _optimiser(optimiser)}
+    return Options(contrasts, settings, _named_columns(weights=weights, offset=offset))
+
+
+def _optimiser(optimiser: str) -> str:
+    if optimiser not in ("default", "tight"):
+        raise ModelError(f"optimiser must be 'default' or 'tight', not {optimiser!r}")
+    return optimiser
+
+
+def _named_columns(**names: str | None) -> dict[str, str]:
+    for role, name in names.items():
+        if not isinstance(name, str | None):
+            raise ModelError(f"{role} must be the name of a column")
+    return {role: name for role, name in names.items() if name}
