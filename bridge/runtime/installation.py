@@ -131,7 +131,7 @@ def _probe(rscript: str, *options: str) -> Installation | None:
         output = subprocess.run(
             # The script arrives on standard input, because R cannot open a path that its locale has no letters for.
             [rscript, *options, "--default-packages=base", "-"],
-            input=r_scripts.path("locate").read_bytes(),
+            input=r_scripts.path("runtime/locate").read_bytes(),
             capture_output=True,
             timeout=_PROBE_SECONDS,
         ).stdout

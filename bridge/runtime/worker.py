@@ -45,7 +45,7 @@ class Worker:
         self.folder = tempfile.mkdtemp(prefix="ixtrial-r-")
         self.log = Path(self.folder, "console.txt")
         program = Path(__file__).resolve().with_name("embedded.py")
-        files = [r_scripts.path(name) for name in (*sources(*KINDS.values()), "worker")]
+        files = [r_scripts.path(name) for name in (*sources(*KINDS.values()), "runtime/worker")]
         with self.log.open("wb") as log:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", program, self.folder, *files],

@@ -33,7 +33,7 @@ def test_the_calls_are_those_printed_in_the_paper(shared):
     calls = re.findall(r"((?:aov|reg)\d)<-(.*?data=CrossedDataset\d\))", squeezed(shared / "paper/paper.md"))
     assert len(calls) == 6
     for name, call in calls:
-        assert f"{name}={call}" in squeezed(r_scripts.path("paper"))
+        assert f"{name}={call}" in squeezed(r_scripts.path("packages/paper"))
 
 
 @pytest.mark.parametrize("name", ["1", "1_3Ints", "2", "2_3Ints", "3", "3_3Ints"])

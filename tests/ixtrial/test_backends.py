@@ -53,12 +53,12 @@ def test_both_engines_prefer_an_optimum_to_a_fit_that_loses_its_residual_varianc
 def test_a_fit_that_lme4_does_not_check_is_checked_here(monkeypatch, tmp_path):
     """As from version 1.1-38 for a large model, lme4 is told to take no derivatives. Its optimiser is cut short too."""
     call = "lmerControl(calc.derivs = FALSE, optCtrl = list(xtol_abs = 0.5, ftol_abs = 50))"
-    source = r_scripts.path("lmer").read_text(encoding="utf-8")
+    source = r_scripts.path("packages/lmer").read_text(encoding="utf-8")
     (tmp_path / "lmer.R").write_text(
         source.replace("  add_contrasts(model)\n", f"  add_contrasts(model); model$call$control <- quote({call})\n")
     )
     usual = r_scripts.path
-    monkeypatch.setattr(r_scripts, "path", lambda name: tmp_path / "lmer.R" if name == "lmer" else usual(name))
+    monkeypatch.setattr(r_scripts, "path", lambda name: tmp_path / "lmer.R" if name == "packages/lmer" else usual(name))
     monkeypatch.setattr(bridge.runtime.session, "_worker", None)
     data, formula = pd.read_csv(fault("small.csv")), "y ~ a + t + (t|g)"
     try:

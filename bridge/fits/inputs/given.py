@@ -1,4 +1,4 @@
-"""Another fit's variances, in the plain form that r_scripts/given.R reads."""
+"""Another fit's variances, in the plain form that r_scripts/methods/given.R reads."""
 
 from typing import Any
 

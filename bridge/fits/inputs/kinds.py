@@ -10,7 +10,16 @@ from bridge.fits.inputs.options import Options
 from bridge.formula.grammar import Grammar
 from bridge.formula.term_reader import Part
 
-_SHARED_SOURCES = ("paper", "session", "names", "model", "variables", "learning", "weights", "tables")
+_SHARED_SOURCES = (
+    "packages/paper",
+    "runtime/session",
+    "runtime/names",
+    "runtime/model",
+    "runtime/variables",
+    "methods/learning",
+    "runtime/vectors",
+    "runtime/tables",
+)
 
 
 @dataclass(frozen=True)
@@ -32,7 +41,7 @@ class Kind:
 
 AOV = Kind(
     name="aov",
-    sources=("aov",),
+    sources=("packages/aov",),
     grammar=Grammar(refuses={Part.RANDOM: "aov takes Error() strata, not random terms such as (1|g)"}),
     check_options=options.contrasts_only,
     tables={"table": arguments.none, "coefficients": arguments.none, "means": arguments.means},
@@ -40,7 +49,13 @@ AOV = Kind(
 
 MULTISTRATUM = Kind(
     name="multistratum",
-    sources=("aov", "synthesis", "multistratum", "adjustments", "dunnett"),
+    sources=(
+        "packages/aov",
+        "methods/synthesis",
+        "methods/multistratum",
+        "methods/means/adjustments",
+        "methods/means/dunnett",
+    ),
     grammar=Grammar(
         refuses={Part.STRATA: "multistratum takes random terms such as (1|g), not Error()"},
         needs={Part.RANDOM: "multistratum needs at least one random term, such as (1|g)"},
@@ -56,11 +71,21 @@ MULTISTRATUM = Kind(
 )
 
 _REGRESSION_SOURCES = (
-    *("lmer", "lmer_tests", "ranova", "factors", "axes", "grid", "trends", "adjustments", "dunnett"),
-    *("random_terms", "estimates", "simulation"),
+    *(
+        "packages/lmer",
+        "packages/lmer_tests",
+        "packages/ranova",
+        "runtime/factors",
+        "methods/means/axes",
+        "methods/means/grid",
+        "methods/means/trends",
+        "methods/means/adjustments",
+        "methods/means/dunnett",
+    ),
+    *("methods/random_terms", "methods/estimates", "methods/simulation"),
 )
-_PROFILE_SOURCES = ("profile", "profile_parameters")
-_LINEAR_SOURCES = (*_REGRESSION_SOURCES, "given", "standardised", "predictions")
+_PROFILE_SOURCES = ("methods/profile/profile", "methods/profile/profile_parameters")
+_LINEAR_SOURCES = (*_REGRESSION_SOURCES, "methods/given", "methods/linear/standardised", "methods/linear/predictions")
 _LINEAR_TABLES: dict[str, Callable[..., Arguments]] = {
     "criterion": arguments.none,
     "coefficients": arguments.coefficients,
@@ -82,9 +107,24 @@ _MIXED_TABLES: dict[str, Callable[..., Arguments]] = dict.fromkeys(("icc", "r2",
 LMER = Kind(
     name="lmer",
     sources=(
-        *(*_LINEAR_SOURCES, "search", "unequal", "unequal_search", "row_effects", "intraclass", "information"),
-        *("visits", "visit_search", "structures", "likelihood", "uncertainty", "kenward_roger"),
-        *(*_PROFILE_SOURCES, "profile_linear"),
+        *(
+            *_LINEAR_SOURCES,
+            "methods/search",
+            "methods/lmer/unequal",
+            "methods/lmer/unequal_search",
+            "packages/row_effects",
+            "methods/lmer/intraclass",
+            "methods/lmer/information",
+        ),
+        *(
+            "methods/lmer/visits",
+            "methods/lmer/visit_search",
+            "methods/lmer/structures",
+            "methods/lmer/likelihood",
+            "methods/lmer/uncertainty",
+            "methods/lmer/kenward_roger",
+        ),
+        *(*_PROFILE_SOURCES, "methods/profile/profile_linear"),
     ),
     grammar=Grammar(
         refuses={Part.STRATA: "lmer takes random terms such as (1|g), not Error()"},
@@ -97,7 +137,7 @@ LMER = Kind(
 
 LM = Kind(
     name="lm",
-    sources=(*_LINEAR_SOURCES, "lm", "lm_tests", "lm_hypotheses"),
+    sources=(*_LINEAR_SOURCES, "packages/lm", "methods/linear/lm_tests", "methods/lm_hypotheses"),
     grammar=Grammar(
         refuses={
             Part.RANDOM: "lm takes no random terms such as (1|g); lmer fits them",
@@ -112,9 +152,28 @@ LM = Kind(
 
 # Their means and hypotheses are those of a linear model with the same fixed terms.
 _GENERALISED_SOURCES = (
-    *(*_REGRESSION_SOURCES, "lm", "lm_hypotheses", *_PROFILE_SOURCES, "profile_generalised"),
-    *("families", "outcome", "dispersion", "separation", "generalised", "newton"),
-    *("generalised_df", "generalised_tests", "marginal", "generalised_predictions", "glm"),
+    *(
+        *_REGRESSION_SOURCES,
+        "packages/lm",
+        "methods/lm_hypotheses",
+        *_PROFILE_SOURCES,
+        "methods/profile/profile_generalised",
+    ),
+    *(
+        "methods/generalised/families",
+        "methods/generalised/outcome",
+        "methods/generalised/dispersion",
+        "methods/generalised/separation",
+        "methods/generalised/generalised",
+        "methods/generalised/newton",
+    ),
+    *(
+        "methods/generalised/generalised_df",
+        "methods/generalised/generalised_tests",
+        "methods/generalised/marginal",
+        "methods/generalised/generalised_predictions",
+        "methods/generalised/glm",
+    ),
 )
 _GENERALISED_TABLES: dict[str, Callable[..., Arguments]] = {
     "criterion": arguments.none,
@@ -135,7 +194,15 @@ _GENERALISED_TABLES: dict[str, Callable[..., Arguments]] = {
 
 GLMER = Kind(
     name="glmer",
-    sources=(*_GENERALISED_SOURCES, "given", "search", "laplace", "quadrature", "glmer_search", "glmer"),
+    sources=(
+        *_GENERALISED_SOURCES,
+        "methods/given",
+        "methods/search",
+        "methods/glmer/laplace",
+        "methods/glmer/quadrature",
+        "methods/glmer/glmer_search",
+        "packages/glmer",
+    ),
     grammar=Grammar(
         refuses={Part.STRATA: "glmer takes random terms such as (1|g), not Error()"},
         needs={Part.RANDOM: "glmer needs at least one random term, such as (1|g); glm fits a model that has none"},

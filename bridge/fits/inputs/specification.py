@@ -1,4 +1,4 @@
-"""Everything that R needs to fit a model, as plain values. r_scripts/model.R reads it."""
+"""Everything that R needs to fit a model, as plain values. r_scripts/runtime/model.R reads it."""
 
 from array import array
 from collections.abc import Mapping
