@@ -1,6 +1,7 @@
 """Turn a formula's variables into R's columns, and into safe expressions from which R computes the others.
 
-What an expression means depends on what its columns hold, so that is checked here. r_scripts/runtime/variables.R reads them.
+What an expression means depends on what its columns hold, so that is checked here.
+r_scripts/runtime/variables.R reads them.
 """
 
 from collections.abc import Mapping, Set

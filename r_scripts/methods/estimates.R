@@ -97,7 +97,3 @@ mixed_coef <- function(model) {
   none <- new_table(group = character(), level = character(), term = character(), coefficient = numeric())
   do.call(rbind, c(list(none), lapply(unique(effects$group), of_group)))
 }
-
-lmer_icc <- mixed_icc
-lmer_r2 <- mixed_r2
-lmer_coef <- mixed_coef

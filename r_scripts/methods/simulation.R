@@ -3,7 +3,7 @@
 # lme4's simulate() knows of neither a residual that has a structure, nor a separated fit.
 
 # The values of each run in turn.
-simulated_outcomes <- function(model, runs, seed) {
+regression_simulate <- function(model, runs, seed) {
   if (is_generalised(model) && any(model$outcome$weight != 1)) {
     refuse("counts, and cbind(), cannot be simulated with weights other than 1: such a weight gives no distribution")
   }
@@ -36,11 +36,6 @@ simulated_events <- function(model, eta) {
   if (k > 0) rnbinom(length(means), size = 1 / k, mu = means) else rpois(length(means), means)
 }
 
-lm_simulate <- simulated_outcomes
-lmer_simulate <- simulated_outcomes
-glm_simulate <- simulated_outcomes
-glmer_simulate <- simulated_outcomes
-
 # A specification's `outcome` takes the response's place, as a column of its own: the old one may be a covariate too.
 use_new_outcome <- function(model) {
   values <- model$specification$outcome
@@ -60,7 +55,7 @@ use_new_outcome <- function(model) {
 }
 
 # The coefficients of a fit to each of `outcomes`. One that cannot be fitted has no rows.
-refit_coefficients <- function(model, outcomes) {
+regression_refit <- function(model, outcomes) {
   if (any(lengths(outcomes) != nrow(model$data))) refuse("outcomes needs one row for each of the rows used")
   request <- list(level = 0.95, ddf = if (is_generalised(model)) "asymptotic" else "Satterthwaite")
   of_run <- function(run) {
@@ -73,8 +68,3 @@ refit_coefficients <- function(model, outcomes) {
   numbered <- function(run, rows) cbind(new_table(run = rep(as.character(run), nrow(rows))), rows)
   do.call(rbind, c(list(numbered(0, ask(model, "coefficients", request)[0, ])), lapply(seq_along(outcomes), of_run)))
 }
-
-lm_refit <- refit_coefficients
-lmer_refit <- refit_coefficients
-glm_refit <- refit_coefficients
-glmer_refit <- refit_coefficients

@@ -162,26 +162,3 @@ glmer_criterion_at <- function(model, variances, covariances = NULL) {
   found <- optimum_at_theta(model, given_theta(model, list(variances = variances, covariances = covariances)))
   with_constants(model, glmer_objective(model)$value(c(forwardsolve(model$scaling, found$theta), found$gamma)))
 }
-
-glmer_criterion <- generalised_criterion
-glmer_coefficients <- generalised_coefficients
-glmer_vcov <- generalised_vcov
-glmer_ls_means <- generalised_ls_means
-glmer_trends <- generalised_ls_means
-glmer_marginal_means <- generalised_marginal_means
-glmer_anova <- generalised_anova
-glmer_contest <- generalised_contest
-glmer_dispersion <- generalised_dispersion
-glmer_variance_components <- generalised_variance_components
-glmer_correlations <- generalised_correlations
-glmer_random_effects <- generalised_random_effects
-glmer_predict <- generalised_predict
-glmer_estimates <- generalised_estimates
-glmer_confint <- generalised_confint
-glmer_icc <- mixed_icc
-glmer_r2 <- mixed_r2
-glmer_coef <- mixed_coef
-glmer_fitted <- generalised_fitted
-glmer_residuals <- generalised_residuals
-glmer_summary <- generalised_summary
-glmer_compare <- generalised_compare

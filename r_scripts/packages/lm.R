@@ -40,11 +40,3 @@ lm_summary <- function(model) {
   names(report$aliased) <- restore(names(report$aliased), model$glossary)
   without_added_backticks(printed(report), model)
 }
-
-# lmer's functions allow for a fit without random terms.
-lm_variance_components <- lmer_variance_components
-lm_correlations <- lmer_correlations
-lm_random_effects <- lmer_random_effects
-lm_fitted <- lmer_fitted
-lm_residuals <- lmer_residuals
-lm_compare <- lmer_compare

@@ -1,4 +1,4 @@
-# lmerTest's lmer: the fit, its variances and its random effects.
+# lmerTest's lmer: the fit, its variances and its random effects. Each linear_ method serves for an lm too.
 
 # `fit` gives the variances and predictions, and `tested` the likelihood and the
 # tests. They are one object, unless the residual has more than one variance.
@@ -95,7 +95,7 @@ at_boundary <- function(model) {
   if (has_random_terms(model)) lapply(getME(model$fit, "Tlist"), function(root) diag(root) < 1e-4)
 }
 
-lmer_variance_components <- function(model) {
+linear_variance_components <- function(model) {
   residual <- residual_variances(model)
   residual_rows <- new_table(
     group = rep("Residual", length(residual)), term = names(residual), variance = unname(residual),
@@ -113,7 +113,7 @@ lmer_variance_components <- function(model) {
   rbind(term_rows, residual_rows)
 }
 
-lmer_correlations <- function(model) {
+linear_correlations <- function(model) {
   rows <- if (has_random_terms(model)) subset(as.data.frame(term_covariances(model)), !is.na(var2))
   of_terms <- new_table(
     group = restore(rows$grp, model$glossary), term = restore(rows$var1, model$glossary),
@@ -130,7 +130,7 @@ refuse_repeated_effects <- function(model) {
   }
 }
 
-lmer_random_effects <- function(model) {
+linear_random_effects <- function(model) {
   refuse_repeated_effects(model)
   rows <- if (has_random_terms(model)) own_random_effects(model)
   new_table(
@@ -148,10 +148,10 @@ own_random_effects <- function(model) {
   rows[order(match(rows$grpvar, groups), match(paste(rows$term, "|", rows$grpvar), unlist(effects_in(model$fit)))), ]
 }
 
-lmer_fitted <- function(model) if (has_visits(model)) linear_predictions(model, model$data, TRUE) else fitted(model$fit)
+linear_fitted <- function(model) if (has_visits(model)) package_predictions(model, model$data, TRUE) else fitted(model$fit)
 
-lmer_residuals <- function(model) {
-  if (has_visits(model)) response_of(model) - lmer_fitted(model) else residuals(model$fit, type = "response")
+linear_residuals <- function(model) {
+  if (has_visits(model)) response_of(model) - linear_fitted(model) else residuals(model$fit, type = "response")
 }
 
 # Names are restored before printing, so that R lines the columns up.

@@ -36,8 +36,6 @@ lmer_ls_means <- function(model, pairwise, level, ddf, adjust = "none", ...) {
   means_table(rows, estimable, functions, adjust, level, L, function() tested_covariance(model, ddf))
 }
 
-lmer_trends <- lmer_ls_means
-
 # Of the coefficients: the one from which standard errors come under `ddf`.
 tested_covariance <- function(model, ddf) {
   if (needs_own_tests(model, ddf)) return(kenward_roger(model, ddf)$adjusted)

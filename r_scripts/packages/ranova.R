@@ -41,7 +41,7 @@ likelihood_ratio_tests <- function(term, df, statistic) {
 }
 
 # The table of R's anova(a, b), which itself cannot take every pair of our fits.
-lmer_compare <- function(model, other, formulas) {
+linear_compare <- function(model, other, formulas) {
   if (!identical(response_of(model), response_of(other))) {
     refuse("the two models were fitted to different data: their responses differ")
   }

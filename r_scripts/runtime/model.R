@@ -152,10 +152,19 @@ fit_model <- function(model) {
   ask(model, "fit")
 }
 
-# Runs aov_table, lmer_ranova and so on.
+# Kinds share methods. An lm's `predict` is the first that exists of lm_predict, linear_predict and regression_predict.
+method_prefixes <- list(
+  aov = c("aov"),
+  multistratum = c("multistratum"),
+  lm = c("lm", "linear", "regression"),
+  lmer = c("lmer", "linear", "mixed", "regression"),
+  glm = c("glm", "generalised", "regression"),
+  glmer = c("glmer", "generalised", "mixed", "regression")
+)
+
 ask <- function(model, method, arguments = list()) {
-  do.call(paste0(model$specification$engine, "_", method), c(list(model), arguments),
-          envir = environment(ask))
+  candidates <- paste0(method_prefixes[[model$specification$engine]], "_", method)
+  do.call(intersect(candidates, names(environment(ask)))[1], c(list(model), arguments), envir = environment(ask))
 }
 
 paper_output <- function(model, name, ...) eval(paper_outputs[[name]], list(...), model)

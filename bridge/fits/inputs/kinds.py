@@ -25,7 +25,7 @@ _SHARED_SOURCES = (
 @dataclass(frozen=True)
 class Kind:
     name: str
-    """Of the engines' function. In R, the method `anova` of the kind `lmer` is the function `lmer_anova`."""
+    """Of the engines' function. `ask`, in r_scripts/runtime/model.R, finds its methods in R by this."""
     sources: tuple[str, ...]
     """The files of r_scripts that it needs, besides those that every kind does."""
     grammar: Grammar

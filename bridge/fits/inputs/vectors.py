@@ -1,4 +1,4 @@
-"""Put the weights of contrasts in the plain form that r_scripts/runtime/vectors.R reads, with any labels that they have."""
+"""Put the weights of contrasts, with any labels, in the plain form that r_scripts/runtime/vectors.R reads."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -40,23 +40,3 @@ glm_minimum <- function(rows, family) {
   is_better <- !anyNA(fitted_by_r) && isTRUE(objective$value(fitted_by_r) <= objective$value(level))
   newton_minimum(objective, if (is_better) unname(fitted_by_r) else level, most_steps = 200)
 }
-
-glm_criterion <- generalised_criterion
-glm_coefficients <- generalised_coefficients
-glm_vcov <- generalised_vcov
-glm_ls_means <- generalised_ls_means
-glm_trends <- generalised_ls_means
-glm_marginal_means <- generalised_marginal_means
-glm_anova <- generalised_anova
-glm_contest <- generalised_contest
-glm_dispersion <- generalised_dispersion
-glm_variance_components <- generalised_variance_components
-glm_correlations <- generalised_correlations
-glm_random_effects <- generalised_random_effects
-glm_predict <- generalised_predict
-glm_estimates <- generalised_estimates
-glm_confint <- generalised_confint
-glm_fitted <- generalised_fitted
-glm_residuals <- generalised_residuals
-glm_summary <- generalised_summary
-glm_compare <- generalised_compare

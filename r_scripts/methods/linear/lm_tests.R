@@ -37,8 +37,6 @@ lm_ls_means <- function(model, pairwise, level, ddf, adjust = "none", ...) {
   means_table(rows, estimable, functions, adjust, level, L, function() vcov(model$fit, complete = FALSE))
 }
 
-lm_trends <- lm_ls_means
-
 # With X = QR, this is A = t(L R^-1). The covariance of L beta is sigma^2 A'A.
 whitened <- function(L, fit) {
   kept <- seq_len(fit$rank)

@@ -1,10 +1,10 @@
 # Predictions of a linear model, and their intervals.
 
 # `columns` are as for new_rows. Without them the rows are those used.
-lmer_predict <- function(model, random, interval = "none", level = NULL, ddf = NULL, allow_new_levels = FALSE,
+linear_predict <- function(model, random, interval = "none", level = NULL, ddf = NULL, allow_new_levels = FALSE,
                          columns = NULL, rows = NULL) {
   data <- if (is.null(rows)) model$data else new_rows(model, columns, rows, random, allow_new_levels)
-  estimate <- as.vector(linear_predictions(model, data, random, allow_new_levels))
+  estimate <- as.vector(package_predictions(model, data, random, allow_new_levels))
   if (interval == "none" && is.null(rows)) return(prediction_table(estimate))
 
   whole <- fixed_matrix(model, data)
@@ -24,9 +24,7 @@ lmer_predict <- function(model, random, interval = "none", level = NULL, ddf = N
   prediction_table(estimate, known, level, errors)
 }
 
-lm_predict <- lmer_predict
-
-linear_predictions <- function(model, data, random, allow_new_levels = FALSE) {
+package_predictions <- function(model, data, random, allow_new_levels = FALSE) {
   fit <- model$fit
   if (has_visits(model)) {
     fit <- model$tested

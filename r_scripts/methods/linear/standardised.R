@@ -2,7 +2,7 @@
 #
 # The standard deviation is unweighted and unadjusted, and is taken as known.
 
-lmer_standardised <- function(model, term, level, ddf, within = term, reference = NULL, at = NULL) {
+linear_standardised <- function(model, term, level, ddf, within = term, reference = NULL, at = NULL) {
   std_dev <- plain_std_dev(model, within, reference, at)
   rows <- ask(model, "ls_means", list(term = term, pairwise = TRUE, level = level, ddf = ddf, at = at))
   new_table(
@@ -10,8 +10,6 @@ lmer_standardised <- function(model, term, level, ddf, within = term, reference 
     conf_low = rows$conf_low / std_dev, conf_high = rows$conf_high / std_dev, std_dev = rep(std_dev, nrow(rows))
   )
 }
-
-lm_standardised <- lmer_standardised
 
 # Pooled within the levels of the term `within`, or in its level `reference` alone. Any levels in `at` choose the rows.
 plain_std_dev <- function(model, within, reference, at) {

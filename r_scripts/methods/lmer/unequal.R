@@ -107,8 +107,8 @@ unequal_summary <- function(model) {
   report <- summary(model$tested)
   coefficients <- coefficients(report)
   rownames(coefficients) <- restore(rownames(coefficients), glossary)
-  variances <- lmer_variance_components(model)[c("group", "term", "variance", "std_dev")]
-  correlations <- lmer_correlations(model)
+  variances <- linear_variance_components(model)[c("group", "term", "variance", "std_dev")]
+  correlations <- linear_correlations(model)
   rows_of <- function(table) capture.output(print(table, digits = 5, row.names = FALSE, right = FALSE))
 
   lines <- c(

@@ -3,6 +3,9 @@
 # A comparison or an abs() can give the predictor a jump or a corner. So the derivative is taken from each side, with
 # each comparison and sign as it is just to that side, and there is a trend only where the two sides agree.
 
+# They are least-squares means for which a `covariate` is named.
+regression_trends <- function(model, ...) ask(model, "ls_means", list(...))
+
 # Returns what stands in for grid.R's term_block.
 slope_block_in <- function(covariate, model, axes) {
   key <- names(axes_called(covariate, model, axes))

@@ -1,4 +1,5 @@
 import inspect
+import re
 import typing
 
 import pytest
@@ -25,8 +26,9 @@ def test_the_options_are_the_functions(kind):
 def test_each_table_is_a_method_in_python_and_a_function_in_r(kind):
     fit_class = typing.get_type_hints(getattr(bridge, kind.name))["return"]
     code = "".join(r_scripts.path(name).read_text(encoding="utf-8") for name in sources(kind))
+    prefixes = re.findall(r"\w+", re.search(rf"^  {kind.name} = c\((.*)\)", code, re.MULTILINE)[1])
     for method, check in kind.tables.items():
-        assert f"\n{kind.name}_{method} <- " in code
+        assert any(f"\n{prefix}_{method} <- " in code for prefix in prefixes), method
         # The criterion is a table in a script, and an attribute of a fit.
         if method != "criterion":
             taken = defaults(getattr(fit_class, method), skip=1)
