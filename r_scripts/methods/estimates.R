@@ -97,3 +97,17 @@ mixed_coef <- function(model) {
   none <- new_table(group = character(), level = character(), term = character(), coefficient = numeric())
   do.call(rbind, c(list(none), lapply(unique(effects$group), of_group)))
 }
+
+# An aliased column is a combination of the others. A linear function is
+# estimable if its weight on that column is the same combination of its others.
+is_estimable <- function(functions, X, kept) {
+  if (all(kept)) return(rep(TRUE, nrow(functions)))
+  # Columns of one length make the tolerance free of units.
+  size <- sqrt(colSums(X^2))
+  size[size == 0] <- 1
+  X <- sweep(X, 2, size, "/")
+  functions <- sweep(functions, 2, size, "/")
+  combination <- qr.coef(qr(X[, kept, drop = FALSE]), X[, !kept, drop = FALSE])
+  gap <- functions[, !kept, drop = FALSE] - functions[, kept, drop = FALSE] %*% combination
+  rowSums(abs(gap)) <= 1e-7 * rowSums(abs(functions))
+}

@@ -36,20 +36,6 @@ dropped_effects <- function(model, smaller) {
   lapply(whole, function(effects) !effects %in% kept)
 }
 
-# For each random term, its effects and their group.
-effects_in <- function(fit) {
-  terms <- if (inherits(fit, "merMod")) getME(fit, "cnms")
-  Map(paste, terms, "|", names(terms))
-}
-
-# lme4's fit at its starting values, which has the terms' names and order. NULL if there is no random term.
-unoptimised <- function(model, call) {
-  if (!any(c("|", "||") %in% all.names(call[[2]]))) return(NULL)
-  call[[1]] <- quote(lme4::lmer)
-  call$control <- quote(lmerControl(optimizer = NULL))
-  suppressMessages(suppressWarnings(eval(call, model)))
-}
-
 # As row_effects.R describes an optimum, with the `dropped` effects of each term at zero.
 given_optimum <- function(model, given, dropped = NULL) {
   residual <- given_residual_variances(given$variances, if (is_unequal(model)) residual_labels(model) else "")

@@ -134,3 +134,13 @@ with_exact_zeros <- function(par, problem) {
   }
   par
 }
+
+# lme4 does not check the gradient of a singular fit, nor, from version 1.1-38, of
+# one with over 10,000 rows or 20 variance parameters. So R tries to do better nearby.
+is_unchecked_and_short <- function(model) {
+  if (!is.null(model$fit@optinfo$derivs) && !isSingular(model$fit)) return(FALSE)
+  nearby <- descend(lme4_criterion(model), getME(model$fit, "theta"), first_step = 0.02, last_step = 0.001)
+  gain <- criterion(model$fit) - nearby$fval
+  if (gain > 1e-4) note("Model failed to converge: the criterion is ", signif(gain, 2), " lower at variances nearby.")
+  gain > 1e-4
+}

@@ -62,3 +62,24 @@ aov_summary <- function(model) {
   names(strata) <- restore(names(strata), model$glossary)
   printed(strata)
 }
+
+# For multistratum.R: from the paper's aov call, where the formula is one of its three. NULL
+# otherwise, and when the factors are nested in a way that call does not expect.
+paper_sums_of_squares <- function(model, outcome, members, df) {
+  if (is.null(model$paper)) return(NULL)
+  call <- paper_models[[sub("reg", "aov", model$paper)]]
+  data <- list2DF(lapply(model$data[names(model$data) != "y"], factor))
+  data$y <- outcome
+  assign(as.character(call$data), data, envir = model)
+  model$fit <- eval(call, model)
+
+  strata <- aov_strata(model)
+  rows <- do.call(rbind, lapply(names(strata), function(stratum) {
+    source <- trimws(rownames(strata[[stratum]]))
+    cbind(strata[[stratum]][c("Df", "Sum Sq")], term = ifelse(source == "Residuals", stratum, source))
+  }))
+  # aov writes B:I for the regression's I:B.
+  sorted <- function(terms) vapply(terms, function(variables) paste(sort(variables), collapse = ":"), "")
+  rows <- rows[match(sorted(c(members, "Within")), sorted(strsplit(rows$term, ":"))), ]
+  if (isTRUE(all(rows[["Df"]] == df))) rows[["Sum Sq"]]
+}

@@ -53,16 +53,6 @@ lme4_is_content <- function(fit) {
   all(checks$opt == 0) && length(complaints) == 0
 }
 
-# lme4 does not check the gradient of a singular fit, nor, from version 1.1-38, of
-# one with over 10,000 rows or 20 variance parameters. So R tries to do better nearby.
-is_unchecked_and_short <- function(model) {
-  if (!is.null(model$fit@optinfo$derivs) && !isSingular(model$fit)) return(FALSE)
-  nearby <- descend(lme4_criterion(model), getME(model$fit, "theta"), first_step = 0.02, last_step = 0.001)
-  gain <- criterion(model$fit) - nearby$fval
-  if (gain > 1e-4) note("Model failed to converge: the criterion is ", signif(gain, 2), " lower at variances nearby.")
-  gain > 1e-4
-}
-
 # As a function of lme4's theta.
 lme4_criterion <- function(model) {
   call <- model$call
@@ -172,4 +162,36 @@ lmer_summary <- function(model) {
     report$varcor[[i]] <- block
   }
   without_added_backticks(printed(report), model)
+}
+
+response_of <- function(model) as.vector(model.response(model.frame(model$fit)))
+
+# For each random term, its effects and their group.
+effects_in <- function(fit) {
+  terms <- if (inherits(fit, "merMod")) getME(fit, "cnms")
+  Map(paste, terms, "|", names(terms))
+}
+
+# lme4's fit at its starting values, which has the terms' names and order. NULL if there is no random term.
+unoptimised <- function(model, call) {
+  if (!any(c("|", "||") %in% all.names(call[[2]]))) return(NULL)
+  call[[1]] <- quote(lme4::lmer)
+  call$control <- quote(lmerControl(optimizer = NULL))
+  suppressMessages(suppressWarnings(eval(call, model)))
+}
+
+package_predictions <- function(model, data, random, allow_new_levels = FALSE) {
+  fit <- model$fit
+  if (has_visits(model)) {
+    fit <- model$tested
+    data <- without_patient_effects(model, data)
+  }
+  if (!inherits(fit, "merMod")) return(predict(fit, newdata = data))
+
+  if (random) refuse_repeated_effects(model)
+  # lme4 ignores an offset argument when it is given new data, so it is added here.
+  fit@call$offset <- NULL
+  offset <- if (is.null(model$specification$offset)) 0 else data[[model$specification$offset]]
+  offset + predict(fit, newdata = data, re.form = if (random) NULL else NA,
+                   allow.new.levels = allow_new_levels, na.action = na.pass)
 }

@@ -65,27 +65,6 @@ t_table_of <- function(term, rows) {
   )
 }
 
-# An aliased column is a combination of the others. A linear function is
-# estimable if its weight on that column is the same combination of its others.
-is_estimable <- function(functions, X, kept) {
-  if (all(kept)) return(rep(TRUE, nrow(functions)))
-  # Columns of one length make the tolerance free of units.
-  size <- sqrt(colSums(X^2))
-  size[size == 0] <- 1
-  X <- sweep(X, 2, size, "/")
-  functions <- sweep(functions, 2, size, "/")
-  combination <- qr.coef(qr(X[, kept, drop = FALSE]), X[, !kept, drop = FALSE])
-  gap <- functions[, !kept, drop = FALSE] - functions[, kept, drop = FALSE] %*% combination
-  rowSums(abs(gap)) <= 1e-7 * rowSums(abs(functions))
-}
-
-f_tests <- function(term, rows) {
-  new_table(
-    term = term, num_df = as.numeric(rows[["NumDF"]]), den_df = as.numeric(rows[["DenDF"]]),
-    statistic = as.numeric(rows[["F value"]]), p_value = as.numeric(rows[["Pr(>F)"]])
-  )
-}
-
 lmer_anova <- function(model, type, ddf) {
   is_own <- needs_own_tests(model, ddf)
   rows <- if (is_own) anova(model$tested, type = type) else anova(fit_for(model, ddf), type = type, ddf = ddf)

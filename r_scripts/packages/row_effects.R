@@ -101,3 +101,24 @@ kenward_roger_fit <- function(model, optimum) {
   # What lmerTest says here is about Satterthwaite's df, which are not taken from this form.
   suppressWarnings(fit_at(form, theta, quote(lmerTest::lmer)))
 }
+
+unequal_kenward_roger <- function(model) {
+  if (is.null(model$kenward_roger)) {
+    fit <- kenward_roger_fit(model, model$optimum)
+    check_pbkrtest_inverse(pbkrtest::vcovAdj(fit))
+    model$kenward_roger <- fit
+  }
+  model$kenward_roger
+}
+
+# When the information matrix has an eigenvalue (condi) below 1e-10 in the
+# outcome's units, pbkrtest takes a generalised inverse (W). That can lose the
+# larger of two very unequal variances, and so give billions of df.
+check_pbkrtest_inverse <- function(adjusted) {
+  if (attr(adjusted, "condi") > 1e-10) return(invisible())
+  sizes <- eigen(as.matrix(attr(adjusted, "W")), symmetric = TRUE, only.values = TRUE)$values
+  if (min(sizes) < 1e-10 * max(sizes)) {
+    refuse("pbkrtest cannot give Kenward-Roger tests here: either the data cannot tell the variances apart, ",
+           "or they are so large and unequal that the outcome must be divided by a constant")
+  }
+}

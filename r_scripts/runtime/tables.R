@@ -2,29 +2,11 @@
 
 new_table <- function(...) list2DF(lapply(list(...), as.vector))
 
-t_tests <- function(term, estimate, std_error, df, level, rhs = 0) {
-  statistic <- (estimate - rhs) / std_error
-  margin <- qt((1 + level) / 2, df) * std_error
-  new_table(
-    term = as.character(term), estimate = estimate, std_error = std_error, df = df,
-    statistic = statistic, p_value = 2 * pt(-abs(statistic), df),
-    conf_low = estimate - margin, conf_high = estimate + margin
-  )
-}
-
-# p.adjust does not count a row that has no test.
-with_adjusted_p <- function(rows, adjust) {
-  rows$p_value <- p.adjust(rows$p_value, adjust)
-  rows
-}
-
 printed <- function(x) paste(capture.output(print(x)), collapse = "\n")
 
-# With a `level`, it has intervals for the `known` rows, from their `errors`: std_error and df.
-prediction_table <- function(estimate, known = NULL, level = NULL, errors = list(std_error = NA, df = NA)) {
-  row <- as.character(seq_along(estimate))
-  if (is.null(level)) return(new_table(row = row, estimate = estimate))
-  in_every_row <- function(values) replace(rep(NA_real_, length(row)), known, values)
-  rows <- t_tests(row, in_every_row(estimate[known]), in_every_row(errors$std_error), in_every_row(errors$df), level)
-  cbind(new_table(row = row), rows[c("estimate", "std_error", "df", "conf_low", "conf_high")])
+f_tests <- function(term, rows) {
+  new_table(
+    term = term, num_df = as.numeric(rows[["NumDF"]]), den_df = as.numeric(rows[["DenDF"]]),
+    statistic = as.numeric(rows[["F value"]]), p_value = as.numeric(rows[["Pr(>F)"]])
+  )
 }

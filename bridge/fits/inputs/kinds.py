@@ -9,16 +9,11 @@ from bridge.fits.inputs.arguments import Arguments
 from bridge.fits.inputs.options import Options
 from bridge.formula.grammar import Grammar
 from bridge.formula.term_reader import Part
+from r_scripts import names_in
 
 _SHARED_SOURCES = (
-    "packages/paper",
-    "runtime/session",
-    "runtime/names",
-    "runtime/model",
-    "runtime/variables",
-    "methods/learning",
-    "runtime/vectors",
-    "runtime/tables",
+    *("packages/paper", "runtime/session", "runtime/names", "runtime/model", "runtime/variables", "runtime/vectors"),
+    *("runtime/tables", "methods/learning", "methods/t_tests"),
 )
 
 
@@ -49,13 +44,7 @@ AOV = Kind(
 
 MULTISTRATUM = Kind(
     name="multistratum",
-    sources=(
-        "packages/aov",
-        "methods/synthesis",
-        "methods/multistratum",
-        "methods/means/adjustments",
-        "methods/means/dunnett",
-    ),
+    sources=("packages/aov", "methods/multistratum", "methods/means/adjustments", "methods/means/dunnett"),
     grammar=Grammar(
         refuses={Part.STRATA: "multistratum takes random terms such as (1|g), not Error()"},
         needs={Part.RANDOM: "multistratum needs at least one random term, such as (1|g)"},
@@ -71,19 +60,10 @@ MULTISTRATUM = Kind(
 )
 
 _REGRESSION_SOURCES = (
-    *(
-        "packages/lmer",
-        "packages/lmer_tests",
-        "packages/ranova",
-        "runtime/factors",
-        "methods/means/axes",
-        "methods/means/grid",
-        "methods/means/trends",
-        "methods/means/adjustments",
-        "methods/means/dunnett",
-    ),
-    *("methods/random_terms", "methods/estimates", "methods/simulation"),
+    *("packages/lmer", "runtime/factors", "methods/random_terms", "methods/estimates", "methods/simulation"),
+    *("methods/likelihood_ratio", *names_in("methods/means")),
 )
+_LM_SOURCES = ("packages/lm", "packages/type_3", "methods/lm_hypotheses")
 _PROFILE_SOURCES = ("methods/profile/profile", "methods/profile/profile_parameters")
 _LINEAR_SOURCES = (*_REGRESSION_SOURCES, "methods/given", "methods/linear/standardised", "methods/linear/predictions")
 _LINEAR_TABLES: dict[str, Callable[..., Arguments]] = {
@@ -107,23 +87,8 @@ _MIXED_TABLES: dict[str, Callable[..., Arguments]] = dict.fromkeys(("icc", "r2",
 LMER = Kind(
     name="lmer",
     sources=(
-        *(
-            *_LINEAR_SOURCES,
-            "methods/search",
-            "methods/lmer/unequal",
-            "methods/lmer/unequal_search",
-            "packages/row_effects",
-            "methods/lmer/intraclass",
-            "methods/lmer/information",
-        ),
-        *(
-            "methods/lmer/visits",
-            "methods/lmer/visit_search",
-            "methods/lmer/structures",
-            "methods/lmer/likelihood",
-            "methods/lmer/uncertainty",
-            "methods/lmer/kenward_roger",
-        ),
+        *("packages/lmer_tests", "packages/ranova", "packages/row_effects", "packages/patient_effects"),
+        *(*_LINEAR_SOURCES, "methods/search", *names_in("methods/lmer")),
         *(*_PROFILE_SOURCES, "methods/profile/profile_linear"),
     ),
     grammar=Grammar(
@@ -137,7 +102,7 @@ LMER = Kind(
 
 LM = Kind(
     name="lm",
-    sources=(*_LINEAR_SOURCES, "packages/lm", "methods/linear/lm_tests", "methods/lm_hypotheses"),
+    sources=(*_LM_SOURCES, *_LINEAR_SOURCES, "methods/linear/lm_tests"),
     grammar=Grammar(
         refuses={
             Part.RANDOM: "lm takes no random terms such as (1|g); lmer fits them",
@@ -152,28 +117,8 @@ LM = Kind(
 
 # Their means and hypotheses are those of a linear model with the same fixed terms.
 _GENERALISED_SOURCES = (
-    *(
-        *_REGRESSION_SOURCES,
-        "packages/lm",
-        "methods/lm_hypotheses",
-        *_PROFILE_SOURCES,
-        "methods/profile/profile_generalised",
-    ),
-    *(
-        "methods/generalised/families",
-        "methods/generalised/outcome",
-        "methods/generalised/dispersion",
-        "methods/generalised/separation",
-        "methods/generalised/generalised",
-        "methods/generalised/newton",
-    ),
-    *(
-        "methods/generalised/generalised_df",
-        "methods/generalised/generalised_tests",
-        "methods/generalised/marginal",
-        "methods/generalised/generalised_predictions",
-        "methods/generalised/glm",
-    ),
+    *(*_LM_SOURCES, *_REGRESSION_SOURCES, *names_in("methods/generalised")),
+    *(*_PROFILE_SOURCES, "methods/profile/profile_generalised"),
 )
 _GENERALISED_TABLES: dict[str, Callable[..., Arguments]] = {
     "criterion": arguments.none,
@@ -194,15 +139,7 @@ _GENERALISED_TABLES: dict[str, Callable[..., Arguments]] = {
 
 GLMER = Kind(
     name="glmer",
-    sources=(
-        *_GENERALISED_SOURCES,
-        "methods/given",
-        "methods/search",
-        "methods/glmer/laplace",
-        "methods/glmer/quadrature",
-        "methods/glmer/glmer_search",
-        "packages/glmer",
-    ),
+    sources=("packages/glmer", *_GENERALISED_SOURCES, "methods/given", "methods/search", *names_in("methods/glmer")),
     grammar=Grammar(
         refuses={Part.STRATA: "glmer takes random terms such as (1|g), not Error()"},
         needs={Part.RANDOM: "glmer needs at least one random term, such as (1|g); glm fits a model that has none"},
@@ -232,5 +169,5 @@ KINDS: dict[str, Kind] = {kind.name: kind for kind in (AOV, MULTISTRATUM, LMER, 
 
 
 def sources(*kinds: Kind) -> list[str]:
-    """Returns the R files that these kinds need, each once, in the order in which R reads them."""
+    """Returns the R files that these kinds need, each once, with the paper's calls first."""
     return list(dict.fromkeys([*_SHARED_SOURCES, *(name for kind in kinds for name in kind.sources)]))

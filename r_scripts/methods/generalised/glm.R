@@ -1,4 +1,4 @@
-# R's glm, iterated to the end, with the tables of a glmer fit.
+# A glm: started by R's glm.fit, and finished by Newton's method on the likelihoods of families.R.
 
 glm_fit <- function(model) {
   prepare_generalised(model)

@@ -24,22 +24,6 @@ linear_predict <- function(model, random, interval = "none", level = NULL, ddf =
   prediction_table(estimate, known, level, errors)
 }
 
-package_predictions <- function(model, data, random, allow_new_levels = FALSE) {
-  fit <- model$fit
-  if (has_visits(model)) {
-    fit <- model$tested
-    data <- without_patient_effects(model, data)
-  }
-  if (!inherits(fit, "merMod")) return(predict(fit, newdata = data))
-
-  if (random) refuse_repeated_effects(model)
-  # lme4 ignores an offset argument when it is given new data, so it is added here.
-  fit@call$offset <- NULL
-  offset <- if (is.null(model$specification$offset)) 0 else data[[model$specification$offset]]
-  offset + predict(fit, newdata = data, re.form = if (random) NULL else NA,
-                   allow.new.levels = allow_new_levels, na.action = na.pass)
-}
-
 # The std_error and df of each row of X beta. lmerTest and pbkrtest would start afresh for every row.
 fixed_errors <- function(model, X, level, ddf) {
   term <- character(nrow(X))

@@ -36,27 +36,6 @@ unequal_residual_variances <- function(model) {
   setNames(sigma(model$tested)^2 * relative, residual_labels(model))
 }
 
-unequal_kenward_roger <- function(model) {
-  if (is.null(model$kenward_roger)) {
-    fit <- kenward_roger_fit(model, model$optimum)
-    check_pbkrtest_inverse(pbkrtest::vcovAdj(fit))
-    model$kenward_roger <- fit
-  }
-  model$kenward_roger
-}
-
-# When the information matrix has an eigenvalue (condi) below 1e-10 in the
-# outcome's units, pbkrtest takes a generalised inverse (W). That can lose the
-# larger of two very unequal variances, and so give billions of df.
-check_pbkrtest_inverse <- function(adjusted) {
-  if (attr(adjusted, "condi") > 1e-10) return(invisible())
-  sizes <- eigen(as.matrix(attr(adjusted, "W")), symmetric = TRUE, only.values = TRUE)$values
-  if (min(sizes) < 1e-10 * max(sizes)) {
-    refuse("pbkrtest cannot give Kenward-Roger tests here: either the data cannot tell the variances apart, ",
-           "or they are so large and unequal that the outcome must be divided by a constant")
-  }
-}
-
 # lmerTest says which models to compare. Its own refits would keep the residual
 # variances in proportion, so they are not optimised, and each is made again here.
 unequal_refits <- function(model, reduce_terms) {

@@ -41,6 +41,12 @@ adjusted_family <- function(rows, adjust, level, means, L, covariance) {
   )
 }
 
+# p.adjust does not count a row that has no test.
+with_adjusted_p <- function(rows, adjust) {
+  rows$p_value <- p.adjust(rows$p_value, adjust)
+  rows
+}
+
 with_limits <- function(rows, critical) {
   rows$conf_low <- rows$estimate - critical * rows$std_error
   rows$conf_high <- rows$estimate + critical * rows$std_error
