@@ -32,11 +32,12 @@ offset_of <- function(model, data) {
   as.vector(Reduce(`+`, Filter(Negate(is.null), parts), numeric(nrow(data))))
 }
 
-# For weight 1: that of the row's level or visit.
-residual_variance_of_rows <- function(model) {
-  level <- if (is_unequal(model)) as.integer(model$residual_level) else rep(1, nrow(model$data))
-  unname(residual_variances(model))[level]
+residual_level_of_rows <- function(model) {
+  if (is_unequal(model)) as.integer(model$residual_level) else rep(1L, nrow(model$data))
 }
+
+# For weight 1: that of the row's level or visit.
+residual_variance_of_rows <- function(model) unname(residual_variances(model))[residual_level_of_rows(model)]
 
 # A matrix of z'Gz, with a row for each row of `data` and a column for each random term.
 variance_from_terms <- function(model, data, theta) {

@@ -48,8 +48,7 @@ given_optimum <- function(model, given, dropped = NULL) {
     covariance <- covariance_block(group, terms, given$variances, given$covariances) / typical
     covariance[dropped[[k]], ] <- 0
     covariance[, dropped[[k]]] <- 0
-    root <- semidefinite_root(covariance, group)
-    root[lower.tri(root, diag = TRUE)]
+    lower_triangle(semidefinite_root(covariance, group))
   })
   if (length(theta) > 0) names(theta) <- term_keys(getME(fit, "cnms"))
   matrices <- if (has_visits(model)) given_matrices(model, given, typical)

@@ -3,6 +3,17 @@
 # A hypothesis is L beta = 0, where L has a column for each coefficient that is
 # not aliased. As in lmerTest, the weights play no part in L.
 
+# The table of `f_test(L, ...)` for each term's hypothesis.
+tests_of_terms <- function(model, type, f_test, ...) {
+  term <- labels(terms(model$fit))
+  if (length(term) == 0) return(f_tests(character(), NULL))
+  hypotheses <- switch(type, I = type_1_hypotheses, II = type_2_hypotheses, III = type_3_hypotheses)(model)
+  rows <- do.call(rbind, lapply(hypotheses, f_test, ...))
+  # As in lmerTest, a wholly aliased term comes last.
+  shown <- order(is.na(rows$NumDF))
+  f_tests(restore(term[shown], model$glossary), rows[shown, ])
+}
+
 # Each term after those before it.
 type_1_hypotheses <- function(model) {
   each_term <- seq_along(labels(terms(model$fit)))

@@ -140,7 +140,10 @@ with_exact_zeros <- function(par, problem) {
 is_unchecked_and_short <- function(model) {
   if (!is.null(model$fit@optinfo$derivs) && !isSingular(model$fit)) return(FALSE)
   nearby <- descend(lme4_criterion(model), getME(model$fit, "theta"), first_step = 0.02, last_step = 0.001)
-  gain <- criterion(model$fit) - nearby$fval
+  is_better_nearby(criterion(model$fit) - nearby$fval)
+}
+
+is_better_nearby <- function(gain) {
   if (gain > 1e-4) note("Model failed to converge: the criterion is ", signif(gain, 2), " lower at variances nearby.")
   gain > 1e-4
 }

@@ -15,7 +15,7 @@ plain_glmer <- function(model) {
     call[[2]] <- with_random_terms(model, call[[2]][[2]], if (any(is_basic)) quote(0 + design) else 0)
     call$data <- quote(limiting_data)
     call[c("contrasts", "weights", "offset")] <- list(NULL, quote(weight), quote(known_part))
-    weight <- (model$limit == 0) * if (is.null(settings$weights)) 1 else model$data[[settings$weights]]
+    weight <- (model$limit == 0) * prior_weights(model)
     model$limiting_data <- cbind(model$data, weight = weight, known_part = model$offsets)
     model$limiting_data$design <- model$X[, is_basic, drop = FALSE] * model$informative
   }

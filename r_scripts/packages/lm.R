@@ -5,8 +5,7 @@ lm_fit <- function(model) {
   add_weights_and_offset(model)
   fit <- model$fit <- eval(model$call, model)
   if (df.residual(fit) == 0) refuse("the model has as many coefficients as rows, so there is no residual variance")
-  aliased <- restore(names(coef(fit))[!is_estimated(fit)], model$glossary)
-  if (length(aliased) > 0) note("These columns are aliased, and were dropped: ", paste(aliased, collapse = ", "))
+  note_aliased(model)
   list(
     criterion = least_squares_criterion(fit, reml = TRUE), log_likelihood = as.numeric(logLik(fit)),
     aic = AIC(fit), bic = BIC(fit), converged = TRUE, singular = FALSE, reml = TRUE
@@ -14,6 +13,11 @@ lm_fit <- function(model) {
 }
 
 is_estimated <- function(fit) !is.na(coef(fit))
+
+note_aliased <- function(model) {
+  aliased <- restore(names(coef(model$fit))[!is_estimated(model$fit)], model$glossary)
+  if (length(aliased) > 0) note("These columns are aliased, and were dropped: ", paste(aliased, collapse = ", "))
+}
 
 lm_criterion <- function(model) new_table(term = "model", criterion = least_squares_criterion(model$fit, reml = TRUE))
 

@@ -32,8 +32,7 @@ patient_effects_fit <- function(model, theta, matrices) {
     data[[tail(columns, 1)]] <- factor(ifelse(layout$group == g, as.integer(layout$patient), 0L))
     key <- paste(paste(loadings, collapse = " + "), "|", tail(columns, 1))
     call[[2]][[3]] <- bquote(.(call[[2]][[3]]) + (.(str2lang(paste("0 +", key)))))
-    root <- t(chol(matrices[[g]] - diag(layout$visits)))
-    theta[[key]] <- root[lower.tri(root, diag = TRUE)]
+    theta[[key]] <- lower_triangle(t(chol(matrices[[g]] - diag(layout$visits))))
   }
   fit_at(list2env(list(call = call, data = data), parent = model), theta, quote(lme4::lmer))
 }

@@ -13,7 +13,7 @@ from r_scripts import names_in
 
 _SHARED_SOURCES = (
     *("packages/paper", "runtime/session", "runtime/names", "runtime/model", "runtime/variables", "runtime/vectors"),
-    *("runtime/tables", "methods/learning", "methods/t_tests"),
+    *("runtime/tables", "methods/learning", "methods/p_values"),
 )
 
 

@@ -22,8 +22,7 @@ prepare_generalised <- function(model) {
   is_kept <- is_estimated(model$fixed$fit)
   model$X <- fixed_rows(model, model$data)[, is_kept, drop = FALSE]
   model$offsets <- offset_of(model, model$data)
-  aliased <- restore(names(is_kept)[!is_kept], model$glossary)
-  if (length(aliased) > 0) note("These columns are aliased, and were dropped: ", paste(aliased, collapse = ", "))
+  note_aliased(model$fixed)
 
   model$limit <- separated_sides(model$X, model$outcome, settings$family)
   model$informative <- model$limit == 0 & model$outcome$prior > 0

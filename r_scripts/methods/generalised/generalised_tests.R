@@ -24,15 +24,14 @@ wald_t_tests <- function(model, term, L, rhs, level, ddf, estimable = can_estima
   t_tests(term, estimate, sqrt(variance), each_row_df(model, L, estimable, ddf), level, rhs)
 }
 
-# A row under lmerTest's names. It is NA if there is nothing to test, and has only its NumDF if L is not estimable.
+# If L is not estimable, the row has only its numerator df.
 wald_f_test <- function(L, model, ddf, rhs = 0) {
-  test <- new_table(NumDF = NA, DenDF = NA, `F value` = NA, `Pr(>F)` = NA)
-  if (all(L == 0)) return(test)
+  if (all(L == 0)) return(f_test_row())
   # Rows that depend on earlier ones add nothing, and qr() puts them last.
   decomposition <- qr(t(L %*% standardising_basis(model$X)))
-  test$NumDF <- decomposition$rank
-  if (!all(can_estimate(model, L))) return(test)
-  independent <- decomposition$pivot[seq_len(test$NumDF)]
+  rank <- decomposition$rank
+  if (!all(can_estimate(model, L))) return(f_test_row(num_df = rank))
+  independent <- decomposition$pivot[seq_len(rank)]
   departure <- (L %*% model$beta - rhs)[independent]
   L <- L[independent, , drop = FALSE]
 
@@ -40,10 +39,8 @@ wald_f_test <- function(L, model, ddf, rhs = 0) {
   decomposition <- qr(t(L %*% model$basis), tol = 0)
   Q <- qr.Q(decomposition)
   departure <- backsolve(qr.R(decomposition), departure, transpose = TRUE)
-  test$`F value` <- sum(departure * solve(crossprod(Q, model$covariance %*% Q), departure)) / test$NumDF
-  test$DenDF <- generalised_df(model, L, ddf)
-  test$`Pr(>F)` <- pf(test$`F value`, test$NumDF, test$DenDF, lower.tail = FALSE)
-  test
+  statistic <- sum(departure * solve(crossprod(Q, model$covariance %*% Q), departure)) / rank
+  f_test_row(statistic, rank, generalised_df(model, L, ddf))
 }
 
 generalised_coefficients <- function(model, level, ddf) {
@@ -57,15 +54,7 @@ generalised_contest <- function(model, L, joint, rhs, level, ddf) {
   wald_t_tests(model, L$names, L$weights, rhs, level, ddf)
 }
 
-generalised_anova <- function(model, type, ddf) {
-  term <- labels(terms(model$fixed$fit))
-  if (length(term) == 0) return(f_tests(character(), NULL))
-  hypotheses <- switch(type, I = type_1_hypotheses, II = type_2_hypotheses, III = type_3_hypotheses)(model$fixed)
-  rows <- do.call(rbind, lapply(hypotheses, wald_f_test, model, ddf))
-  # As in lmerTest, a wholly aliased term comes last.
-  shown <- order(is.na(rows$NumDF))
-  f_tests(restore(term[shown], model$glossary), rows[shown, ])
-}
+generalised_anova <- function(model, type, ddf) tests_of_terms(model$fixed, type, wald_f_test, model, ddf)
 
 # `...` is the rest of what grid_functions takes.
 generalised_ls_means <- function(model, pairwise, level, ddf, type = "link", adjust = "none", ...) {

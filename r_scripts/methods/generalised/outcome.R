@@ -11,7 +11,7 @@ read_outcome <- function(model) {
   settings <- model$specification
   written <- model$call[[2]][[2]]
   response <- eval(written, model$data, model)
-  weights <- if (is.null(settings$weights)) rep(1, nrow(model$data)) else model$data[[settings$weights]]
+  weights <- prior_weights(model)
   name <- restore(deparse1(written), model$glossary)
   if (settings$family != "binomial") return(poisson_outcome(response, weights, name))
   if (is.matrix(response)) {

@@ -24,9 +24,7 @@ is_short_of_minimum <- function(model) {
   objective <- glmer_objective(model)
   par <- fitted_parameters(model)
   nearby <- quasi_newton(objective, replace(par, objective$is_diagonal & par < 0.02, 0.02))
-  gain <- objective$value(par) - nearby$value
-  if (gain > 1e-4) note("Model failed to converge: the criterion is ", signif(gain, 2), " lower at variances nearby.")
-  gain > 1e-4
+  is_better_nearby(objective$value(par) - nearby$value)
 }
 
 fitted_parameters <- function(model) c(forwardsolve(model$scaling, model$theta), standardised_coefficients(model))

@@ -18,15 +18,7 @@ lm_contest <- function(model, L, joint, rhs, level, ddf) {
   lm_t_tests(model$fit, L$names, L$weights, rhs, level)
 }
 
-lm_anova <- function(model, type, ddf) {
-  term <- labels(terms(model$fit))
-  if (length(term) == 0) return(f_tests(character(), NULL))
-  hypotheses <- switch(type, I = type_1_hypotheses, II = type_2_hypotheses, III = type_3_hypotheses)(model)
-  rows <- do.call(rbind, lapply(hypotheses, lm_f_test, model$fit))
-  # As in lmerTest, a wholly aliased term comes last.
-  shown <- order(is.na(rows$NumDF))
-  f_tests(restore(term[shown], model$glossary), rows[shown, ])
-}
+lm_anova <- function(model, type, ddf) tests_of_terms(model, type, lm_f_test, model$fit)
 
 # `...` is the rest of what grid_functions takes.
 lm_ls_means <- function(model, pairwise, level, ddf, adjust = "none", ...) {
@@ -50,18 +42,13 @@ lm_t_tests <- function(fit, term, L, rhs, level) {
   t_tests(term, estimate, std_error, rep(df.residual(fit), nrow(L)), level, rhs)
 }
 
-# A row under lmerTest's names. It is NA if there is nothing to test.
 lm_f_test <- function(L, fit, rhs = 0) {
-  if (all(L == 0)) return(new_table(NumDF = NA, DenDF = NA, `F value` = NA, `Pr(>F)` = NA))
+  if (all(L == 0)) return(f_test_row())
   decomposition <- qr(whitened(L, fit))
   rank <- decomposition$rank
   # Rows that depend on earlier ones add nothing, and qr() puts them last.
   independent <- seq_len(rank)
   departure <- (L %*% coef(fit)[is_estimated(fit)] - rhs)[decomposition$pivot[independent]]
   effects <- backsolve(qr.R(decomposition)[independent, independent, drop = FALSE], departure, transpose = TRUE)
-  statistic <- mean(effects^2) / sigma(fit)^2
-  new_table(
-    NumDF = rank, DenDF = df.residual(fit), `F value` = statistic,
-    `Pr(>F)` = pf(statistic, rank, df.residual(fit), lower.tail = FALSE)
-  )
+  f_test_row(mean(effects^2) / sigma(fit)^2, rank, df.residual(fit))
 }

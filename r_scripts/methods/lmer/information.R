@@ -23,7 +23,7 @@ variance_parameters <- function(model) {
     })
   }
   residual <- residual_variances(model)
-  level <- if (is_unequal(model)) as.integer(model$residual_level) else rep(1, nrow(model$data))
+  level <- residual_level_of_rows(model)
   of_level <- function(g) list(value = residual[[g]], rows = level == g)
   unname(c(unlist(lapply(seq_along(blocks), of_term), recursive = FALSE), lapply(seq_along(residual), of_level)))
 }

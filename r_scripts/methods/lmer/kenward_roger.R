@@ -65,9 +65,8 @@ kenward_roger_t_tests <- function(model, term, L, rhs, level, ddf) {
   t_tests(term, L %*% fixef(model$tested), sqrt(rowSums(L %*% parts$adjusted * L)), df, level, rhs)
 }
 
-# A row under lmerTest's names. It is NA if there is nothing to test.
 kenward_roger_f_test <- function(L, model, ddf, rhs = 0) {
-  if (all(L == 0)) return(new_table(NumDF = NA, DenDF = NA, `F value` = NA, `Pr(>F)` = NA))
+  if (all(L == 0)) return(f_test_row())
   parts <- kenward_roger(model, ddf)
   decomposition <- qr(t(L %*% parts$back))
   used <- decomposition$pivot[seq_len(decomposition$rank)]
@@ -77,8 +76,5 @@ kenward_roger_f_test <- function(L, model, ddf, rhs = 0) {
   covariance <- L %*% parts$adjusted %*% t(L)
   standardised <- departure / sqrt(diag(covariance))
   statistic <- moments$scale * sum(standardised * solve(cov2cor(covariance), standardised)) / nrow(L)
-  new_table(
-    NumDF = nrow(L), DenDF = moments$df, `F value` = statistic,
-    `Pr(>F)` = pf(statistic, nrow(L), moments$df, lower.tail = FALSE)
-  )
+  f_test_row(statistic, nrow(L), moments$df)
 }

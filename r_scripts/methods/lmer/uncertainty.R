@@ -63,6 +63,6 @@ new_uncertainty <- function(model, is_observed) {
 # Without visits, each row is a patient who has one.
 layout_of_lone_rows <- function(model) {
   rows <- nrow(model$data)
-  group <- if (is_unequal(model)) as.integer(model$residual_level) else rep(1L, rows)
+  group <- residual_level_of_rows(model)
   list(patient = seq_len(rows), visit = rep(1L, rows), group = group, visits = 1, structure = structures$us)
 }

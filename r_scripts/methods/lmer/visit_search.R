@@ -21,7 +21,7 @@ find_visits_optimum <- function(model, call, is_refit = TRUE) {
 
   matrices <- chart_matrices(problem$chart, best$par)
   terms <- seq_along(likelihood$widths)
-  theta <- lapply(matrices[terms], function(G) semidefinite_root(G, "a random term")[lower.tri(G, diag = TRUE)])
+  theta <- lapply(matrices[terms], function(G) lower_triangle(semidefinite_root(G, "a random term")))
   if (length(terms) > 0) names(theta) <- term_keys(getME(fit, "cnms"))
   converged <- is_peak(problem, best)
   if (!converged) note("Model failed to converge: the matrix of the visits cannot be estimated.", simpler_choices(model))

@@ -1,4 +1,4 @@
-# The p-value and limits that follow from an estimate, its standard error and its df.
+# The p-values and limits that follow from a statistic and its df, whoever computed those.
 
 t_tests <- function(term, estimate, std_error, df, level, rhs = 0) {
   statistic <- (estimate - rhs) / std_error
@@ -17,4 +17,10 @@ prediction_table <- function(estimate, known = NULL, level = NULL, errors = list
   in_every_row <- function(values) replace(rep(NA_real_, length(row)), known, values)
   rows <- t_tests(row, in_every_row(estimate[known]), in_every_row(errors$std_error), in_every_row(errors$df), level)
   cbind(new_table(row = row), rows[c("estimate", "std_error", "df", "conf_low", "conf_high")])
+}
+
+# A row under lmerTest's names. With no arguments, there is nothing to test.
+f_test_row <- function(statistic = NA_real_, num_df = NA_real_, den_df = NA_real_) {
+  p_value <- pf(statistic, num_df, den_df, lower.tail = FALSE)
+  new_table(NumDF = num_df, DenDF = den_df, `F value` = statistic, `Pr(>F)` = p_value)
 }
