@@ -42,22 +42,24 @@ def complete_rows(columns: Iterable[pd.Series], rows: int) -> np.ndarray:
     return complete
 
 
-def kind_of(column: pd.Series) -> str:
+def content_of(column: pd.Series) -> str:
     """Returns NUMBERS, one of LABELS, or words for something else. The column is one of `Frame.select`'s."""
     if column.dtype != object:
         return TEXT if isinstance(column.dtype, pd.CategoricalDtype) else NUMBERS
     cells = column[present(column)]
-    kinds = {_kind_of_cell(cell) for cell in {type(cell): cell for cell in cells}.values()}
-    if TEXT in kinds:
-        kinds.discard(BOOLEANS)
-    if kinds == {TEXT, NUMBERS} and all(float(cell).is_integer() for cell in cells if _kind_of_cell(cell) == NUMBERS):
+    contents = {_content_of_cell(cell) for cell in {type(cell): cell for cell in cells}.values()}
+    if TEXT in contents:
+        contents.discard(BOOLEANS)
+    if contents == {TEXT, NUMBERS} and all(
+        float(cell).is_integer() for cell in cells if _content_of_cell(cell) == NUMBERS
+    ):
         return TEXT_AND_CODES
-    if len(kinds) > 1:
-        return f"a mixture of {' and '.join(sorted(kinds))}"
-    return next(iter(kinds), NUMBERS)
+    if len(contents) > 1:
+        return f"a mixture of {' and '.join(sorted(contents))}"
+    return next(iter(contents), NUMBERS)
 
 
-def _kind_of_cell(cell: Any) -> str:
+def _content_of_cell(cell: Any) -> str:
     match cell:
         case bool() | np.bool_():
             return BOOLEANS
@@ -74,10 +76,10 @@ def _kind_of_cell(cell: Any) -> str:
 
 def require_numbers(name: str, column: pd.Series, booleans_count: bool) -> None:
     """Returns nothing, and refuses a column that is not numeric. In arithmetic, `booleans_count` as 0 and 1."""
-    kind = kind_of(column)
-    if kind != NUMBERS and not (kind == BOOLEANS and booleans_count):
-        advice = "" if kind in LABELS else f": convert it to numbers, or write factor({name})"
-        raise ModelError(f"column {name!r} must be numeric, but holds {kind}{advice}")
+    content = content_of(column)
+    if content != NUMBERS and not (content == BOOLEANS and booleans_count):
+        advice = "" if content in LABELS else f": convert it to numbers, or write factor({name})"
+        raise ModelError(f"column {name!r} must be numeric, but holds {content}{advice}")
 
 
 def numbers(name: str, column: pd.Series) -> array:
@@ -128,7 +130,7 @@ def factor(name: str, column: pd.Series, known: Iterable[str] = ()) -> tuple[arr
         codes, labels = used.cat.codes.to_numpy(), [label(value) for value in used.cat.categories]
         order = labels
     elif column.dtype == object and not all(map(pd.api.types.is_hashable, column)):
-        raise ModelError(f"column {name!r} holds {kind_of(column)}, which cannot be labels")
+        raise ModelError(f"column {name!r} holds {content_of(column)}, which cannot be labels")
     else:
         # Labelling comes first in a mixed column, where True and 1 would otherwise be one level.
         codes, distinct = pd.factorize(column.map(label) if column.dtype == object else column)

@@ -86,7 +86,7 @@ def script(
         # A request may also have `columns`: the only ones wanted, each with the name that it is to have.
         if wanted := getattr(request, "columns", None):
             tables[-1] |= {"only": list(wanted), "called": list(wanted.values())}
-    names = [*sources(*(KINDS[model["engine"]] for model in models)), "runtime/standalone"]
+    names = [*sources(*(KINDS[model["kind"]] for model in models)), "runtime/standalone"]
     driver = (
         "# In each formula, v1_ is the first of that model's columns, v2_ the second, and so on.\n"
         f"specifications <- {literal(tuple(models))}\n\n"

@@ -2,7 +2,7 @@
 
 from bridge.errors import ModelError
 from bridge.formula.expressions import Bracket, Chain, Column, Constant, Node, Prefix
-from bridge.formula.functions import Argument, checked_call, require_allowed
+from bridge.formula.functions import CallArgument, checked_call, require_allowed
 from bridge.formula.tokens import MAX_DEPTH, Cursor, Token
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
@@ -50,7 +50,7 @@ class ExpressionReader(Cursor):
         require_allowed(function)
         return checked_call(function, self.arguments())
 
-    def arguments(self) -> list[Argument]:
+    def arguments(self) -> list[CallArgument]:
         """Returns the arguments of the function whose name is here."""
         self.place += 1
         self.expect("(")
@@ -62,7 +62,7 @@ class ExpressionReader(Cursor):
         self.functions_open -= 1
         return arguments
 
-    def _argument(self) -> Argument:
+    def _argument(self) -> CallArgument:
         name = None
         if self.token.kind == "column" and self.tokens[self.place + 1].is_operator("="):
             name = self.token.text

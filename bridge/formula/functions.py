@@ -10,7 +10,7 @@ CODINGS = ("treatment", "sum", "helmert", "poly")
 SUMMARIES = ("mean", "median", "sd")
 BASES = ("poly", "ns")
 
-Argument = tuple[str | None, Node]
+CallArgument = tuple[str | None, Node]
 """With its name, if it is given one."""
 
 _TRUTHS = {"T": True, "True": True, "F": False, "False": False}
@@ -18,7 +18,7 @@ _SYNONYMS = {"as.factor": "factor", "splines::ns": "ns"}
 
 
 @dataclass(frozen=True)
-class _Option:
+class _Parameter:
     read: Callable[[Node], object]
     """Returns its value, or None if it is not one that is `wanted`."""
     wanted: str
@@ -29,7 +29,7 @@ class _Option:
 class _Signature:
     operands: tuple[str, ...] = ("x",)
     """Only the first is needed. "..." is any number without names."""
-    options: Mapping[str, _Option] = field(default_factory=dict)
+    options: Mapping[str, _Parameter] = field(default_factory=dict)
 
 
 def _truth(node: Node) -> bool | None:
@@ -63,11 +63,11 @@ def _two_numbers(node: Node) -> tuple[object, ...] | None:
     return values if values is not None and len(set(values)) == len(values) == 2 else None
 
 
-def _whole_number(highest: int) -> _Option:
+def _whole_number(highest: int) -> _Parameter:
     def read(node: Node) -> float | None:
         return _number(node) if _number(node) in range(1, highest + 1) else None
 
-    return _Option(read, f"a whole number from 1 to {highest}")
+    return _Parameter(read, f"a whole number from 1 to {highest}")
 
 
 def _reference(node: Node) -> str | float | None:
@@ -83,26 +83,26 @@ def _coding(node: Node) -> str | None:
     return coding if coding in CODINGS else None
 
 
-_TRUTH = _Option(_truth, "TRUE or FALSE")
-_TRUTH_OR_NUMBER = _Option(_truth_or_number, "TRUE, FALSE or a number")
-_NA_RM = _Option(lambda node: _truth(node) or None, "TRUE: missing values are always left out", by_position=False)
+_TRUTH = _Parameter(_truth, "TRUE or FALSE")
+_TRUTH_OR_NUMBER = _Parameter(_truth_or_number, "TRUE, FALSE or a number")
+_NA_RM = _Parameter(lambda node: _truth(node) or None, "TRUE: missing values are always left out", by_position=False)
 _SIGNATURES = {
     "I": _Signature(),
     "log": _Signature(("x", "base")),
     **dict.fromkeys(("log2", "log10", "log1p", "exp", "sqrt", "abs", "factor"), _Signature()),
-    "C": _Signature(("object",), {"contr": _Option(_coding, f"one of {', '.join(CODINGS)}")}),
-    "relevel": _Signature(options={"ref": _Option(_reference, "a label in quotes, or a level's position")}),
+    "C": _Signature(("object",), {"contr": _Parameter(_coding, f"one of {', '.join(CODINGS)}")}),
+    "relevel": _Signature(options={"ref": _Parameter(_reference, "a label in quotes, or a level's position")}),
     "interaction": _Signature(
         ("...",),
-        {"sep": _Option(_string, "a string", by_position=False), "drop": _Option(_truth, "TRUE or FALSE", False)},
+        {"sep": _Parameter(_string, "a string", by_position=False), "drop": _Parameter(_truth, "TRUE or FALSE", False)},
     ),
     "scale": _Signature(options={"center": _TRUTH_OR_NUMBER, "scale": _TRUTH_OR_NUMBER}),
     "poly": _Signature(options={"degree": _whole_number(20), "raw": _TRUTH}),
     "ns": _Signature(
         options={
             "df": _whole_number(50),
-            "knots": _Option(_numbers, "a number, or c() of numbers"),
-            "Boundary.knots": _Option(_two_numbers, "c() of two different numbers"),
+            "knots": _Parameter(_numbers, "a number, or c() of numbers"),
+            "Boundary.knots": _Parameter(_two_numbers, "c() of two different numbers"),
         }
     ),
     **dict.fromkeys(SUMMARIES, _Signature(options={"na.rm": _NA_RM})),
@@ -120,7 +120,7 @@ def require_allowed(function: str) -> None:
         raise ModelError(f"the function {function}() is not allowed in a formula; those allowed are {allowed}")
 
 
-def checked_call(function: str, arguments: list[Argument]) -> Call | Choices:
+def checked_call(function: str, arguments: list[CallArgument]) -> Call | Choices:
     """Returns the call, with its arguments matched as R matches them: by full name, and then by position."""
     shown = (title(node) if name is None else f"{name} = {title(node)}" for name, node in arguments)
     written = f"{function}({', '.join(shown)})"
@@ -141,7 +141,7 @@ def checked_call(function: str, arguments: list[Argument]) -> Call | Choices:
     return Call(function, operands, options, written)
 
 
-def _choices(arguments: list[Argument], written: str) -> Choices:
+def _choices(arguments: list[CallArgument], written: str) -> Choices:
     values = [constant_of(node) for name, node in arguments if name is None]
     constants = tuple(value for value in values if value is not None)
     if len(constants) < len(arguments):
@@ -149,7 +149,7 @@ def _choices(arguments: list[Argument], written: str) -> Choices:
     return Choices(constants, written)
 
 
-def _matched(signature: _Signature, arguments: list[Argument], written: str) -> tuple[dict[str, Node], list[Node]]:
+def _matched(signature: _Signature, arguments: list[CallArgument], written: str) -> tuple[dict[str, Node], list[Node]]:
     """Returns the arguments by name, and those that "..." takes."""
     known = [name for name in (*signature.operands, *signature.options) if name != "..."]
     matched: dict[str, Node] = {}

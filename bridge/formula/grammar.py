@@ -52,7 +52,7 @@ def check_formula(formula: str, grammar: Grammar, waived: Collection[Part] = ())
     tokens = _bracketed(tokens)
     reader = TermReader(tokens)
     terms = reader.right_side()
-    if isinstance(pieces[0], Appearance) and {_kind_of(pieces[0].node) + title(pieces[0].node)} in terms:
+    if isinstance(pieces[0], Appearance) and {_token_kind(pieces[0].node) + title(pieces[0].node)} in terms:
         raise ModelError("the response cannot also be a fixed term")
     for part, refusal in grammar.refuses.items():
         if reader.parts[part]:
@@ -99,7 +99,7 @@ def _unnamed_arguments(reader: ExpressionReader, count: int, wanted: str) -> lis
     return [node for _, node in arguments]
 
 
-def _kind_of(node: Node) -> str:
+def _token_kind(node: Node) -> str:
     return "column" if isinstance(node, Column) else "variable"
 
 

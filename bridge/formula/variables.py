@@ -18,11 +18,11 @@ from bridge.formula.uses import Computed, Gives, Need, Use, Variable
 class Variables:
     """Collects a model's variables, and gives each a safe name.
 
-    `kinds` says what each column holds. Contrasts or Error() make factors of the `declared`, whatever they hold.
+    `contents` says what each column holds. Contrasts or Error() make factors of the `declared`, whatever they hold.
     """
 
-    def __init__(self, kinds: Mapping[str, str], declared: Set[str], takes_events: bool) -> None:
-        self.kinds = kinds
+    def __init__(self, contents: Mapping[str, str], declared: Set[str], takes_events: bool) -> None:
+        self.contents = contents
         self.declared = declared
         self.takes_events = takes_events
         self.uses: dict[Variable, list[Use]] = {}
@@ -45,14 +45,14 @@ class Variables:
 
     def holds_labels(self, name: str) -> bool:
         """Returns whether the column is a factor where it stands alone."""
-        return name in self.declared or self.kinds[name] in columns.LABELS
+        return name in self.declared or self.contents[name] in columns.LABELS
 
     def column(self, use: Use, called: str | None = None, coding: str | None = None) -> str:
         """Returns the safe name of a column, which the tables may know as something else, such as factor(x)."""
         name = use.column
         if use.need in (Need.ANYTHING, Need.LABELS):
             is_factor = use.need is Need.LABELS or self.holds_labels(name)
-        elif name in self.declared and self.kinds[name] != columns.BOOLEANS:
+        elif name in self.declared and self.contents[name] != columns.BOOLEANS:
             raise ModelError(f"{name!r} is a factor, so it cannot stand where a number is needed")
         else:
             is_factor = False
@@ -74,7 +74,7 @@ class Variables:
         def input_column(name: str, need: Need) -> str:
             return self.column(Use(name, role, need, is_input=True))
 
-        booleans = {name for name, kind in self.kinds.items() if kind == columns.BOOLEANS}
+        booleans = {name for name, content in self.contents.items() if content == columns.BOOLEANS}
         writer = SafeWriter(input_column, self.holds_labels, booleans)
         inner = unwrapped(node)
         if isinstance(node, Call) and node.function in BASES and role in ("fixed", "slope", "stratum"):

@@ -23,7 +23,7 @@ def visit_order(name: str, column: pd.Series, levels: list[str], structure: str)
             f"a covariance structure needs from 2 to {MAX_VISITS} visits, and {name!r} has {len(levels):,}"
         )
     positions = list(range(1, len(levels) + 1))
-    is_text = column.dtype == object and columns.kind_of(column) in (columns.TEXT, columns.TEXT_AND_CODES)
+    is_text = column.dtype == object and columns.content_of(column) in (columns.TEXT, columns.TEXT_AND_CODES)
     if structure not in ORDERED or not is_text:
         return columns.doubles(positions)
     pieces = [_NUMBER.split(level) for level in levels]

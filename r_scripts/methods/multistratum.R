@@ -4,8 +4,8 @@
 multistratum_fit <- function(model) {
   formula <- eval(model$call[[2]], model)
   frame <- model.frame(subbars(formula), model$data)
-  fixed <- fixed_terms(formula, frame)
-  random <- random_terms(formula)
+  fixed <- fixed_members(formula, frame)
+  random <- random_members(formula)
   members <- c(fixed, random)
   classes <- lapply(members, function(variables) classes_of(frame[variables]))
   names(classes) <- restore(names(members), model$glossary)
@@ -38,7 +38,7 @@ multistratum_fit <- function(model) {
 }
 
 # Each of these two gives the variables of each term, named by the term.
-fixed_terms <- function(formula, frame) {
+fixed_members <- function(formula, frame) {
   fixed <- terms(nobars(formula))
   if (attr(fixed, "intercept") == 0) refuse("multistratum needs a model with an intercept")
   if (!is.null(attr(fixed, "offset"))) refuse("multistratum takes no offset")
@@ -52,7 +52,7 @@ fixed_terms <- function(formula, frame) {
   members
 }
 
-random_terms <- function(formula) {
+random_members <- function(formula) {
   bars <- findbars(formula)
   for (bar in bars) {
     if (!identical(bar[[2]], 1)) stop("multistratum takes only random intercepts, not (", deparse1(bar), ")")

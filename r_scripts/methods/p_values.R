@@ -14,8 +14,8 @@ t_tests <- function(term, estimate, std_error, df, level, rhs = 0) {
 prediction_table <- function(estimate, known = NULL, level = NULL, errors = list(std_error = NA, df = NA)) {
   row <- as.character(seq_along(estimate))
   if (is.null(level)) return(new_table(row = row, estimate = estimate))
-  in_every_row <- function(values) replace(rep(NA_real_, length(row)), known, values)
-  rows <- t_tests(row, in_every_row(estimate[known]), in_every_row(errors$std_error), in_every_row(errors$df), level)
+  or_missing <- function(values) replace(rep(NA_real_, length(row)), known, values)
+  rows <- t_tests(row, or_missing(estimate[known]), or_missing(errors$std_error), or_missing(errors$df), level)
   cbind(new_table(row = row), rows[c("estimate", "std_error", "df", "conf_low", "conf_high")])
 }
 

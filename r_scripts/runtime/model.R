@@ -1,7 +1,7 @@
 # From a specification to a model that is ready to fit.
 #
 # A specification is a list of
-#   engine   "aov", "lm", "lmer", "glm", "glmer" or "multistratum"
+#   kind     "aov", "lm", "lmer", "glm", "glmer" or "multistratum"
 #   formula  text in safe names: v1_ is the first of `columns`, and so on
 #   columns  for each: its name and values; for a factor, the values are
 #            positions in its levels, and it may have a contrast. The factor(x)
@@ -30,7 +30,7 @@ new_model <- function(specification) {
     model$call <- paper_models[[model$paper]]
     safe[match(all.vars(formula), safe)] <- all.vars(model$call[[2]])
   } else {
-    model$call <- call(specification$engine, formula, data = quote(data))
+    model$call <- call(specification$kind, formula, data = quote(data))
   }
 
   model$glossary[safe] <- vapply(columns, `[[`, "", "name")
@@ -52,7 +52,7 @@ paper_model_for <- function(formula, specification) {
   if (any(c("weights", "offset", "residual", "visits", "family", "outcome") %in% names(specification))) return(NULL)
   contrasts <- lapply(specification$columns, `[[`, "contrast")
   sum_on_intervention <- identical(contrasts[[2]], "sum") && all(lengths(contrasts[-2]) == 0)
-  if (!sum_on_intervention && specification$engine != "multistratum") return(NULL)
+  if (!sum_on_intervention && specification$kind != "multistratum") return(NULL)
 
   for (name in names(paper_models)) {
     printed <- paper_models[[name]][[2]]
@@ -163,7 +163,7 @@ method_prefixes <- list(
 )
 
 ask <- function(model, method, arguments = list()) {
-  candidates <- paste0(method_prefixes[[model$specification$engine]], "_", method)
+  candidates <- paste0(method_prefixes[[model$specification$kind]], "_", method)
   do.call(intersect(candidates, names(environment(ask)))[1], c(list(model), arguments), envir = environment(ask))
 }
 

@@ -51,16 +51,16 @@ def specify(kind: Kind, formula: str, data: Any, **given: Any) -> Specification:
     if not complete.any():
         raise ModelError("no row has a value in every column of the model")
 
-    kinds = {name: columns.kind_of(values) for name, values in used.items()}
+    contents = {name: columns.content_of(values) for name, values in used.items()}
     codings = _codings(options.contrasts)
-    ignored = _absent(codings, checked, kinds, kind.grammar.takes_events)
+    ignored = _absent(codings, checked, contents, kind.grammar.takes_events)
     frame.select(ignored)
     codings = {name: coding for name, coding in codings.items() if name not in ignored}
     strata = [each.node for each in checked.appearances if each.role == "stratum"]
     declared = {*codings, *(node.name for node in strata if isinstance(node, Column))}
-    variables = Variables(kinds, declared, kind.grammar.takes_events)
+    variables = Variables(contents, declared, kind.grammar.takes_events)
 
-    plain: dict[str, Any] = {"engine": kind.name, "formula": variables.safe_formula(checked), **options.settings}
+    plain: dict[str, Any] = {"kind": kind.name, "formula": variables.safe_formula(checked), **options.settings}
     plain |= {role: variables.column(Use(name, role, Need.NUMBERS)) for role, name in options.columns.items()}
     plain |= _residual(options, variables, used, complete)
     plain["columns"] = tuple(
@@ -74,14 +74,14 @@ def specify(kind: Kind, formula: str, data: Any, **given: Any) -> Specification:
         )
     notes = [f"The contrasts for {name!r} were ignored: it is not in the model." for name in ignored]
     for name in dict.fromkeys(use.column for use in variables.every_use if use.need is Need.ANYTHING):
-        if kinds[name] == columns.TEXT_AND_CODES and name not in declared:
+        if contents[name] == columns.TEXT_AND_CODES and name not in declared:
             notes.append(f"Column {name!r} mixes text and numbers, so it is a factor.")
     return Specification(formula, plain, variables.uses, complete, frame.index[complete], tuple(notes))
 
 
-def _absent(codings: dict[str, Any], checked: Formula, kinds: dict[str, str], takes_events: bool) -> list[str]:
+def _absent(codings: dict[str, Any], checked: Formula, contents: dict[str, str], takes_events: bool) -> list[str]:
     """Returns the names in `codings` that are neither a variable on the right, nor a column taken as it is there."""
-    variables = Variables(kinds, set(codings), takes_events)
+    variables = Variables(contents, set(codings), takes_events)
     right = [each for each in checked.appearances if each.role not in ("response", "count")]
     for each in right:
         variables.safe_name(each)

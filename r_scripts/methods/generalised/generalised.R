@@ -62,7 +62,7 @@ informative_rows <- function(model) {
   )
 }
 
-standardised_coefficients <- function(model) {
+fitted_gamma <- function(model) {
   X <- model$X[model$informative, , drop = FALSE]
   as.vector(crossprod(X %*% model$basis, X %*% model$beta)) / nrow(X)
 }

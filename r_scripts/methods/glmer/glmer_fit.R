@@ -27,7 +27,7 @@ is_short_of_minimum <- function(model) {
   is_better_nearby(objective$value(par) - nearby$value)
 }
 
-fitted_parameters <- function(model) c(forwardsolve(model$scaling, model$theta), standardised_coefficients(model))
+fitted_parameters <- function(model) c(forwardsolve(model$scaling, model$theta), fitted_gamma(model))
 
 take_optimum <- function(model, optimum) {
   model$theta <- optimum$theta

@@ -92,7 +92,7 @@ column_products <- function(A, B) {
 }
 
 fitted_state <- function(model, rows = mixed_rows(model)) {
-  state <- at_mode(rows, model$theta, standardised_coefficients(model), numeric(nrow(rows$Zt)))
+  state <- at_mode(rows, model$theta, fitted_gamma(model), numeric(nrow(rows$Zt)))
   if (is.null(state)) refuse("the random effects cannot be found at these estimates")
   state
 }

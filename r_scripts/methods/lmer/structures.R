@@ -99,12 +99,12 @@ element_hessians <- function(chart, k, par) {
   })
 }
 
-curved <- function(chart) which(!vapply(chart$kinds, `[[`, NA, "is_linear"))
+nonlinear_matrices <- function(chart) which(!vapply(chart$kinds, `[[`, NA, "is_linear"))
 
 # The Hessian of the sum of the elements, each times its entry in `weights`.
 weighted_hessian <- function(chart, par, weights) {
   hessian <- matrix(0, length(par), length(par))
-  for (k in curved(chart)) {
+  for (k in nonlinear_matrices(chart)) {
     own <- chart$own_parameters[[k]]
     hessian[own, own] <- unlist(lapply(element_hessians(chart, k, par[own]), crossprod, weights[chart$own_elements[[k]]]))
   }
@@ -114,7 +114,7 @@ weighted_hessian <- function(chart, par, weights) {
 # For each element of the matrices numbered `some`, the sum of its second derivatives times `W`. Zero for the others.
 weighted_curvature <- function(chart, par, W, some) {
   curvature <- numeric(sum(lengths(chart$own_elements)))
-  for (k in intersect(curved(chart), some)) {
+  for (k in intersect(nonlinear_matrices(chart), some)) {
     own <- chart$own_parameters[[k]]
     terms <- Map(function(hessian, i) hessian %*% W[own, i], element_hessians(chart, k, par[own]), own)
     curvature[chart$own_elements[[k]]] <- Reduce(`+`, terms)

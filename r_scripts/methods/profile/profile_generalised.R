@@ -18,7 +18,7 @@ generalised_confint <- function(model, level) {
 generalised_surface <- function(model) {
   if (is.null(model$random)) {
     none <- logical(ncol(model$basis))
-    surface <- list(par = standardised_coefficients(model), is_size = none, is_diagonal = none)
+    surface <- list(par = fitted_gamma(model), is_size = none, is_diagonal = none)
     return(c(glm_objective(informative_rows(model)), surface))
   }
   model$scaling <- theta_scaling(model)

@@ -41,7 +41,7 @@ def data(layout):
 
 def test_each_model_is_fitted_once(data):
     text = bridge.script([request("lmer", "anova", ("term",)), request("lmer", "ranova", ("term",))], data)
-    assert text.count('engine = "lmer"') == 1
+    assert text.count('kind = "lmer"') == 1
     assert text.isascii()
     assert "synthesise" not in text
     with pytest.raises(bridge.ModelError, match="'simulate'"):
