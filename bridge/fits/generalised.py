@@ -12,8 +12,7 @@ from bridge.fits.inputs.given import given_variances
 from bridge.fits.inputs.kinds import GLM, GLMER
 from bridge.fits.inputs.options import Contrasts
 from bridge.fits.inputs.specification import Specification, specify
-from bridge.fits.random_terms import WithRandomTerms
-from bridge.fits.regression import RegressionFit
+from bridge.fits.regression import RegressionFit, WithRandomTerms
 
 
 class GeneralisedFit(RegressionFit):

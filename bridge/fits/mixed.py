@@ -13,7 +13,7 @@ from bridge.fits.inputs.kinds import LMER
 from bridge.fits.inputs.options import Contrasts
 from bridge.fits.inputs.specification import specify
 from bridge.fits.linear import LinearFit
-from bridge.fits.random_terms import WithRandomTerms
+from bridge.fits.regression import WithRandomTerms
 
 
 class LmerFit(LinearFit, WithRandomTerms):

@@ -1,7 +1,11 @@
-"""What the fits of linear and generalised models share."""
+"""What the fits of linear and generalised models share, and their refits to many outcomes."""
 
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +17,6 @@ from bridge.fits.fit import Fit, as_table, from_r
 from bridge.fits.inputs import arguments, simulation
 from bridge.fits.inputs.frames import Frame
 from bridge.fits.inputs.specification import Specification, as_numbers
-from bridge.fits.refits import Refits
 from bridge.formula.uses import Variable
 
 _INTERVAL_COLUMNS = ["estimate", "std_error", "df", "conf_low", "conf_high"]
@@ -147,7 +150,7 @@ class RegressionFit(Fit):
             for variable in variables
         )
 
-    def _comparison(self, other: "RegressionFit") -> pd.DataFrame:
+    def _comparison(self, other: RegressionFit) -> pd.DataFrame:
         mine, theirs = self._specification.complete, other._specification.complete
         if len(mine) == len(theirs) and (mine != theirs).any():
             raise ModelError(
@@ -155,3 +158,100 @@ class RegressionFit(Fit):
                 f"{len(mine):,}); fit both to the rows that are complete for both"
             )
         return as_table(self._model.ask("compare", {"formulas": [self.formula, other.formula]}, other._model))
+
+
+class RSquared(NamedTuple):
+    """The shares of the variance that the fixed terms have, and that they and the random terms have together."""
+
+    marginal: float
+    conditional: float
+
+
+class WithRandomTerms(RegressionFit):
+    """The methods that the fits of lmer and glmer have, and those of lm and glm do not."""
+
+    def icc(self) -> float:
+        """Returns the share that all the random terms have of their own and the residual variance, over the rows."""
+        return float(self._table("icc")["icc"][0])
+
+    def r2(self) -> RSquared:
+        """Returns the marginal and the conditional R squared. A binomial model's are on its latent scale."""
+        return RSquared(*map(float, self._table("r2")["r2"]))
+
+    def coef(self) -> dict[str, pd.DataFrame]:
+        """Returns a table for each group, with each level's fixed coefficients plus its own random effects."""
+        tables = {}
+        for group, rows in self._table("coef").groupby("group", sort=False):
+            levels = list(rows["level"].unique())
+            values = rows["coefficient"].to_numpy().reshape(-1, len(levels)).T
+            tables[str(group)] = pd.DataFrame(values, levels, list(rows["term"])[:: len(levels)])
+        return tables
+
+
+class Refits:
+    """`criterion`, `converged` and `singular` have an entry for each run.
+
+    Each table is the fits' own, stacked, with a first column `run` that counts from 1. A run that cannot be fitted has
+    no rows, has not converged, and has NaN for its criterion.
+    """
+
+    def __init__(self, original: RegressionFit, runs: Sequence[RegressionFit | ModelError]) -> None:
+        self._original = original
+        self._runs = runs
+        self.criterion = np.array([np.nan if isinstance(run, ModelError) else run.criterion for run in runs])
+        self.converged = np.array([not isinstance(run, ModelError) and run.converged for run in runs])
+        self.singular = np.array([not isinstance(run, ModelError) and run.singular for run in runs])
+
+    def __len__(self) -> int:
+        return len(self._runs)
+
+    def __getitem__(self, place: int) -> RegressionFit:
+        run = self._runs[operator.index(place)]
+        if isinstance(run, ModelError):
+            raise ModelError(f"run {place % len(self) + 1} cannot be fitted: {run}")
+        return run
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} refits in R: {self._original.formula}>"
+
+    def coefficients(self, *, level: float = 0.95, ddf: str | float | None = None) -> pd.DataFrame:
+        """Returns each run's coefficients. `ddf` is by default that of the fit's own method."""
+        return self._stacked(lambda fit: fit.coefficients(level=level, **_given(ddf=ddf)))
+
+    def ls_means(
+        self,
+        term: str | Sequence[str],
+        pairwise: bool = False,
+        *,
+        level: float = 0.95,
+        ddf: str | float | None = None,
+        adjust: str | None = None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        control: Any = None,
+        type: str | None = None,
+    ) -> pd.DataFrame:
+        """Returns each run's least-squares means, or their differences. Only glm and glmer take `type`."""
+        if type is not None and not hasattr(self._original, "link"):
+            raise ModelError("only the means of glm and glmer have a type")
+        options = _given(level=level, ddf=ddf, adjust=adjust, by=by, at=at, control=control, type=type)
+        return self._stacked(lambda fit: fit.ls_means(term, pairwise, **options))
+
+    def variance_components(self) -> pd.DataFrame:
+        """Returns each run's variances."""
+        return self._stacked(lambda fit: fit.variance_components())
+
+    def correlations(self) -> pd.DataFrame:
+        """Returns each run's covariances and correlations."""
+        return self._stacked(lambda fit: fit.correlations())
+
+    def _stacked(self, table_of: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
+        tables = {run: table_of(fit) for run, fit in enumerate(self._runs, start=1) if not isinstance(fit, ModelError)}
+        tables = tables or {0: table_of(self._original).head(0)}
+        for run, table in tables.items():
+            table.insert(0, "run", run)
+        return pd.concat(tables.values(), ignore_index=True)
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}

@@ -37,7 +37,7 @@ class Model:
     def fit(self) -> Any:
         """Fit the model in R. Returns the facts of the fit, such as its criterion."""
         with _lock:
-            return self._fit_in(worker())
+            return self.fit_in(worker())
 
     def ask(self, method: str, arguments: dict[str, Any], *others: "Model") -> Any:
         """Returns R's answer to one method, after fitting any model that the worker lacks."""
@@ -46,11 +46,12 @@ class Model:
             models = (self, *others)
             for model in models:
                 if model.key not in current.models:
-                    model._fit_in(current)
+                    model.fit_in(current)
             keys = [model.key for model in models]
             return self._noted(_request(current, "serve_method", (method, arguments), models=keys))
 
-    def _fit_in(self, current: Worker) -> Any:
+    def fit_in(self, current: Worker) -> Any:
+        """Returns the facts of the fit in this worker, which then holds the model."""
         facts = self._noted(_request(current, "serve_fit", (self.specification,), keep=self.key))
         current.models.add(self.key)
         return facts
