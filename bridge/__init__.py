@@ -5,8 +5,7 @@ from bridge.diagnosis import Health, health
 from bridge.errors import ModelError, RUnavailable
 from bridge.export.standalone import script
 from bridge.fits.generalised import glm, glmer
-from bridge.fits.least_squares import lm
-from bridge.fits.mixed import lmer
+from bridge.fits.linear import lm, lmer
 from bridge.fits.strata import aov, multistratum
 
 __all__ = [

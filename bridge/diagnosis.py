@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from bridge.errors import ModelError, SetupError
-from bridge.fits.mixed import lmer
+from bridge.fits.linear import lmer
 from bridge.runtime import installation, session
 
 

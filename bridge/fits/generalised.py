@@ -1,17 +1,16 @@
 """Binomial and Poisson models: glm without random terms, and lme4's glmer with them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from bridge.errors import ModelError
 from bridge.fits.inputs import generalised_arguments
-from bridge.fits.inputs.given import given_variances
 from bridge.fits.inputs.kinds import GLM, GLMER
 from bridge.fits.inputs.options import Contrasts
 from bridge.fits.inputs.specification import Specification, specify
+from bridge.fits.inputs.vectors import given_variances
 from bridge.fits.regression import RegressionFit, WithRandomTerms
 
 
@@ -136,14 +135,6 @@ class GlmerFit(GeneralisedFit, WithRandomTerms):
     def criterion_at(self, variance_components: pd.DataFrame, correlations: pd.DataFrame | None = None) -> float:
         """Returns R's criterion at another fit's variances and R's own coefficients. It never feeds a fit."""
         return self._model.ask("criterion_at", given_variances(variance_components, correlations))[0]
-
-    def evaluated_at(self, variance_components: pd.DataFrame, correlations: pd.DataFrame | None = None) -> "GlmerFit":
-        """Returns this model at another fit's variances. R finds the coefficients, and takes the Hessian there.
-
-        It is evidence of what R's arithmetic gives there, and is no fit of R's own.
-        """
-        plain = self._specification.plain | {"given": given_variances(variance_components, correlations)}
-        return GlmerFit(replace(self._specification, plain=plain))
 
 
 def glm(

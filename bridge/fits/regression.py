@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 from bridge import columns
 from bridge.errors import ModelError
 from bridge.fits.fit import Fit, as_table, from_r
-from bridge.fits.inputs import arguments, simulation
+from bridge.fits.inputs import arguments
 from bridge.fits.inputs.frames import Frame
 from bridge.fits.inputs.specification import Specification, as_numbers
+from bridge.fits.inputs.vectors import given_variances
 from bridge.formula.uses import Variable
 
 _INTERVAL_COLUMNS = ["estimate", "std_error", "df", "conf_low", "conf_high"]
@@ -67,13 +68,13 @@ class RegressionFit(Fit):
 
     def simulate(self, runs: int = 1, seed: int | None = None) -> pd.DataFrame:
         """Returns a column of outcomes for each run, with new random effects. Binomial ones are numbers of events."""
-        values = from_r(self._model.ask("simulate", simulation.simulate(runs, seed, self.n_obs)))
+        values = from_r(self._model.ask("simulate", arguments.simulate(runs, seed, self.n_obs)))
         names = [f"sim_{run + 1}" for run in range(runs)]
         return pd.DataFrame(values.reshape(runs, self.n_obs).T, self._specification.index, names)
 
     def refit(self, outcomes: ArrayLike) -> Self | Refits:
         """Returns the fit to a new outcome for the rows used, on the scale of `simulate`; or, to a table, `Refits`."""
-        values = simulation.for_rows(outcomes, self._specification.index)
+        values = arguments.for_rows(outcomes, self._specification.index)
         if values.ndim == 1:
             return self._refit(values)
         runs: list[RegressionFit | ModelError] = []
@@ -169,6 +170,15 @@ class RSquared(NamedTuple):
 
 class WithRandomTerms(RegressionFit):
     """The methods that the fits of lmer and glmer have, and those of lm and glm do not."""
+
+    def evaluated_at(self, variance_components: pd.DataFrame, correlations: pd.DataFrame | None = None) -> Self:
+        """Returns this model at another fit's variances, as evidence of what R's arithmetic gives there.
+
+        It is no fit of R's own. For an lmer R finds only the variances' common scale. For a glmer it finds the
+        coefficients, and takes the Hessian there.
+        """
+        plain = self._specification.plain | {"given": given_variances(variance_components, correlations)}
+        return type(self)(replace(self._specification, plain=plain))
 
     def icc(self) -> float:
         """Returns the share that all the random terms have of their own and the residual variance, over the rows."""

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pure
 
 # Code that takes either engine's fit is type-checked against both.
-RegressionFit: TypeAlias = "pure.LmerFit | pure.LmFit | pure.GlmerFit | pure.GlmFit | bridge.fits.mixed.LmerFit"
+RegressionFit: TypeAlias = "pure.LmerFit | pure.LmFit | pure.GlmerFit | pure.GlmFit | bridge.fits.linear.LmerFit"
 
 
 # For the tables that come from other fits than the main one, whose notes must not be taken for its own.

@@ -5,7 +5,7 @@ import pytest
 
 import ixtrial
 import pure
-from bridge.fits.mixed import LmerFit
+from bridge.fits.linear import LmerFit
 from ixtrial.engines.runner import r_runner
 from ixtrial.verification import against_r, against_statsmodels
 from ixtrial.verification.optima import Optima

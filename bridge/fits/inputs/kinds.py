@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from bridge.fits.inputs import arguments, generalised_arguments, options, simulation
+from bridge.fits.inputs import arguments, generalised_arguments, options
 from bridge.fits.inputs.arguments import Arguments
 from bridge.fits.inputs.options import Options
 from bridge.formula.grammar import Grammar
@@ -80,7 +80,7 @@ _LINEAR_TABLES: dict[str, Callable[..., Arguments]] = {
     "standardised": arguments.standardised,
     "confint": arguments.confint,
     "predict": arguments.predict,
-    "refit": simulation.refit,
+    "refit": arguments.refit,
 }
 _MIXED_TABLES: dict[str, Callable[..., Arguments]] = dict.fromkeys(("icc", "r2", "coef"), arguments.none)
 
@@ -134,7 +134,7 @@ _GENERALISED_TABLES: dict[str, Callable[..., Arguments]] = {
     "random_effects": arguments.none,
     "confint": arguments.confint,
     "predict": generalised_arguments.predict,
-    "refit": simulation.refit,
+    "refit": arguments.refit,
 }
 
 GLMER = Kind(

@@ -1,8 +1,10 @@
 """Check the options of each model function, and put them in the plain form that R receives.
 
-The functions and the stand-alone script both come through here, so R fits the same model for both.
+The functions and the stand-alone script both come through here, so R fits the same model for both. Text is data, and is
+never evaluated.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Real
@@ -10,11 +12,19 @@ from typing import Any
 
 from bridge.errors import ModelError
 from bridge.fits.inputs.arguments import flag
-from bridge.fits.inputs.family import read_family
 from bridge.formula.residual import Residual, read_residual
 from bridge.formula.term_reader import Part
 
 Contrasts = Mapping[str, Any] | None
+# The first link of each family is its default.
+_LINKS = {"binomial": ("logit", "probit", "cloglog"), "poisson": ("log",), "negative-binomial": ("log",)}
+_FAMILY = re.compile(
+    r"""
+    (?P<family>[\w.-]+) \s*
+    (?: \( \s* (?: (?:link\s*=\s*)? (?P<quote>["']?) (?P<link>\w+) (?P=quote) \s* )? \) )?
+    """,
+    re.VERBOSE,
+)
 
 
 @dataclass(frozen=True)
@@ -97,3 +107,22 @@ def _named_columns(**names: str | None) -> dict[str, str]:
         if not isinstance(name, str | None):
             raise ModelError(f"{role} must be the name of a column")
     return {role: name for role, name in names.items() if name}
+
+
+def read_family(family: Any, link: Any) -> dict[str, str]:
+    """Returns the family and the link, in lower case. The link may be inside `family`, as in "binomial(probit)"."""
+    text = re.sub(r"negative[ ._]?binomial", "negative-binomial", family.lower()) if isinstance(family, str) else ""
+    written = _FAMILY.fullmatch(text.strip())
+    if written and written["family"] == "gaussian":
+        raise ModelError("the family 'gaussian' is a linear model: lmer fits it, or lm if it has no random term")
+    if not written or written["family"] not in _LINKS:
+        raise ModelError(f"the family {family!r} is not supported; use 'binomial', 'poisson' or 'negative-binomial'")
+    if not isinstance(link, str | None):
+        raise ModelError(f"link must be the name of a link, not {link!r}")
+    name, links = written["family"], _LINKS[written["family"]]
+    chosen = (written["link"] or links[0]) if link is None else link.strip().lower()
+    if written["link"] not in (None, chosen):
+        raise ModelError(f"the family {family!r} and link={link!r} name two different links")
+    if chosen not in links:
+        raise ModelError(f"the link {chosen!r} is not supported for the {name} family; use {' or '.join(links)}")
+    return {"family": name, "link": chosen}

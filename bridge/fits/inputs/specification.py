@@ -17,9 +17,9 @@ from bridge.fits.inputs.vectors import vectors
 from bridge.formula.expressions import Column, columns_in, title
 from bridge.formula.functions import CODINGS
 from bridge.formula.grammar import Formula, check_formula
+from bridge.formula.residual import visit_order
 from bridge.formula.uses import Computed, Need, Use, Variable
 from bridge.formula.variables import Variables
-from bridge.formula.visits import visit_order
 
 
 @dataclass(frozen=True)

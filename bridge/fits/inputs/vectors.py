@@ -1,4 +1,4 @@
-"""Put the weights of contrasts, with any labels, in the plain form that r_scripts/runtime/vectors.R reads."""
+"""Put the numbers that a caller gives in plain form: the weights of contrasts, and another fit's variances."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +8,10 @@ import pandas as pd
 
 from bridge.columns import checked_text, doubles, label
 from bridge.errors import ModelError
+from bridge.fits.inputs.frames import Frame
+
+Variances = tuple[pd.DataFrame, pd.DataFrame | None]
+"""The tables of `variance_components` and `correlations`."""
 
 
 def finite(values: Any, what: str) -> np.ndarray:
@@ -36,7 +40,10 @@ def vector(given: Any, what: str) -> dict[str, Any]:
 
 
 def vectors(given: Any, what: str, *, by_column: bool = False) -> dict[str, Any]:
-    """Returns the vectors, and any names, of one vector, a matrix's rows (or columns) or a mapping."""
+    """Returns the vectors, and any names, of one vector, a matrix's rows (or columns) or a mapping.
+
+    r_scripts/runtime/vectors.R reads them.
+    """
     names = {}
     if hasattr(given, "columns"):
         table = given if isinstance(given, pd.DataFrame) else pd.DataFrame(finite(given, what), columns=given.columns)
@@ -58,3 +65,17 @@ def vectors(given: Any, what: str, *, by_column: bool = False) -> dict[str, Any]
 
 def _has_labels(given: Any) -> bool:
     return isinstance(given, Mapping | pd.Series)
+
+
+def given_variances(variance_components: pd.DataFrame, correlations: pd.DataFrame | None) -> dict[str, Any]:
+    """Returns the variances and, if there are any, the covariances, as r_scripts/methods/given.R reads them."""
+    given = {"variances": _plain_table(variance_components, ("group", "term"), "variance")}
+    if correlations is not None and len(correlations):
+        given["covariances"] = _plain_table(correlations, ("group", "term", "other"), "covariance")
+    return given
+
+
+def _plain_table(table: pd.DataFrame, keys: tuple[str, ...], quantity: str) -> dict[str, Any]:
+    selected = Frame(table).select((*keys, quantity))
+    plain: dict[str, Any] = {key: ["" if pd.isna(cell) else label(cell) for cell in selected[key]] for key in keys}
+    return plain | {quantity: doubles(finite(selected[quantity], f"each {quantity}"))}

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import bridge
-from bridge.fits.inputs.family import read_family
 from bridge.fits.inputs.kinds import KINDS
+from bridge.fits.inputs.options import read_family
 from tests.bridge.events import event_trial
 from tests.bridge.witness import ask_r
 
