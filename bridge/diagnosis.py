@@ -9,6 +9,7 @@ import pandas as pd
 from bridge.errors import ModelError, SetupError
 from bridge.fits.linear import lmer
 from bridge.runtime import installation, session
+from bridge.runtime.worker import TimeLimitError
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ def health() -> Health:
         return Health(False, error.problem, error.remedy, versions)
     except Exception as error:
         reason = " ".join(str(error).split())
-        if "IXTRIAL_R_TIMEOUT" in reason:
+        if isinstance(error, TimeLimitError):
             return Health(False, reason, installation.unset("IXTRIAL_R_TIMEOUT"), versions)
         if "lme4" not in versions:
             return Health(False, f"R does not start ({reason})", installation.install_r(), versions)

@@ -11,7 +11,7 @@ from typing import Any
 
 from bridge.errors import ModelError, RUnavailable, SetupError
 from bridge.runtime import installation
-from bridge.runtime.worker import TimedOut, Worker, time_limit
+from bridge.runtime.worker import TimeLimitError, Worker, time_limit
 
 # A short limit is meant for fits, and should not stop R from loading its packages.
 _START_SECONDS = 120.0
@@ -90,7 +90,7 @@ def worker(r: installation.Installation | None = None) -> Worker:
 def _load_packages(current: Worker, r: installation.Installation) -> None:
     try:
         reply = _request(current, "serve_start", (), seconds=_START_SECONDS)
-    except TimedOut:
+    except TimeLimitError:
         raise RUnavailable(f"R did not start within {_START_SECONDS:g} seconds") from None
     except RUnavailable as error:
         raise installation.rpy2_failure(r, " ".join(str(error).split())) from None

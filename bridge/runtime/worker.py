@@ -22,8 +22,8 @@ from bridge.runtime.installation import Installation, worker_environment
 DEFAULT_SECONDS = 1800.0
 
 
-class TimedOut(RUnavailable):
-    pass
+class TimeLimitError(RUnavailable):
+    """A call outlasted its time limit, or IXTRIAL_R_TIMEOUT is no time limit."""
 
 
 def time_limit() -> float:
@@ -34,7 +34,7 @@ def time_limit() -> float:
     except ValueError:
         seconds = math.nan
     if not seconds > 0:
-        raise RUnavailable(f"IXTRIAL_R_TIMEOUT must be a positive number of seconds, not {text!r}")
+        raise TimeLimitError(f"IXTRIAL_R_TIMEOUT must be a positive number of seconds, not {text!r}")
     return min(seconds, threading.TIMEOUT_MAX)
 
 
@@ -88,7 +88,7 @@ class Worker:
             last_words = self._last_words()
             self.stop()
             if expired.is_set():
-                raise TimedOut(
+                raise TimeLimitError(
                     f"R was stopped at the time limit of {seconds:g} seconds; IXTRIAL_R_TIMEOUT sets it"
                 ) from None
             raise RUnavailable(f"R crashed (exit status {self.process.returncode}){last_words}") from None

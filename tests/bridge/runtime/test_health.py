@@ -80,6 +80,13 @@ def test_an_rpy2_that_fails_on_import(check, monkeypatch, tmp_path):
 
 
 @live_r
+@pytest.mark.parametrize("seconds", ["soon", "0.001"])
+def test_a_time_limit_that_allows_no_fit(check, monkeypatch, seconds):
+    monkeypatch.setenv("IXTRIAL_R_TIMEOUT", seconds)
+    assert check().remedy == installation.unset("IXTRIAL_R_TIMEOUT")
+
+
+@live_r
 def test_no_lmertest(check, libraries):
     health = check()
     assert health.problem == "the R package lmerTest is not installed"
