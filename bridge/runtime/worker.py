@@ -16,7 +16,6 @@ from typing import Any, cast
 
 import r_scripts
 from bridge.errors import RUnavailable
-from bridge.fits.inputs.kinds import KINDS, sources
 from bridge.runtime.installation import Installation, worker_environment
 
 DEFAULT_SECONDS = 1800.0
@@ -45,7 +44,8 @@ class Worker:
         self.folder = tempfile.mkdtemp(prefix="ixtrial-r-")
         self.log = Path(self.folder, "console.txt")
         program = Path(__file__).resolve().with_name("embedded.py")
-        files = [r_scripts.path(name) for name in (*sources(*KINDS.values()), "runtime/worker")]
+        # locate.R is a program of its own. The others only define things.
+        files = [r_scripts.path(name) for name in r_scripts.names_in(".") if name != "runtime/locate"]
         with self.log.open("wb") as log:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", program, self.folder, *files],
