@@ -1,12 +1,17 @@
 """The R engine: aov, lm, lmerTest, glm, glmer and the paper's F tests, run by real R in a worker process."""
 
-from bridge.datasets import dataset
-from bridge.diagnosis import Health, health
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from bridge.errors import ModelError, RUnavailable
-from bridge.export.standalone import script
-from bridge.fits.generalised import glm, glmer
-from bridge.fits.linear import lm, lmer
-from bridge.fits.strata import aov, multistratum
+
+if TYPE_CHECKING:
+    from bridge.datasets import dataset
+    from bridge.diagnosis import Health, health
+    from bridge.export.standalone import script
+    from bridge.fits.generalised import glm, glmer
+    from bridge.fits.linear import lm, lmer
+    from bridge.fits.strata import aov, multistratum
 
 __all__ = [
     "Health",
@@ -22,3 +27,26 @@ __all__ = [
     "multistratum",
     "script",
 ]
+
+# Loaded together on first use, so that R can be started before pandas is imported.
+_HOMES = {
+    "datasets": ("dataset",),
+    "diagnosis": ("Health", "health"),
+    "export.standalone": ("script",),
+    "fits.generalised": ("glm", "glmer"),
+    "fits.linear": ("lm", "lmer"),
+    "fits.strata": ("aov", "multistratum"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'bridge' has no attribute {name!r}")
+    for home, exports in _HOMES.items():
+        for export in exports:
+            globals().setdefault(export, getattr(import_module(f"bridge.{home}"), export))
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

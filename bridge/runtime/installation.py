@@ -13,6 +13,7 @@ from pathlib import Path
 
 import r_scripts
 from bridge.errors import SetupError
+from bridge.runtime import launching
 
 _PROBE_SECONDS = 30
 MAC_HOME = "/Library/Frameworks/R.framework/Resources"
@@ -128,13 +129,9 @@ def find_r() -> Installation:
 
 def _probe(rscript: str, *options: str) -> Installation | None:
     try:
-        output = subprocess.run(
-            # The script arrives on standard input, because R cannot open a path that its locale has no letters for.
-            [rscript, *options, "--default-packages=base", "-"],
-            input=r_scripts.path("runtime/locate").read_bytes(),
-            capture_output=True,
-            timeout=_PROBE_SECONDS,
-        ).stdout
+        # The script arrives on standard input, because R cannot open a path that its locale has no letters for.
+        script = r_scripts.path("runtime/locate").read_bytes()
+        output = launching.output_of([rscript, *options, "--default-packages=base", "-"], script, _PROBE_SECONDS)
         facts = dict(re.findall(r"^ixtrial:(\w+)=(.*?)\r?$", os.fsdecode(output), re.MULTILINE))
         return Installation(
             facts["version"], facts["home"], facts["loader"], facts["libraries"], bool(facts["lmerTest"])

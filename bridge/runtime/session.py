@@ -7,10 +7,11 @@ import uuid
 import weakref
 from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from bridge.errors import ModelError, RUnavailable, SetupError
-from bridge.runtime import installation
+from bridge.runtime import installation, launching
 from bridge.runtime.worker import TimeLimitError, Worker, time_limit
 
 # A short limit is meant for fits, and should not stop R from loading its packages.
@@ -67,6 +68,19 @@ def call(function: str, *values: Any) -> Any:
         return _value(_request(worker(), function, values))
 
 
+def start() -> None:
+    """Have R and its packages load while the caller does other work. Returns nothing, at once.
+
+    A failure passes in silence: the next use of R meets it again, and says what it is.
+    """
+
+    def start_quietly() -> None:
+        with suppress(Exception):
+            worker()
+
+    threading.Thread(target=start_quietly, name="Starting R", daemon=True).start()
+
+
 def worker(r: installation.Installation | None = None) -> Worker:
     """Returns the running worker, which is started if there is none."""
     global _worker
@@ -76,7 +90,8 @@ def worker(r: installation.Installation | None = None) -> Worker:
             r = r or installation.find_r()
             installation.require_packages(r)
             try:
-                _worker = Worker(r)
+                with launching.lock:
+                    _worker = Worker(r)
             except OSError as error:
                 raise RUnavailable(f"the R worker could not be started: {error}") from None
             try:
@@ -129,7 +144,6 @@ def _value(reply: dict[str, Any]) -> Any:
     return reply["value"]
 
 
-@atexit.register
 def stop() -> None:
     """End the worker, if there is one. Returns nothing."""
     global _worker
@@ -138,9 +152,15 @@ def stop() -> None:
         ended.stop()
 
 
+@atexit.register
+def _stop_for_good() -> None:
+    launching.close()
+    stop()
+
+
 def _forget_after_fork() -> None:
     global _lock, _worker
-    _lock = threading.RLock()
+    _lock, launching.lock = threading.RLock(), threading.RLock()
     if _worker is not None:
         _worker.disown()
     _worker = None

@@ -26,7 +26,7 @@ def sleep_in_r():
 
 
 def test_importing_starts_nothing():
-    code = PRELUDE + "print('rpy2' in sys.modules, bridge.runtime.session._worker)"
+    code = PRELUDE + "from bridge.runtime import session; bridge.lmer; print('rpy2' in sys.modules, session._worker)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["False", "None"]
 
 
