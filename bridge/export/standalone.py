@@ -8,9 +8,8 @@ from typing import Any, Protocol
 import pandas as pd
 
 import r_scripts
-from bridge.columns import checked_text
+from bridge.columns import Frame, checked_text
 from bridge.errors import ModelError
-from bridge.fits.inputs.frames import Frame
 from bridge.fits.inputs.kinds import KINDS, sources
 from bridge.fits.inputs.specification import specify
 

@@ -12,10 +12,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bridge import columns
+from bridge.columns import Frame
 from bridge.errors import ModelError
 from bridge.fits.fit import Fit, as_table, from_r
 from bridge.fits.inputs import arguments
-from bridge.fits.inputs.frames import Frame
 from bridge.fits.inputs.specification import Specification, as_numbers
 from bridge.fits.inputs.vectors import given_variances
 from bridge.formula.uses import Variable

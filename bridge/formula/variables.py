@@ -4,15 +4,30 @@ What an expression means depends on what its columns hold, so that is checked he
 r_scripts/runtime/variables.R reads them.
 """
 
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Mapping, Set
 
 from bridge import columns
 from bridge.errors import ModelError
-from bridge.formula.expressions import Call, Column, Node, columns_in, title, unwrapped
-from bridge.formula.functions import BASES, SUMMARIES
+from bridge.formula.expression_reader import BASES, COMPARISONS, SUMMARIES
+from bridge.formula.expressions import (
+    Bracket,
+    Call,
+    Chain,
+    Choices,
+    Column,
+    Constant,
+    Node,
+    Prefix,
+    columns_in,
+    constant_of,
+    joined,
+    title,
+    unwrapped,
+)
 from bridge.formula.grammar import Appearance, Formula
-from bridge.formula.safe_writer import SafeWriter
 from bridge.formula.uses import Computed, Gives, Need, Use, Variable
+
+_FACTORS = ("factor", "C", "relevel", "interaction")
 
 
 class Variables:
@@ -107,3 +122,123 @@ class Variables:
 
 def _coding_of(node: Node) -> str | None:
     return str(node.options["contr"]) if isinstance(node, Call) and "contr" in node.options else None
+
+
+class SafeWriter:
+    """Each method checks that an expression can stand where it does, and returns its code."""
+
+    def __init__(
+        self, column: Callable[[str, Need], str], is_factor: Callable[[str], bool], booleans: set[str]
+    ) -> None:
+        self.column = column
+        self.is_factor = is_factor
+        self.booleans = booleans
+        self.strings: list[str] = []
+
+    def gives(self, node: Node) -> Gives:
+        """Returns what the expression's values are."""
+        match unwrapped(node):
+            case Column(name) if self.is_factor(name):
+                return Gives.LEVELS
+            case Call(function, operands) if function in _FACTORS:
+                of_columns = (
+                    isinstance(unwrapped(each), Column) or self.gives(each) is Gives.LEVELS for each in operands
+                )
+                return Gives.LEVELS if all(of_columns) else Gives.CLASSES
+            case Prefix("!") | Chain(_, ("&" | "|" | "%in%", *_)):
+                return Gives.TRUTHS
+            case Chain(_, (operator,)) if operator in COMPARISONS:
+                return Gives.TRUTHS
+        return Gives.NUMBERS
+
+    def anything(self, node: Node) -> str:
+        """Returns the code of a factor, or of numbers, whichever the expression gives."""
+        node = unwrapped(node)
+        if isinstance(node, Column):
+            return self.column(node.name, Need.ANYTHING)
+        return self.factor(node) if self.gives(node) in (Gives.LEVELS, Gives.CLASSES) else self.number(node)
+
+    def number(self, node: Node) -> str:
+        """Returns the code of numbers, among which true and false are 1 and 0."""
+        match node:
+            case Column(name):
+                return self.column(name, Need.OPERANDS)
+            case Constant(value) if not isinstance(value, str):
+                return self._constant(value)
+            case Bracket(inner) | Call("I", (inner,)):
+                return f"({self.number(inner)})"
+            case Prefix(operator, operand):
+                return f"{operator} {self.number(operand)}"
+            case Chain((left, right), (operator,)) if operator in (*COMPARISONS, "%in%"):
+                return self._comparison(left, operator, right)
+            case Chain(operands, operators):
+                return joined([self.number(operand) for operand in operands], operators)
+            case Call(function) if function in BASES:
+                raise ModelError(
+                    f"{title(node)} gives several columns, so it cannot be inside a function, or be an outcome, an "
+                    "offset or a group"
+                )
+            case Call(function) if function in _FACTORS:
+                raise ModelError(f"{title(node)!r} is a factor, so it cannot stand where a number is needed")
+            case Call():
+                return self.call_of_numbers(node)
+            case Choices():
+                raise ModelError(f"{title(node)} can only follow %in%, or give the knots of ns()")
+        raise ModelError(f"the string {title(node)} can only be compared with text or a factor, by ==, != or %in%")
+
+    def call_of_numbers(self, call: Call) -> str:
+        """Returns the code of a function that takes numbers."""
+        arguments = [self.number(operand) for operand in call.operands]
+        if call.function not in SUMMARIES:
+            arguments += [f"{name} = {self._constant(value)}" for name, value in call.options.items()]
+        return f"{call.function}({', '.join(arguments)})"
+
+    def factor(self, node: Node) -> str:
+        """Returns the code of any values, taken as a factor."""
+        match node := unwrapped(node):
+            case Column(name):
+                return self.column(name, Need.LABELS)
+            case Call("factor" | "C", (inner,)):
+                return self.factor(inner)
+            case Call("relevel", (inner,), options):
+                if self.gives(inner) is Gives.NUMBERS:
+                    advice = f"write factor({title(inner)}) in its place"
+                    raise ModelError(f"{title(node)} needs text or a factor, which {title(inner)} is not: {advice}")
+                return f"relevel({self.factor(inner)}, ref = {self._constant(options['ref'])})"
+            case Call("interaction", operands, options):
+                factors = ", ".join(self.factor(operand) for operand in operands)
+                return f"interaction({factors}, sep = {self._constant(options.get('sep', '.'))}, drop = TRUE)"
+        return f"factor({self.number(node)})"
+
+    def _comparison(self, left: Node, operator: str, right: Node) -> str:
+        if operator in ("==", "!=") and self._has_labels(right):
+            left, right = right, left
+        if operator in COMPARISONS and not self._has_labels(left) and not self._has_labels(right):
+            return f"{self.number(left)} {operator} {self.number(right)}"
+        if operator not in ("==", "!=", "%in%"):
+            labelled = left if self._has_labels(left) else right
+            raise ModelError(f"{title(labelled)} is text or a factor, so it takes ==, != and %in%, and not {operator}")
+        values = right.values if isinstance(right, Choices) and operator == "%in%" else (constant_of(right),)
+        if None in values:
+            wanted = "c() of constants" if operator == "%in%" else "a string or a number"
+            raise ModelError(f"{title(left)} {operator} must be followed by {wanted}, not by {title(right)}")
+        if self._has_labels(left):
+            test = f"has_label({self.factor(left)}, {self._constant(tuple(map(columns.label, values)))})"
+            return f"(!{test})" if operator == "!=" else test
+        if any(isinstance(value, str) for value in values):
+            raise ModelError(f"{title(left)} is not text or a factor, so it cannot be compared with a string")
+        return f"{self.number(left)} %in% {self._constant(values)}"
+
+    def _has_labels(self, node: Node) -> bool:
+        node = unwrapped(node)
+        if isinstance(node, Column) and node.name in self.booleans:
+            return False
+        return self.gives(node) in (Gives.LEVELS, Gives.CLASSES)
+
+    def _constant(self, value: object) -> str:
+        if isinstance(value, tuple):
+            return f"c({', '.join(map(self._constant, value))})"
+        if isinstance(value, str):
+            self.strings.append(columns.checked_text(value))
+            return f"s{len(self.strings)}_"
+        return str(value).upper() if isinstance(value, bool) else repr(value).removesuffix(".0")

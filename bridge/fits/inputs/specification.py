@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bridge import columns
+from bridge.columns import Frame
 from bridge.errors import ModelError
-from bridge.fits.inputs.frames import Frame
 from bridge.fits.inputs.kinds import Kind
 from bridge.fits.inputs.options import Contrasts, Options
 from bridge.fits.inputs.vectors import vectors
+from bridge.formula.expression_reader import CODINGS
 from bridge.formula.expressions import Column, columns_in, title
-from bridge.formula.functions import CODINGS
 from bridge.formula.grammar import Formula, check_formula
 from bridge.formula.residual import visit_order
 from bridge.formula.uses import Computed, Need, Use, Variable

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bridge.columns import checked_text, doubles, label
+from bridge.columns import Frame, checked_text, doubles, label
 from bridge.errors import ModelError
-from bridge.fits.inputs.frames import Frame
 
 Variances = tuple[pd.DataFrame, pd.DataFrame | None]
 """The tables of `variance_components` and `correlations`."""
