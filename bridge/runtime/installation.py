@@ -162,8 +162,8 @@ def worker_environment(r: Installation, folder: str) -> dict[str, str]:
         # rpy2 runs Rscript while it starts, without --vanilla.
         "R_PROFILE_USER": os.devnull,
         "R_ENVIRON_USER": os.devnull,
-        # Those runs need only utils, and R's usual packages take most of their time. prepare_session attaches ours.
-        "R_DEFAULT_PACKAGES": "utils",
+        # Loading methods would double the time of each such run. prepare_session attaches it in the worker.
+        "R_DEFAULT_PACKAGES": "datasets,utils,grDevices,graphics,stats",
         "LANGUAGE": "en",
         # Every fit makes closures that are soon thrown away, so compiling them costs more than it saves.
         "R_ENABLE_JIT": "0",
