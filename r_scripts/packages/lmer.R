@@ -138,7 +138,9 @@ own_random_effects <- function(model) {
   rows[order(match(rows$grpvar, groups), match(paste(rows$term, "|", rows$grpvar), unlist(effects_in(model$fit)))), ]
 }
 
-linear_fitted <- function(model) if (has_visits(model)) package_predictions(model, model$data, TRUE) else fitted(model$fit)
+linear_fitted <- function(model) {
+  if (has_visits(model)) package_predictions(model, model$data, TRUE) else fitted(model$fit)
+}
 
 linear_residuals <- function(model) {
   if (has_visits(model)) response_of(model) - linear_fitted(model) else residuals(model$fit, type = "response")
