@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 import ixtrial
-from tests.sample_sizes import QUICK, SLOW, checked
+from tests.ixtrial.sample_size.sample_sizes import QUICK, SLOW, checked
 
 if __name__ == "__main__":
     print("| Designs | Runs | Simulated | Power less target: least | One step smaller: most | Seconds: median, most |")

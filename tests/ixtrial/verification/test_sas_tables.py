@@ -9,7 +9,7 @@ import pytest
 import ixtrial
 import pure
 from tests.command import ixtrial_command
-from tests.ods_tables import formatted, in_folder, ods_tables
+from tests.ixtrial.verification.ods_tables import formatted, in_folder, ods_tables
 from tests.trials import ROOT, fault, partially_nested, trial, with_visits
 
 DATA = pd.read_csv(ROOT / "examples" / "three-arms.csv").drop(index=range(0, 180, 7))

@@ -13,7 +13,7 @@ import pure
 import r_scripts
 from benchmarks.agreement import random_trial
 from ixtrial.analysis import fit as engine
-from tests.ixtrial.test_injected_faults import r_that_stops_short
+from tests.ixtrial.verification.test_injected_faults import r_that_stops_short
 from tests.trials import ROOT, fault, trial
 
 pytestmark = pytest.mark.live_r

@@ -18,7 +18,7 @@ def test_r_makes_the_list_the_allocations_and_the_digests_again_from_the_manual(
     rscript = shutil.which("Rscript")
     if not rscript or subprocess.run([rscript, "-e", "library(digest)"], capture_output=True, check=False).returncode:
         pytest.skip("needs Rscript on the path, with the package digest")
-    folder = shutil.copytree(HERE.parent / "stored" / "ledger-1", tmp_path / "trial")
+    folder = shutil.copytree(HERE.parents[1] / "stored" / "ledger-1", tmp_path / "trial")
     record = folder / "longer.record.json"
     for batch in (2, 3):
         for at in range(14):

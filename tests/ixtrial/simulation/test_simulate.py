@@ -186,7 +186,7 @@ def test_an_interrupted_study_resumes_from_its_finished_chunks(tmp_path, alone, 
 
 @pytest.mark.parametrize("change", [{"seed": 2}, {"runs": 3000}, {"dropout": 0.1}, {"alpha": 0.1}])
 def test_a_checkpoint_of_format_1_opens_and_refuses_other_settings(tmp_path, change):
-    path = Path(shutil.copy(Path(__file__).parent.parent / "stored" / "checkpoint-1.jsonl", tmp_path))
+    path = Path(shutil.copy(Path(__file__).parents[2] / "stored" / "checkpoint-1.jsonl", tmp_path))
     before, settings = path.read_bytes(), {"paper": "a", "method": 4, "delta2": 0, "runs": 2000, "seed": 1}
     assert ixtrial.simulate(**settings, checkpoint=path).summary["runs"].item() == 2000
     with pytest.raises(ixtrial.InputError, match=rf"other settings \({next(iter(change))}\)"):

@@ -11,7 +11,7 @@ from ixtrial import Design
 from ixtrial.sample_size.curves import power_curves
 from ixtrial.sample_size.search import formulas_ceiling
 from tests.command import ixtrial_command
-from tests.sample_sizes import LARGE, QUICK, SMALL, UNEVEN, UNTREATED, WAITING, checked
+from tests.ixtrial.sample_size.sample_sizes import LARGE, QUICK, SMALL, UNEVEN, UNTREATED, WAITING, checked
 from tests.trials import ROOT
 
 

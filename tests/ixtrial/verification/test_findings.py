@@ -10,7 +10,7 @@ from ixtrial.engines.runner import r_runner
 from ixtrial.verification import against_r, against_statsmodels
 from ixtrial.verification.optima import Optima
 from ixtrial.verification.verify import blank_form
-from tests.ixtrial.test_injected_faults import r_that_stops_short, with_fault
+from tests.ixtrial.verification.test_injected_faults import r_that_stops_short, with_fault
 from tests.trials import fault, trial
 
 live = pytest.mark.live_r

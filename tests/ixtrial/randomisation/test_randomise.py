@@ -16,7 +16,7 @@ from ixtrial import Design
 from ixtrial.randomisation.permutation import block_order
 from tests.command import ixtrial_command
 
-STORED = Path(__file__).parent.parent / "stored"
+STORED = Path(__file__).parents[2] / "stored"
 ORDERS = [[5, 3, 7, 1, 6, 4, 2, 8], [5, 6, 3, 2, 4, 8, 7, 1]]
 MULTICENTRE = Design(interventions=3, therapists=4, replicates=2, batches=3, centres=2)
 FLAGS = ["--interventions", "Alpha,Beta", "--therapists", "3", "--replicates", "2", "--batches", "2", "--centers", "2"]

@@ -8,7 +8,7 @@ from scipy import stats
 import ixtrial
 import pure
 from tests.cross_validation.sas_listings import DDF, STRUCTURES, _levels_in, listings, sas_type
-from tests.ods_tables import formatted, ods_tables
+from tests.ixtrial.verification.ods_tables import formatted, ods_tables
 from tests.trials import shared, trial
 
 DATA = trial("a", 3, dropout=0.25).assign(I=lambda data: data["I"].map({1: "A", 2: "B", 3: "C"}))

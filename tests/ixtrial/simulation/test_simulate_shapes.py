@@ -8,7 +8,7 @@ from scipy import stats
 
 import ixtrial
 from ixtrial import Design
-from tests.sample_sizes import CENTRES, LARGE, UNEVEN, UNTREATED, WAITING
+from tests.ixtrial.sample_size.sample_sizes import CENTRES, LARGE, UNEVEN, UNTREATED, WAITING
 from tests.trials import ROOT
 
 # The design, its variances, simulate_trial's options, and what analyse must then be told.

@@ -10,7 +10,7 @@ from ixtrial.output import files
 from tests.command import ixtrial_command
 from tests.trials import trial
 
-STORED = Path(__file__).parent.parent / "stored"
+STORED = Path(__file__).parents[2] / "stored"
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,7 @@ from ixtrial import Design, InputError
 from ixtrial.output.files import write_file
 from ixtrial.randomisation.ledger import opened
 
-STORED = Path(__file__).parent.parent / "stored"
+STORED = Path(__file__).parents[2] / "stored"
 DESIGN = Design(["Alpha", "Beta"], ["Ann", "Bob", "Cy"], 2)
 SEED = "a seed for the tests"
 
