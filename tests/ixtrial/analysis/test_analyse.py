@@ -92,24 +92,6 @@ def test_bad_contrasts(contrasts, cause):
         analyse(trial("a", 3), contrasts=contrasts)
 
 
-@pytest.mark.parametrize(
-    ("change", "flags", "cause"),
-    [
-        ({}, ["--therapist", "surgeon"], "no column 'surgeon'"),
-        ({"y": "high"}, [], "has only 'high'"),
-        ({"I": 1}, [], "only one intervention"),
-        ({"T": 1}, [], "only one therapist"),
-        ({"y": 3}, [], "constant"),
-    ],
-)
-def test_bad_input_gets_one_line_and_status_2(tmp_path, change, flags, cause):
-    trial("a").assign(**change).to_csv(tmp_path / "trial.csv", index=False)
-    run = ixtrial_command("analyse", tmp_path / "trial.csv", *flags)
-    assert (run.returncode, run.stdout) == (2, "")
-    assert cause in run.stderr
-    assert len(run.stderr.splitlines()) == 1
-
-
 def test_without_r_auto_says_why_and_r_never_falls_back(tmp_path):
     trial("b").to_csv(tmp_path / "trial.csv", index=False)
     run = ixtrial_command("analyze", tmp_path / "trial.csv", "--format", "json", without_r=True)

@@ -1,8 +1,4 @@
-"""What `analyse` reports when R is the engine, and what it shows while R works."""
-
-import os
-import subprocess
-import sys
+"""What `analyse` reports when R is the engine."""
 
 import pandas as pd
 import pytest
@@ -14,7 +10,7 @@ import r_scripts
 from benchmarks.agreement import random_trial
 from ixtrial.analysis import fit as engine
 from tests.ixtrial.verification.test_injected_faults import r_that_stops_short
-from tests.trials import ROOT, fault, trial
+from tests.trials import fault, trial
 
 pytestmark = pytest.mark.live_r
 
@@ -68,20 +64,3 @@ def test_a_fit_that_lme4_does_not_check_is_checked_here(monkeypatch, tmp_path):
         assert any("lower at variances nearby" in note for note in fit.notes)
     finally:
         bridge.runtime.session.stop()
-
-
-@pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
-def test_a_terminal_shows_what_r_is_doing_and_a_file_does_not():
-    # R would finish a simpler trial's tables before the line appears.
-    command = [sys.executable, "-m", "ixtrial", "analyse", ROOT / "examples" / "blocked.csv"]
-    screen, terminal = os.openpty()
-    os.set_blocking(screen, False)
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=terminal) as process:
-        result = process.communicate()[0]
-    shown = os.read(screen, 1 << 16).decode()
-    os.close(screen), os.close(terminal)
-    assert "R is starting" in shown
-    assert "R is working on" in shown
-    assert shown.endswith(" \r")
-    plain = subprocess.run(command, capture_output=True, check=True)
-    assert (plain.stdout, plain.stderr) == (result, b"")

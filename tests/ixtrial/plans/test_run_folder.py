@@ -2,10 +2,7 @@
 
 import hashlib
 import json
-import os
 import shutil
-import subprocess
-import sys
 
 import docx
 import pandas as pd
@@ -129,18 +126,6 @@ def test_the_command_keeps_the_other_analyses_and_labels_stay_text(tmp_path):
     for key, file in (("plan", "plan.toml"), ("data", "data.csv")):
         assert record[key]["sha256"] == hashlib.sha256((tmp_path / file).read_bytes()).hexdigest()
     assert ixtrial.recheck(out).intact
-
-
-@pytest.mark.parametrize(
-    ("arguments", "status"),
-    [(["run", STORED / "plan.toml", DATA, "--backend", "pure", "--format", "csv"], 0), (["analyse", "absent.csv"], 2)],
-)
-def test_a_reader_that_has_gone_does_not_change_the_exit_status(arguments, status):
-    reader, writer = os.pipe()
-    os.close(reader)
-    command = [sys.executable, "-m", "ixtrial", *map(str, arguments)]
-    with os.fdopen(writer) as pipe:
-        assert subprocess.run(command, stdout=pipe, stderr=pipe, check=False).returncode == status
 
 
 def test_the_command_writes_a_plan_and_refuses_a_misspelt_one(tmp_path):

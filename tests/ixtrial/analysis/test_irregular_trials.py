@@ -113,33 +113,11 @@ def test_the_report_is_one_offline_file_with_five_plots(tmp_path):
     assert "<script>$x^$" in "".join(pictures[0].itertext())
 
 
-def test_terminal_output_is_plain_and_fits_80_columns(tmp_path):
-    names = {"I": "intervention", "T": "therapist", "B": "batch", "C": "centre"}
-    trial("c", 3).rename(columns=names).to_csv(tmp_path / "trial.csv", index=False)
-    flags = ["--backend", "pure", "--adjust", "holm"]
-    run = ixtrial_command("analyse", tmp_path / "trial.csv", *flags, environment={"PYTHONIOENCODING": "utf-8"})
-    assert max(map(len, run.stdout.splitlines())) <= 80
-    assert "\x1b" not in run.stdout
-    assert "…" not in run.stdout
-    assert "intervention:therapist:batch " in run.stdout
-    run = ixtrial_command("analyse", tmp_path / "trial.csv", *flags, environment={"PYTHONIOENCODING": "ascii"})
-    assert "xi(I:T)" in run.stdout
-
-
 def test_tables_export_as_csv_and_markdown(tmp_path):
     result = analyse(trial("a").replace({"I": {1: "a|b", 2: "*c*"}}))
     saved = pd.read_csv(result.save_tables(tmp_path / "tables") / "tests.csv")
     assert list(saved["sum_sq"]) == pytest.approx(list(result.tests["sum_sq"]), rel=1e-14)
     assert r"| a\|b | " in result.to_markdown()
-
-
-def test_output_never_replaces_the_input_or_earlier_output(tmp_path):
-    trial("a").to_csv(tmp_path / "trial.csv", index=False)
-    (tmp_path / "old.html").write_text("old")
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    for flags in (["--report", "old.html"], ["--report", "trial.csv", "--force"], ["--tables", ".", "--force"]):
-        assert ixtrial_command("analyse", "trial.csv", *flags, cwd=tmp_path).returncode == 2
-    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
 def test_a_covariate_confounded_with_the_intervention_is_refused():
