@@ -7,7 +7,7 @@ import pytest
 import ixtrial
 from ixtrial.engines.formulas import aov_formula
 from ixtrial.output.text import as_text
-from tests.command import ixtrial_command
+from tests.command import ixtrial_process
 from tests.trials import AOV, LMER, flattened, trial
 
 
@@ -94,18 +94,18 @@ def test_bad_contrasts(contrasts, cause):
 
 def test_without_r_auto_says_why_and_r_never_falls_back(tmp_path):
     trial("b").to_csv(tmp_path / "trial.csv", index=False)
-    run = ixtrial_command("analyze", tmp_path / "trial.csv", "--format", "json", without_r=True)
+    run = ixtrial_process("analyze", tmp_path / "trial.csv", "--format", "json", without_r=True)
     result = json.loads(run.stdout, parse_constant=pytest.fail)
     assert result["backend"] == "pure"
     assert "R cannot be used" in result["backend_reason"]
     assert pd.DataFrame(result["tests"])["term"].iloc[-1] == "Residual"
-    assert ixtrial_command("analyse", tmp_path / "trial.csv", "--backend", "r", without_r=True).returncode == 3
+    assert ixtrial_process("analyse", tmp_path / "trial.csv", "--backend", "r", without_r=True).returncode == 3
 
 
 @pytest.mark.live_r
 def test_with_r_its_messages_are_notes_and_not_noise(tmp_path):
     flattened(trial("a")).to_csv(tmp_path / "trial.csv", index=False)
-    run = ixtrial_command("analyse", tmp_path / "trial.csv", "--format", "json")
+    run = ixtrial_process("analyse", tmp_path / "trial.csv", "--format", "json")
     result = json.loads(run.stdout)
     assert (result["backend"], run.stderr) == ("r", "")
     assert any(note.startswith("R says") and "singular" in note for note in result["notes"])

@@ -3,10 +3,11 @@
 import os
 import subprocess
 import sys
+import warnings
 
 import pytest
 
-from tests.command import ixtrial_command
+from tests.command import ixtrial_command, ixtrial_process
 from tests.trials import ROOT, trial
 
 PLAN = ROOT / "tests" / "stored" / "run-1" / "plan.toml"
@@ -44,12 +45,12 @@ def test_terminal_output_is_plain_and_fits_80_columns(tmp_path):
     names = {"I": "intervention", "T": "therapist", "B": "batch", "C": "centre"}
     trial("c", 3).rename(columns=names).to_csv(tmp_path / "trial.csv", index=False)
     flags = ["--backend", "pure", "--adjust", "holm"]
-    run = ixtrial_command("analyse", tmp_path / "trial.csv", *flags, environment={"PYTHONIOENCODING": "utf-8"})
+    run = ixtrial_process("analyse", tmp_path / "trial.csv", *flags, environment={"PYTHONIOENCODING": "utf-8"})
     assert max(map(len, run.stdout.splitlines())) <= 80
     assert "\x1b" not in run.stdout
     assert "…" not in run.stdout
     assert "intervention:therapist:batch " in run.stdout
-    run = ixtrial_command("analyse", tmp_path / "trial.csv", *flags, environment={"PYTHONIOENCODING": "ascii"})
+    run = ixtrial_process("analyse", tmp_path / "trial.csv", *flags, environment={"PYTHONIOENCODING": "ascii"})
     assert "xi(I:T)" in run.stdout
 
 
@@ -81,3 +82,18 @@ def test_a_reader_that_has_gone_does_not_change_the_exit_status(arguments, statu
     command = [sys.executable, "-m", "ixtrial", *map(str, arguments)]
     with os.fdopen(writer) as pipe:
         assert subprocess.run(command, stdout=pipe, stderr=pipe, check=False).returncode == status
+
+
+@pytest.mark.parametrize(
+    "arguments", [["analyse", "-", "--backend", "pure", "--format", "csv"], ["analyse", "absent.csv"], ["--version"]]
+)
+def test_the_command_in_this_process_is_the_command_in_its_own(tmp_path, arguments):
+    given = {"input": trial("a", dropout=0.1).to_csv(index=False), "cwd": tmp_path}
+    here, apart = ixtrial_command(*arguments, **given), ixtrial_process(*arguments, **given)
+    assert (here.returncode, here.stdout, here.stderr) == (apart.returncode, apart.stdout, apart.stderr)
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_warning_in_this_process_reaches_standard_error(monkeypatch):
+    monkeypatch.setattr("tests.command.main", lambda: warnings.warn("noise", stacklevel=1))
+    assert "UserWarning: noise" in ixtrial_command().stderr

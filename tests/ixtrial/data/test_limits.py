@@ -9,7 +9,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from tests.command import ixtrial_command
+from tests.command import ixtrial_process
 from tests.trials import trial
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the memory cap needs Linux")
@@ -22,7 +22,7 @@ def refusal(*arguments):
     def cap():
         resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))
 
-    run = ixtrial_command(*arguments, preexec_fn=cap)
+    run = ixtrial_process(*arguments, preexec_fn=cap)
     assert (run.returncode, len(run.stderr.splitlines())) == (2, 1), run.stderr
     return run.stderr
 

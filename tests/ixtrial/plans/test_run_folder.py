@@ -7,10 +7,8 @@ import shutil
 import docx
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
 import ixtrial
-from ixtrial.cli import app
 from ixtrial.output import files
 from ixtrial.output.document import Figure
 from ixtrial.output.drawing import Drawing
@@ -148,10 +146,9 @@ def test_a_fault_in_one_analysiss_plots_loses_only_those(tmp_path, monkeypatch, 
     monkeypatch.setattr(report, "forest_plots", lambda findings: plots() if findings.plan.settings.margin else {})
     plan = '[[analysis]]\nname = "Sound"\n[[analysis]]\nname = "Margin"\ncontrol = "CBT"\nmargin = 2\n'
     (tmp_path / "plan.toml").write_text(plan)
-    arguments = ["run", tmp_path / "plan.toml", DATA, "--backend", "pure", "--out", tmp_path / "out"]
-    done = CliRunner().invoke(app, list(map(str, arguments)))
+    done = ixtrial_command("run", tmp_path / "plan.toml", DATA, "--backend", "pure", "--out", tmp_path / "out")
     fault = "The methods and plots of Margin could not be made. A fault in ixtrial: OverflowError: too tall."
-    assert (done.exit_code, fault in done.stderr) == (3, True)
+    assert (done.returncode, fault in done.stderr) == (3, True)
     sound, faulty = (tmp_path / "out" / "report.html").read_text().rsplit("Analysis 2: Margin", 1)
     assert ("<figure" in sound, "<figure" in faulty) == (True, False)
     assert fault in faulty

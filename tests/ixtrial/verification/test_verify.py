@@ -10,7 +10,7 @@ from ixtrial.engines.runner import r_runner
 from ixtrial.verification import against_r
 from pure.inference.satterthwaite import Satterthwaite
 from pure.reml import optimiser
-from tests.command import ixtrial_command
+from tests.command import ixtrial_command, ixtrial_process
 from tests.trials import shared, trial
 
 live = pytest.mark.live_r
@@ -70,10 +70,10 @@ def test_a_difference_caused_by_the_outcomes_units_is_explained():
 @pytest.mark.slow
 def test_without_r_nothing_is_verified(tmp_path):
     trial("a").to_csv(tmp_path / "trial.csv", index=False)
-    run = ixtrial_command("verify", tmp_path / "trial.csv", "--out", tmp_path / "evidence", without_r=True)
+    run = ixtrial_process("verify", tmp_path / "trial.csv", "--out", tmp_path / "evidence", without_r=True)
     assert (run.returncode, run.stdout) == (3, "")
     assert not (tmp_path / "evidence").exists()
-    doctor = ixtrial_command("doctor", "--format", "json", without_r=True)
+    doctor = ixtrial_process("doctor", "--format", "json", without_r=True)
     health = json.loads(doctor.stdout)
     assert doctor.returncode == 3
     assert health["problem"] in run.stderr
@@ -136,10 +136,10 @@ def test_bad_files_of_figures(tmp_path, eighth, rows, cause):
 def test_the_template_is_blind_and_can_be_filled_in(tmp_path):
     trial("a").to_csv(tmp_path / "trial.csv", index=False)
     form = tmp_path / "form.csv"
-    assert ixtrial_command("verify", tmp_path / "trial.csv", "--template", form, without_r=True).returncode == 0
+    assert ixtrial_process("verify", tmp_path / "trial.csv", "--template", form, without_r=True).returncode == 0
     assert pd.read_csv(form)["value"].isna().all()
     form.write_text(form.read_text().replace("tests,I:T,df,", "tests,I:T,df,8"))
-    run = ixtrial_command("verify", tmp_path / "trial.csv", "--against", form, without_r=True)
+    run = ixtrial_process("verify", tmp_path / "trial.csv", "--against", form, without_r=True)
     assert (run.returncode, run.stdout[:8]) == (1, "DISAGREE")
 
 
