@@ -31,5 +31,5 @@ inside apt-get update --quiet
 inside apt-get install --yes --quiet --no-install-recommends python3-venv python3-dev git
 # The root reaches the network as this machine does, so it trusts the same certificates.
 cp /etc/ssl/certs/ca-certificates.crt "$root/etc/ssl/certs/"
-inside python3 scripts/check.py --require-r "$@"
+inside python3 scripts/check.py --require-r --all "$@"
 inside .venv-check/bin/ixtrial doctor

@@ -38,9 +38,9 @@ def runnable():
         yield pytest.param(page, id=page.name, marks=[pytest.mark.live_r] * needs_r)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("bash"), reason="the manual's commands are for bash")
 @pytest.mark.parametrize("page", list(runnable()))
-@pytest.mark.thorough("plans|planning|verification|events|visits|power|randomisation|simulation")
 def test_every_command_and_snippet_runs(tmp_path, page):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}

@@ -29,8 +29,8 @@ def copy_of_the_project(folder):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["wheel", "git", "editable"])
-@pytest.mark.thorough("git|editable")
 def test_installed_command_analyses_from_another_folder(tmp_path, way):
     project = copy_of_the_project(tmp_path / "project")
     if way == "wheel":

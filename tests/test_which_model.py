@@ -49,7 +49,6 @@ def rows():
 
 
 @pytest.mark.live_r
-@pytest.mark.slow
 def test_each_r_call_gives_ixtrials_estimate_and_standard_error(tmp_path):
     command, program, expected = typer.main.get_command(app).commands["analyse"], "", {}
     for at, (name, flags, call) in enumerate(rows()):

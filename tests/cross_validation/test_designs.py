@@ -10,12 +10,12 @@ from pure.anova.strata import Structure
 from pure.inference.satterthwaite import Satterthwaite
 from pure.reml.optimiser import Optimum
 from tests.cross_validation.cases import CASES, assert_agree, case, failures, recorded, results
+from tests.marks import representative
 from tests.trials import LMER, SUM, shared, trial
 
 
 @pytest.mark.live_r
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.thorough("^(c-3|[bc]-4|c-2-boundary)")
+@pytest.mark.parametrize("name", representative("a-2-balanced", among=CASES))
 def test_pure_agrees_with_live_r(name):
     assert_agree(results("pure", case(name)), results("r", case(name)))
 
@@ -67,7 +67,6 @@ def test_aov_follows_r_when_error_terms_are_reordered_or_left_out(design, formul
 @pytest.mark.live_r
 @pytest.mark.parametrize("dropout", [0, 0.15])
 @pytest.mark.parametrize("design", "abc")
-@pytest.mark.thorough("^c-0$")
 def test_maximum_likelihood_with_covariates(design, dropout):
     data = trial(design, 3, dropout=dropout)
     rng = np.random.RandomState(3)

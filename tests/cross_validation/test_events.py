@@ -11,6 +11,7 @@ import bridge
 import ixtrial
 import pure
 from tests.cross_validation.cases import EVENTS, assert_agree, recorded, results
+from tests.marks import representative
 from tests.trials import shared
 
 live = pytest.mark.live_r
@@ -39,7 +40,9 @@ def test_pure_agrees_with_recorded_r(name):
 
 
 @live
-@pytest.mark.parametrize("name", EVENTS)
+@pytest.mark.parametrize(
+    "name", representative("binary-no-random-term", "binary-crossed", "count-overdispersed", among=EVENTS)
+)
 def test_pure_agrees_with_live_r(name):
     data, options = EVENTS[name]
     assert_agree(*(results(engine, data, **options) for engine in ("pure", "r")))
@@ -159,7 +162,6 @@ def test_the_right_answers(name, backend):
 
 @live
 @pytest.mark.parametrize("name", ["binary-separated-arm", "binary-no-random-term", "count-overdispersed", "tallies"])
-@pytest.mark.thorough("count-overdispersed|tallies")
 def test_analyse_in_r_the_script_and_recheck(tmp_path, name):
     data, options = EVENTS[name]
     ours, theirs = (ixtrial.analyse(data, backend=backend, **options) for backend in ("pure", "r"))

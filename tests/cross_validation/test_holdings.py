@@ -11,6 +11,7 @@ import bridge
 import ixtrial
 import pure
 from tests.cross_validation import holdings
+from tests.marks import slow
 from tests.trials import trial
 
 FORMULA = "y ~ arm + age + sessions + employed + (1|therapist) + (1|arm:therapist)"
@@ -61,8 +62,9 @@ def assert_same(found, right, tolerance=1e-6):
     pd.testing.assert_frame_equal(found[columns], right[columns], check_dtype=False, rtol=tolerance, atol=1e-7)
 
 
-@pytest.mark.parametrize("seeds", np.split(np.arange(120), 2), ids=range(2))
-@pytest.mark.thorough("1")
+@pytest.mark.parametrize(
+    "seeds", [np.arange(60), pytest.param(np.arange(60, 120), marks=pytest.mark.slow)], ids=range(2)
+)
 def test_pure_and_analyse(seeds):
     for seed in seeds:
         print("seed", seed)
@@ -81,8 +83,7 @@ def test_bridge(seeds):
         assert_same(bridge.lm(formula, held(seed)).coefficients(), right)
 
 
-@pytest.mark.parametrize("name", holdings.WRITERS)
-@pytest.mark.thorough("zsav|Stata 10|with an index")
+@pytest.mark.parametrize("name", slow("parquet with an index", "zsav", "dta of Stata 10", among=holdings.WRITERS))
 def test_files(tmp_path, name):
     for seed in (3, 7):
         holdings.WRITERS[name](pd.DataFrame(table(seed)), tmp_path / "trial")

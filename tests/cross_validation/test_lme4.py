@@ -52,7 +52,6 @@ def test_rs_own_data_sets(name, formula, options):
 
 
 @pytest.mark.parametrize("number", range(40))
-@pytest.mark.thorough("^..$")
 def test_random_formulas_and_layouts(number):
     data, formula, options = random_model(number)
     check = ixtrial.verify(data, formula=formula, **options)
@@ -60,7 +59,6 @@ def test_random_formulas_and_layouts(number):
 
 
 @pytest.mark.parametrize("design", "abc")
-@pytest.mark.thorough("[bc]")
 def test_kenward_roger_from_analyse(design):
     check = ixtrial.verify(trial(design, 3, dropout=0.15), **KR)
     assert check.verdict == "agree", check

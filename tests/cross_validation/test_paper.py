@@ -29,7 +29,6 @@ def long(tables):
 
 @pytest.mark.parametrize("backend", ["pure", pytest.param("r", marks=pytest.mark.live_r)])
 @pytest.mark.parametrize("name", DATA_SETS)
-@pytest.mark.thorough("Dataset3.*-r$")
 def test_published_data_sets(name, backend):
     expected = json.loads(shared("paper/expected.json").read_text())[name]
     result = ixtrial.analyse(shared(f"paper/data/{name}.csv"), backend=backend).to_dict()

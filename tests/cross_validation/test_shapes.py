@@ -10,6 +10,7 @@ from ixtrial.analysis.prepare import make_plan
 from ixtrial.settings import Settings
 from tests.cross_validation.cases import SHAPES, assert_agree, recorded, results
 from tests.cross_validation.witness import beside_nlme
+from tests.marks import representative
 from tests.trials import partially_nested, shared
 
 live = pytest.mark.live_r
@@ -25,8 +26,7 @@ def test_pure_agrees_with_recorded_r(name):
 
 @live
 @pytest.mark.parametrize("ddf", ["satterthwaite", "kenward-roger"])
-@pytest.mark.parametrize("name", SHAPES)
-@pytest.mark.thorough("(batches|centres|dropouts|narrower|nested|factorial|last-wider|three-arms).*kenward-roger")
+@pytest.mark.parametrize("name", representative("centres-fixed", "untreated", "visits-nested", among=SHAPES))
 def test_pure_agrees_with_live_r(name, ddf):
     data, options = SHAPES[name]
     assert_agree(*(results(engine, data, **options, ddf=ddf) for engine in ("pure", "r")))
@@ -34,7 +34,6 @@ def test_pure_agrees_with_live_r(name, ddf):
 
 @live
 @pytest.mark.parametrize("name", [name for name in SHAPES if name not in BEYOND_NLME])
-@pytest.mark.thorough("batches|centres|last-wider|three-arms")
 def test_nlme_is_a_further_witness(name):
     data, options = SHAPES[name]
     differences = beside_nlme(make_plan(data, Settings.of(**options)))
@@ -44,7 +43,6 @@ def test_nlme_is_a_further_witness(name):
 
 @live
 @pytest.mark.parametrize("name", ["untreated-fixed-centres", "centres-fixed", "unequal-arms-alone", "visits-untreated"])
-@pytest.mark.thorough("fixed")
 def test_analyse_in_r_the_script_and_recheck(tmp_path, name):
     data, options = SHAPES[name]
     ours, theirs = (ixtrial.analyse(data, backend=backend, **options) for backend in ("pure", "r"))

@@ -130,7 +130,6 @@ def numbers_of(fit, each):
 
 @pytest.mark.live_r
 @pytest.mark.parametrize("kind", ["lmer", "glm", "glmer"])
-@pytest.mark.thorough("glmer")
 def test_a_script_learns_from_incomplete_rows_and_gives_what_follows_a_fit(kind, tmp_path):
     data = event_trial(therapists=5, each=4)
     data["y"] = data["y"].mask(data["x"] > 1)

@@ -41,7 +41,6 @@ SHAPES = {
 
 @pytest.mark.live_r
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.thorough("multicentre|unequal centres")
 def test_both_engines_take_it(shape):
     data, options = SHAPES[shape]
     check = ixtrial.verify(data, **options)

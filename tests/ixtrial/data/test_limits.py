@@ -12,7 +12,7 @@ import pytest
 from tests.command import ixtrial_process
 from tests.trials import trial
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the memory cap needs Linux")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="the memory cap needs Linux")]
 CAP = 700_000_000
 
 
@@ -82,7 +82,6 @@ def test_files(tmp_path, make, cause):
 
 @pytest.mark.parametrize("replicates", [2, 3000])
 @pytest.mark.parametrize("role", ["--batch", "--therapist", "--categorical"])
-@pytest.mark.thorough("(batch|categorical)-3000")
 def test_a_patient_identifier_in_another_role(tmp_path, role, replicates):
     trial("a", sizes=(16, replicates, 1, 1)).rename_axis("number").to_csv(tmp_path / "trial.csv")
     assert "patient identifier" in refusal("analyse", tmp_path / "trial.csv", role, "number")

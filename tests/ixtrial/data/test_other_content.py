@@ -125,8 +125,9 @@ def test_whatever_else_a_parquet_file_or_a_frame_holds(tmp_path):
             analyse(data, covariates="far")
 
 
-@pytest.mark.parametrize("writer", ["write_sav", "write_dta", "write_xport", "csv"])
-@pytest.mark.thorough("write_xport")
+@pytest.mark.parametrize(
+    "writer", ["write_sav", "write_dta", pytest.param("write_xport", marks=pytest.mark.slow), "csv"]
+)
 def test_a_stray_byte_spoils_only_its_own_column(tmp_path, writer):
     frame, path = BLOCKED.assign(remark=["QQQ", *["très bien"] * (len(BLOCKED) - 1)]), tmp_path / "trial"
     frame.to_csv(path, index=False) if writer == "csv" else getattr(pyreadstat, writer)(frame, path)

@@ -15,6 +15,7 @@ import ixtrial
 from ixtrial.analysis.prepare import make_plan
 from ixtrial.settings import Settings
 from tests.command import ixtrial_command
+from tests.marks import slow
 from tests.trials import shared
 
 FILES = Path(__file__).parent / "files"
@@ -206,8 +207,7 @@ PIECES = st.sampled_from(
 EDITS = st.lists(st.tuples(st.integers(0, len(TEXT)), st.integers(0, 40), st.lists(PIECES, max_size=4)), max_size=4)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
-@pytest.mark.thorough("utf-16|cp1252")
+@pytest.mark.parametrize("encoding", slow("utf-16", "cp1252", among=["utf-8", "utf-16", "cp1252"]))
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(edits=EDITS, tail=st.binary(max_size=3))
 def test_damaged_text_gives_a_result_or_a_clear_error(encoding, edits, tail):

@@ -46,8 +46,6 @@ def test_the_skeleton_is_the_one_that_the_data_will_have(design):
 
 @pytest.mark.live_r
 @pytest.mark.parametrize("name", ["sheffield", "two factors, multicentre", "nested", "nested, multicentre"])
-@pytest.mark.slow
-@pytest.mark.thorough("sheffield|nested, multicentre")
 def test_r_derives_the_same_error_terms(name):
     check = ixtrial.verify(data_for(DESIGNS[name]), intervention=list(DESIGNS[name].factors))
     by_strata = check.table[check.table["table"].str.match("tests|aov|anova_")]
@@ -58,8 +56,6 @@ def test_r_derives_the_same_error_terms(name):
 
 @pytest.mark.live_r
 @pytest.mark.parametrize("name", ["c", "nested, multicentre"])
-@pytest.mark.slow
-@pytest.mark.thorough("^c$")
 def test_the_r_code_runs_and_has_the_skeletons_df(tmp_path, name):
     plan = ixtrial.design(DESIGNS[name])
     data_for(DESIGNS[name]).to_csv(tmp_path / "trial.csv", index=False)
@@ -83,8 +79,8 @@ def texts_of(drawing):
     return figure, [text for text in texts if text.get_text()]
 
 
-@each_design
 @pytest.mark.slow
+@each_design
 def test_no_labels_overlap_or_leave_the_picture(design):
     shape = Shape.of(design)
     parts = [hasse_diagram(shape.structure(), part) for part in ("random", "fixed", "combined")]
@@ -95,7 +91,6 @@ def test_no_labels_overlap_or_leave_the_picture(design):
         assert all(figure.bbox.contains(*box.p0) and figure.bbox.contains(*box.p1) for box in boxes)
 
 
-@pytest.mark.slow
 def test_hasse_nodes_have_figure_3s_levels_and_df(tmp_path):
     def labels(example, part):
         return {

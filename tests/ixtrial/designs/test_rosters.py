@@ -72,7 +72,6 @@ def test_design_gives_the_model_that_analyse_will_fit(design):
 
 
 @pytest.mark.live_r
-@pytest.mark.slow
 @pytest.mark.parametrize("design", [SERVICE, Design(2, False, 3, centres=4), Design(2, False, 9)], ids=str)
 def test_its_r_code_runs(tmp_path, design):
     letters = {"intervention": "I", "therapist": "T", "batch": "B", "centre": "C", "outcome": "y"}
@@ -81,7 +80,6 @@ def test_its_r_code_runs(tmp_path, design):
     assert "I1" in subprocess.run(["Rscript", "run.R"], cwd=tmp_path, capture_output=True, text=True, check=True).stdout
 
 
-@pytest.mark.slow
 def test_a_count_for_each_centre_is_not_taken_for_names():
     run = ixtrial_command("design", "--therapists", "4,6", "--centres", "North,South", "--format", "json")
     assert json.loads(run.stdout)["design"]["therapists"] == {"North": 4, "South": 6}

@@ -53,8 +53,7 @@ def test_the_right_answers(file, options, figures, criterion, backend):
 
 
 @pytest.mark.parametrize("code", ["0", "none", "None", "NA", "N/A", ".", "TAU", "no therapist", "n/a - waiting", "-99"])
-@pytest.mark.parametrize("design", "ac")
-@pytest.mark.thorough("^c-(?!0|none)")
+@pytest.mark.parametrize("design", ["a", pytest.param("c", marks=pytest.mark.slow)])
 def test_however_it_is_coded_the_answer_is_the_same(tmp_path, design, code):
     data = partially_nested(design, dropout=0.1)
     right = answer(data)

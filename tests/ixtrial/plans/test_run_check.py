@@ -101,6 +101,7 @@ def test_the_output_hides_the_effect_and_says_that_it_is_a_check(tmp_path):
     assert "CHECK" not in repr(real)
 
 
+@pytest.mark.representative
 @pytest.mark.live_r
 def test_the_verifications_data_are_shuffled_too(tmp_path):
     check = ixtrial.run(plan(tmp_path, 'outcome = "other"\ntherapist = false'), patients(), check=True, verify=True)

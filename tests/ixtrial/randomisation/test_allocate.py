@@ -183,7 +183,6 @@ def test_designs_in_which_absence_means_something_else(tmp_path):
         ixtrial.allocate(tmp_path / "nested" / "list.csv", 1)
 
 
-@pytest.mark.slow
 def test_the_export_goes_into_analyse_with_text_kept_as_text(tmp_path):
     record, _ = recorded(tmp_path, WAITING)
     patients = ["=1+1", "x'); DROP TABLE entries; --", "[bold]007", "007", *(f"P{at}" for at in range(46))]
@@ -204,7 +203,6 @@ def test_the_export_goes_into_analyse_with_text_kept_as_text(tmp_path):
         pd.testing.assert_frame_equal(ixtrial.analyse(data, backend="pure").pairwise, right.pairwise)
 
 
-@pytest.mark.slow
 def test_the_command(tmp_path):
     record, _ = recorded(tmp_path, SERVICE)
     flags = ["--patient", "P1", "--center", "North", "--batch", 1, "--unavailable", "N3, N1"]

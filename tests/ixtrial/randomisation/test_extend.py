@@ -125,7 +125,6 @@ def test_an_extension_does_not_start_afresh_when_its_ledger_is_lost(record, tmp_
     assert not ixtrial.recheck(longer).intact
 
 
-@pytest.mark.slow
 def test_the_command(record, tmp_path):
     (tmp_path / "new.toml").write_text(
         'interventions = ["A", "B", "Wait"]\nuntreated = ["Wait"]\nbatches = 3\nlast_batch = {N2 = 2}\n'

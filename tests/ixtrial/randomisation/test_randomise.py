@@ -73,7 +73,6 @@ def test_with_no_seed_128_bits_are_drawn():
     assert not first.table.equals(second.table)
 
 
-@pytest.mark.slow
 def test_the_command_conceals_keeps_private_and_never_replaces(tmp_path):
     run = ixtrial_command("randomise", *FLAGS, "--out", "list.csv", "--redcap", "redcap", cwd=tmp_path)
     record = json.loads((tmp_path / "list.record.json").read_text())
@@ -88,7 +87,6 @@ def test_the_command_conceals_keeps_private_and_never_replaces(tmp_path):
     assert ixtrial_command("recheck", "list.csv", cwd=tmp_path).returncode == 0
 
 
-@pytest.mark.slow
 def test_adding_batches_leaves_the_earlier_ones_unchanged(tmp_path):
     first = ixtrial.randomise(MULTICENTRE)
     record = first.save(tmp_path / "first.csv")
@@ -144,7 +142,6 @@ def test_redcaps_codes_decode_to_the_list(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["list.csv", "list.record.json"])
-@pytest.mark.slow
 def test_no_other_command_replaces_a_list_or_its_record(tmp_path, name):
     ixtrial.randomise(MULTICENTRE).save(tmp_path / "list.csv")
     assert ixtrial_command("simulate", "--paper", "a", "--trial", tmp_path / name, "--force").returncode == 2

@@ -24,6 +24,7 @@ def test_table_2s_example_a():
     assert ixtrial.power(design, 2 * difference, sd=2, shares=shares).power == pytest.approx(result.power)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "variances", "exact"),
     [
@@ -35,7 +36,6 @@ def test_table_2s_example_a():
         (Design(2, 2, 1, 15, 15), EXAMPLES["c"][2], False),
     ],
 )
-@pytest.mark.slow
 def test_power_against_simulation(design, variances, exact):
     planned = ixtrial.power(design, variances=variances, solve="difference", target=0.7, analysis="anova")
     row = ixtrial.simulate(
@@ -82,7 +82,6 @@ def test_crossing_saves_patients():
     assert f"{500 - nested.crossed.patients} fewer" in " ".join(str(nested).split())
 
 
-@pytest.mark.slow
 def test_variances_from_an_earlier_analysis_and_dropout(tmp_path):
     design = Design(2, 6, 2, 4)
     earlier = ixtrial.analyse(ixtrial.simulate_trial(design, *EXAMPLES["b"][1:], seed=1), backend="pure")

@@ -21,7 +21,6 @@ def words(result):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("trial", "asked"), QUICK)
-@pytest.mark.thorough("[02468]$")
 def test_a_separate_simulation_bears_out_the_size(trial, asked):
     _, ((power, _), *smaller) = checked(trial, asked, runs=4_000)
     assert power >= asked["target"] - 0.02
@@ -75,7 +74,6 @@ def test_one_therapist_for_each_centre_can_be_enough(nested, least):
         (Design(2, 5, 3), 0.1, LARGE, {"margin": 1.0, "dropout": 0.1}),
     ],
 )
-@pytest.mark.thorough("design[13]")
 def test_integrating_out_the_estimate_gives_the_power_and_size_that_counting_does(
     design, difference, variances, options
 ):

@@ -23,6 +23,7 @@ A, B, C = paper.EXAMPLES.values()
 SMALL = {"a": (Design(3, 6, 3), *A[1:]), "b": (Design(2, 5, 2, 4), *B[1:]), "c": (Design(2, 3, 2, 3, 4), *C[1:])}
 
 
+@pytest.mark.slow
 def test_example_a_matches_table_3_but_for_four_cells():
     run = ixtrial_command("simulate", "--paper", "a", "--runs", 10_000, "--seed", 1, "--format", "csv")
     summary = pd.read_csv(io.StringIO(run.stdout)).set_index(["method", "delta3", "delta2"])
@@ -107,7 +108,6 @@ def test_the_t_test_and_the_summary_against_their_definitions():
     ("name", "method", "analyses"),
     [("a", 1, ["reml", "kenward-roger"]), ("b", 4, ["reml", "kenward-roger", "anova"]), ("c", 2, ["reml"])],
 )
-@pytest.mark.thorough("^[bc]-")
 def test_r_fits_the_same_trials_run_by_run(name, method, analyses):
     ours, theirs = (
         ixtrial.simulate(*SMALL[name], method, 12, 1, analyses=analyses, backend=backend, keep_runs=True).runs
@@ -140,10 +140,12 @@ def alone():
     return ixtrial.simulate(**STUDY, workers=1).summary
 
 
+@pytest.mark.slow
 def test_the_number_of_workers_changes_nothing(alone):
     pd.testing.assert_frame_equal(ixtrial.simulate(**STUDY, workers=3).summary, alone, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_more_runs_need_no_more_memory():
     def peak(runs):
         tracemalloc.start()
@@ -166,6 +168,7 @@ def wait_until(condition):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_an_interrupted_study_resumes_from_its_finished_chunks(tmp_path, alone, monkeypatch):
     path = tmp_path / "study.jsonl"
@@ -201,6 +204,7 @@ def test_another_file_is_never_taken_for_a_checkpoint(tmp_path):
     assert (tmp_path / "data.csv").read_text() == "a,b"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_on_a_cluster_with_a_worker_killed_part_way(tmp_path, alone):
     from distributed import Client, LocalCluster
@@ -240,8 +244,7 @@ def test_impossible_studies(options, cause):
         ixtrial.simulate(*A, **options)
 
 
-@pytest.mark.parametrize("therapists", [8, 4])
-@pytest.mark.thorough("8")
+@pytest.mark.parametrize("therapists", [pytest.param(8, marks=pytest.mark.slow), 4])
 def test_each_run_has_the_model_that_its_own_trial_dictates(therapists):
     """With one replicate, chance decides whether a therapist sees two patients on one intervention."""
     study = Design(2, therapists, 1), *A[1:]
@@ -262,6 +265,7 @@ def test_so_has_each_run_in_r():
     assert list(ours["p_value"]) == pytest.approx(list(theirs["p_value"]), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_scheduler_with_no_workers_says_so_and_the_study_goes_on_when_one_comes(capsys, alone):
     from distributed import LocalCluster
 

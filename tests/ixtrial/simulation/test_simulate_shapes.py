@@ -59,7 +59,6 @@ def test_each_run_is_what_analyse_makes_of_that_trial(design, variances, options
 
 
 @pytest.mark.live_r
-@pytest.mark.slow
 @each_shape
 def test_r_makes_the_same_of_them(design, variances, options, told):
     ours, theirs = (

@@ -44,7 +44,6 @@ def test_the_report_holds_what_an_auditor_asks_for(folder):
 
 
 @pytest.mark.parametrize("name", ["report.html", "verification.json", "comparison.csv", "data.csv", "verify.R"])
-@pytest.mark.slow
 def test_any_changed_or_missing_file_is_detected(folder, name):
     (folder / name).write_bytes((folder / name).read_bytes() + b" ")
     assert f"{name} does not match its checksum." in ixtrial.recheck(folder).problems
@@ -52,7 +51,6 @@ def test_any_changed_or_missing_file_is_detected(folder, name):
     assert f"{name} is missing." in ixtrial.recheck(folder).problems
 
 
-@pytest.mark.slow
 def test_changed_data_are_detected_even_with_new_checksums(folder):
     header, first, *rest = (folder / "data.csv").read_bytes().splitlines(keepends=True)
     changed = b"".join([header, b"5" + first, *rest])
@@ -64,7 +62,6 @@ def test_changed_data_are_detected_even_with_new_checksums(folder):
     assert "cannot be reproduced" in problem
 
 
-@pytest.mark.slow
 def test_a_changed_verdict_is_detected_even_with_new_checksums(folder):
     record = json.loads((folder / "verification.json").read_text())
     (folder / "verification.json").write_text(json.dumps(record | {"verdict": "disagree"}))
@@ -74,7 +71,6 @@ def test_a_changed_verdict_is_detected_even_with_new_checksums(folder):
     assert "does not follow" in run.stdout
 
 
-@pytest.mark.slow
 def test_another_input_is_detected(folder):
     assert ixtrial.recheck(folder, trial("a", dropout=0.1)).intact
     assert not ixtrial.recheck(folder, trial("a")).intact
@@ -108,7 +104,6 @@ def test_a_failure_part_way_leaves_nothing_behind(check, folder, monkeypatch):
 
 
 @pytest.mark.parametrize("version", [1, 2, 3, "3-visits", 4, 5])
-@pytest.mark.slow
 def test_a_folder_of_each_format_still_rechecks(tmp_path, version):
     result = ixtrial.recheck(shutil.copytree(STORED / f"verification-{version}", tmp_path / "copy"))
     assert (result.problems, result.verdict) == ([], "agree")

@@ -150,8 +150,6 @@ def verdict_on(job, runner, against="r"):
 @live
 @pytest.mark.parametrize(("make_r", "unharmed"), [(r_runner, "agree"), (r_that_stops_short, "inconclusive")])
 @pytest.mark.parametrize("name", JOBS)
-@pytest.mark.slow
-@pytest.mark.thorough("orthogonal-r_that|batches-r_runner|slopes")
 def test_every_fault_in_every_column_of_every_table_disagrees(with_r, name, make_r, unharmed):
     with_r(make_r)
     job = verifying.make_job(*JOBS[name]())
@@ -174,7 +172,6 @@ def with_fault(monkeypatch, method, change):
 
 
 @live
-@pytest.mark.slow
 def test_r_now_reaches_an_optimum_at_which_its_default_stops_short():
     check = ixtrial.verify(fault("r-stops-short.csv"), formula=SLOPES, reml=False)
     assert check.verdict == "agree", check
@@ -197,7 +194,6 @@ def test_an_optimiser_that_stops_short_excuses_no_wrong_estimate(monkeypatch):
 
 
 @live
-@pytest.mark.slow
 def test_infinite_limits_errors_and_df_disagree_and_every_tolerance_is_finite(monkeypatch):
     infinite = {"conf_low": -np.inf, "conf_high": np.inf, "std_error": np.inf, "df": np.inf}
     right = ixtrial.verify(trial("a")).table
@@ -210,7 +206,6 @@ def test_infinite_limits_errors_and_df_disagree_and_every_tolerance_is_finite(mo
 
 @live
 @pytest.mark.parametrize("make_r", [r_runner, r_that_stops_short])
-@pytest.mark.slow
 def test_a_refit_that_keeps_the_term_it_should_drop_disagrees(monkeypatch, make_r):
     """The statistic and the variances that are offered in its defence are then consistent with each other."""
     monkeypatch.setattr(against_r, "r_runner", make_r)

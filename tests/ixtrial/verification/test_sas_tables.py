@@ -213,7 +213,6 @@ def test_random_slopes_and_nested_factors():
         ixtrial.verify(data, formula="y ~ factor(I) + (1|C) + (1|T)", against=rows.replace({"T(C)": "T(I)"}))
 
 
-@pytest.mark.slow
 def test_the_command_takes_several_files_and_its_evidence_rechecks(tmp_path, tables):
     DATA.to_csv(tmp_path / "trial.csv", index=False)
     folder = in_folder(tmp_path / "sas", [tables["SolutionF"], tables["Tests3"], tables["Diffs"].replace("CBT", "<b>")])

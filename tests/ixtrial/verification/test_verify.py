@@ -18,7 +18,6 @@ live = pytest.mark.live_r
 
 @live
 @pytest.mark.parametrize(("name", "default", "converged"), [("balanced", 13.97, 8.403), ("dropouts", 10.8, 5.627)])
-@pytest.mark.slow
 def test_hard_cases_agree_with_a_prominent_finding(name, default, converged):
     check = ixtrial.verify(shared(f"hard-cases/block-{name}.csv"))
     assert check.verdict == "agree"
@@ -41,7 +40,6 @@ def test_a_faulty_engine_disagrees_and_a_changed_conclusion_is_called_out(monkey
 
 
 @live
-@pytest.mark.slow
 def test_r_that_cannot_converge_is_inconclusive(monkeypatch):
     # Real R, held to the optimiser that is known to stop short on this file.
     monkeypatch.setattr(against_r, "r_runner", lambda data, _: r_runner(data, "default"))
@@ -51,7 +49,6 @@ def test_r_that_cannot_converge_is_inconclusive(monkeypatch):
 
 
 @live
-@pytest.mark.slow
 def test_pure_that_has_not_converged_never_agrees(monkeypatch):
     monkeypatch.setattr(optimiser, "MAX_EVALUATIONS", 2)
     check = ixtrial.verify(trial("a", dropout=0.2))
@@ -67,7 +64,6 @@ def test_a_difference_caused_by_the_outcomes_units_is_explained():
     assert any("depend on the outcome's units" in finding for finding in check.findings)
 
 
-@pytest.mark.slow
 def test_without_r_nothing_is_verified(tmp_path):
     trial("a").to_csv(tmp_path / "trial.csv", index=False)
     run = ixtrial_process("verify", tmp_path / "trial.csv", "--out", tmp_path / "evidence", without_r=True)
@@ -84,7 +80,6 @@ def test_without_r_nothing_is_verified(tmp_path):
 @pytest.mark.parametrize(
     "flags", [["--formula", "y ~ I + Error(T / I)"], ["--formula", "y ~ I * B + (1|T)", "--ml", "--categorical", "B"]]
 )
-@pytest.mark.slow
 def test_any_formula(tmp_path, flags):
     trial("b", 3, dropout=0.1).to_csv(tmp_path / "trial.csv", index=False)
     run = ixtrial_command("verify", tmp_path / "trial.csv", *flags, "--contrast", "I=sum", "--format", "json")
@@ -132,7 +127,6 @@ def test_bad_files_of_figures(tmp_path, eighth, rows, cause):
         against(tmp_path, eighth, *rows)
 
 
-@pytest.mark.slow
 def test_the_template_is_blind_and_can_be_filled_in(tmp_path):
     trial("a").to_csv(tmp_path / "trial.csv", index=False)
     form = tmp_path / "form.csv"
@@ -144,7 +138,6 @@ def test_the_template_is_blind_and_can_be_filled_in(tmp_path):
 
 
 @pytest.mark.parametrize("dropout", [0, 0.1])
-@pytest.mark.slow
 def test_statsmodels_says_what_it_could_not_check(dropout):
     check = ixtrial.verify(trial("b", dropout=dropout), against="statsmodels")
     assert check.verdict == "agree"
@@ -155,8 +148,8 @@ def test_statsmodels_says_what_it_could_not_check(dropout):
 HOSTILE = ["<script>alert(1)</script>", "=1+1", '"); stop("', "NA", "'quoted", "Zoë, 李", "a\\b", "\x1b[31m"]
 
 
+@pytest.mark.representative
 @live
-@pytest.mark.slow
 def test_labels_stay_text_and_the_script_reproduces_r(tmp_path):
     data = trial("a", 3)
     data = data.assign(T=[HOSTILE[t - 1] for t in data["T"]], I=[HOSTILE[i - 1] for i in data["I"]])
@@ -178,7 +171,6 @@ def test_labels_stay_text_and_the_script_reproduces_r(tmp_path):
 
 
 @live
-@pytest.mark.slow
 def test_in_a_notebook():
     import nbclient
     import nbformat
@@ -191,7 +183,6 @@ def test_in_a_notebook():
 
 
 @pytest.mark.parametrize("seed", range(8))
-@pytest.mark.slow
 def test_statsmodels_on_the_boundary(seed):
     data = trial("a", seed=seed, sizes=(6, 3, 1, 1), variances={"T": 0.05, "I:T": 0})
     check = ixtrial.verify(data, against="statsmodels")

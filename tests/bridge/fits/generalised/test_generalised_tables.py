@@ -198,7 +198,6 @@ def test_refusals_of_other_functions_and_methods():
 
 @pytest.mark.live_r
 @pytest.mark.parametrize("kind", ["glm", "glmer"])
-@pytest.mark.thorough("glm$")
 def test_a_script_gives_every_table_and_odd_labels_stay_text(kind, tmp_path):
     labels = {"A": '"); stop("', "B": "a - b", "C": "v1_ é"}
     data = DATA.assign(**{"my arm": DATA["arm"].map(labels), "y": (DATA["y"] == 1) & (DATA["number"] > 0)})
