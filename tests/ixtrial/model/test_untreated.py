@@ -52,11 +52,17 @@ def test_the_right_answers(file, options, figures, criterion, backend):
     assert not result.cautions
 
 
-@pytest.mark.parametrize("code", ["0", "none", "None", "NA", "N/A", ".", "TAU", "no therapist", "n/a - waiting", "-99"])
-@pytest.mark.parametrize("design", ["a", pytest.param("c", marks=pytest.mark.slow)])
-def test_however_it_is_coded_the_answer_is_the_same(tmp_path, design, code):
+@pytest.fixture(scope="module")
+def blank_coded(design):
+    """A trial whose untreated patients have no therapist's label, and its answer."""
     data = partially_nested(design, dropout=0.1)
-    right = answer(data)
+    return data, answer(data)
+
+
+@pytest.mark.parametrize("code", ["0", "none", "None", "NA", "N/A", ".", "TAU", "no therapist", "n/a - waiting", "-99"])
+@pytest.mark.parametrize("design", ["a", pytest.param("c", marks=pytest.mark.slow)], scope="module")
+def test_however_it_is_coded_the_answer_is_the_same(tmp_path, blank_coded, code):
+    data, right = blank_coded
     for source in (with_code(data, code), saved(with_code(data, code), tmp_path)):
         result = analyse(source)
         assert result.pairwise[ANSWER].to_numpy() == pytest.approx(right)
