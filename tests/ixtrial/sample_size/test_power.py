@@ -82,6 +82,7 @@ def test_crossing_saves_patients():
     assert f"{500 - nested.crossed.patients} fewer" in " ".join(str(nested).split())
 
 
+@pytest.mark.slow
 def test_variances_from_an_earlier_analysis_and_dropout(tmp_path):
     design = Design(2, 6, 2, 4)
     earlier = ixtrial.analyse(ixtrial.simulate_trial(design, *EXAMPLES["b"][1:], seed=1), backend="pure")
