@@ -1,4 +1,4 @@
-"""Run every check on a machine that has only Python: python3 scripts/check.py [--require-r] [pytest arguments]"""
+"""Run the checks on a machine that has only Python. Arguments that are not listed here go to pytest."""
 
 import argparse
 import os
@@ -53,8 +53,11 @@ def install(extra: str) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("--all", action="store_true", help="also run the slow tests, and every test of live R")
     parser.add_argument("--require-r", action="store_true", help="fail if a live R test cannot run")
     options, for_pytest = parser.parse_known_args()
+    if options.all:
+        for_pytest.append("--all")
 
     install_r()
     if not succeeds(PROGRAMS / "python", "-m", "pip", "--version", quietly=True):
@@ -64,7 +67,7 @@ def main() -> int:
         return 1
     if extra := rpy2_extra():
         install(extra)
-    # The tests start the command hundreds of times, and Python may have been told to keep no bytecode of its own.
+    # Many tests start a new Python, which may have been told to keep no bytecode of its own.
     succeeds(PROGRAMS / "python", "-m", "compileall", "-q", "ixtrial", "pure", "bridge", "r_scripts")
     has_r = succeeds(PROGRAMS / "python", "-c", "import bridge; raise SystemExit(not bridge.health().ok)")
     if options.require_r:

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Run every check on R 4.5, rpy2 3.6 and Python 3.13, in a Debian 13 root that is kept for the next run.
+# Run every check and test on R 4.5, rpy2 3.6 and Python 3.13, in a Debian 13 root that is kept for the next run.
 #
 #   sudo scripts/check_debian13.sh ROOT [pytest arguments]
 set -euo pipefail
