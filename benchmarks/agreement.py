@@ -13,7 +13,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import ixtrial
-from ixtrial.analysis.prepare import make_plan
+from ixtrial.analysis.prepare import prepare
 from ixtrial.settings import STRUCTURES, Settings
 from tests.cross_validation.witness import beside_nlme, can_fit, effects
 from tests.trials import partially_nested, random_terms, trial, with_events, with_visits
@@ -172,7 +172,7 @@ def run(number: int, kind: str) -> dict:
         check = ixtrial.verify(data, **options)
     except ValueError as error:
         return {"number": number, "description": description, "verdict": "refused", "findings": [str(error)]}
-    rows, plan = check.table, make_plan(data, Settings.of(**options)) if kind in ("shapes", "visits") else None
+    rows, prepared = check.table, prepare(data, Settings.of(**options)) if kind in ("shapes", "visits") else None
     test = rows.query("table == 'anova' and term == 'I'").set_index("quantity")
     # Separation leaves no test.
     test = test[["paper_call", "reference"]].reindex(["den_df", "p_value"]).replace(np.inf, 1e9)
@@ -181,7 +181,9 @@ def run(number: int, kind: str) -> dict:
         "description": description,
         "verdict": check.verdict,
         "findings": check.findings,
-        "nlme": beside_nlme(plan) if plan and can_fit(plan) and effects(plan) <= MOST_EFFECTS_FOR_NLME else None,
+        "nlme": beside_nlme(prepared)
+        if prepared and can_fit(prepared) and effects(prepared) <= MOST_EFFECTS_FOR_NLME
+        else None,
         "failed": rows[rows["status"] != "agree"],
         "largest": rows.assign(
             absolute=rows["difference"].abs(), used=rows["difference"].abs() / rows["tolerance"].replace(0, np.nan)

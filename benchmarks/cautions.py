@@ -9,23 +9,24 @@ from joblib import Parallel, delayed
 
 from benchmarks.agreement import random_trial
 from ixtrial.analysis.cautions import cautions
-from ixtrial.analysis.prepare import make_plan
+from ixtrial.analysis.prepare import prepare
+from ixtrial.analysis.requests import analysis_requests
 from ixtrial.engines.runner import pure_runner
 from ixtrial.settings import Settings
 
-# A phrase from each.
+# The code of each.
 KINDS = {
-    "few df": "is tested on only",
-    "visits": "look like visits",
-    "events and totals": "look like events and totals",
-    "not a measurement": "--family continuous",
-    "one therapist": "largely that one therapist's",
-    "unequal spread": "spreads are very unequal",
-    "blank therapists": "patients have no therapist",
-    "a person read as nobody": "was read as no therapist",
-    "stand-ins read as people": "were analysed as people",
-    "a baseline among the visits": "analysed as a result of treatment",
-    "a small arm's variance": "may be far too small by chance",
+    "few df": {"few-df"},
+    "visits": {"rows-are-visits"},
+    "events and totals": {"rows-are-tallies"},
+    "not a measurement": {"looks-binary", "looks-ordinal", "looks-censored"},
+    "one therapist": {"dominant-therapist"},
+    "unequal spread": {"unequal-spread"},
+    "blank therapists": {"many-without-therapist"},
+    "a person read as nobody": {"person-read-as-nobody"},
+    "stand-ins read as people": {"stand-ins-read-as-people"},
+    "a baseline among the visits": {"baseline-as-outcome"},
+    "a small arm's variance": {"small-arm"},
 }
 
 
@@ -46,9 +47,9 @@ def dressed(data: pd.DataFrame, number: int) -> pd.DataFrame:
 
 
 def fired(data: pd.DataFrame, covariates: list[str]) -> list[str]:
-    plan = make_plan(data, Settings.of(covariates=covariates))
-    said = " ".join(cautions(plan, pure_runner(plan.trial.rows)))
-    return [kind for kind, phrase in KINDS.items() if phrase in said]
+    prepared = prepare(data, Settings.of(covariates=covariates))
+    findings = [*prepared.findings, *cautions(prepared, pure_runner(prepared.trial.rows), analysis_requests(prepared))]
+    return [kind for kind, codes in KINDS.items() if any(finding.code in codes for finding in findings)]
 
 
 def run(number: int) -> tuple[list[str], list[str], bool]:

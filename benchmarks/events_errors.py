@@ -11,7 +11,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 from scipy import special
 
-from ixtrial.analysis.prepare import make_plan
+from ixtrial.analysis.prepare import prepare
+from ixtrial.analysis.requests import regression_requests
 from ixtrial.engines.formulas import regression_formula
 from ixtrial.engines.runner import pure_runner
 from ixtrial.settings import Settings
@@ -50,8 +51,8 @@ def rejections(design: str, therapists: int, risk: float, size: str, effect: flo
     """A run that failed or had no test counts as not rejecting."""
     rng = np.random.default_rng([therapists, int(100 * risk), len(design), len(size), bool(effect)])
     patients = patients_of(design, therapists)
-    plan = make_plan(patients.assign(y=rng.integers(0, 2, len(patients))), Settings.of(family="binary"))
-    rows, model = plan.trial.rows, plan.model
+    prepared = prepare(patients.assign(y=rng.integers(0, 2, len(patients))), Settings.of(family="binary"))
+    rows, model = prepared.trial.rows, prepared.model
     codes = rows.groupby(model.roles.factors, observed=True).ngroup().to_numpy()
     cells, sizes = rows.groupby(codes).first(), np.tile(np.bincount(codes) * 1.0, (runs, 1))
     eta = np.tile(special.logit(risk) + effect * (cells["I"] == "0").to_numpy(), (runs, 1))
@@ -95,10 +96,10 @@ def counts(therapists: int | None, shapes: tuple[float, float], runs: int) -> di
         data, row = patients.assign(y=rng.poisson(means * frailty)), {}
         for name, given in {"analyse": None, "no allowance": False}.items():
             settings = Settings.of(family="count", overdispersion=given, therapist="T" if therapists else False)
-            plan = make_plan(data, settings)
-            (request,) = (request for request in plan.regression_requests() if request.table == "pairwise")
-            row[name] = pure_runner(plan.trial.rows).table(request)["p_value"][0] < 0.05
-            row.setdefault("detected", plan.dispersion.is_allowed_for)
+            prepared = prepare(data, settings)
+            (request,) = (request for request in regression_requests(prepared) if request.table == "pairwise")
+            row[name] = pure_runner(prepared.trial.rows).table(request)["p_value"][0] < 0.05
+            row.setdefault("detected", prepared.model.dispersion.is_allowed_for)
         results.append(row)
     return {"therapists": therapists, "shapes": shapes, **pd.DataFrame(results).mean()}
 

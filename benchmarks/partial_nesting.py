@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 import pure
-from ixtrial.analysis.prepare import make_plan
+from ixtrial.analysis.prepare import prepare
 from ixtrial.engines.formulas import regression_formula, residual_text
 from ixtrial.settings import Settings
 from pure.entrances.many import SameRows
@@ -42,21 +42,23 @@ def outcomes(rows: pd.DataFrame, ratio: float, icc: float, runs: int, rng: np.ra
 
 def rejections(rows: pd.DataFrame, stack: np.ndarray, options: dict) -> tuple[float, int]:
     """The share with p < 0.05 under the model that `analyse` chooses, and the fits that did not converge."""
-    plan = make_plan(rows.assign(y=stack[0]), Settings.of(**options))
-    model, p_values, failed = plan.model, [], 0
+    prepared = prepare(rows.assign(y=stack[0]), Settings.of(**options))
+    model, p_values, failed = prepared.model, [], 0
     for part in np.array_split(stack, max(1, len(stack) // STACK)):
-        fits = SameRows(regression_formula(model), plan.trial.patients, model.contrasts, residual_text(model)).fit(part)
-        estimate, std_error, df = fits.estimates(np.array([[0, 1.0]]), plan.settings.ddf)
+        fits = SameRows(regression_formula(model), prepared.trial.patients, model.contrasts, residual_text(model)).fit(
+            part
+        )
+        estimate, std_error, df = fits.estimates(np.array([[0, 1.0]]), prepared.settings.ddf)
         p_values.append(2 * special.stdtr(df, -np.abs(estimate / std_error)))
         failed += int((~fits.optimum.converged).sum())
     return float((np.concatenate(p_values) < 0.05).mean()), failed
 
 
 def coverage(rows: pd.DataFrame, stack: np.ndarray, icc: float) -> float:
-    plan = make_plan(rows.assign(y=stack[0]), Settings())
-    formula, residual, covered = regression_formula(plan.model), residual_text(plan.model), 0
+    prepared = prepare(rows.assign(y=stack[0]), Settings())
+    formula, residual, covered = regression_formula(prepared.model), residual_text(prepared.model), 0
     for y in stack:
-        row = pure.lmer(formula, plan.trial.patients.assign(y=y), residual=residual).intraclass("therapist", "arm")
+        row = pure.lmer(formula, prepared.trial.patients.assign(y=y), residual=residual).intraclass("therapist", "arm")
         covered += row["conf_low"][0] <= icc <= row["conf_high"][0]
     return covered / len(stack)
 

@@ -10,7 +10,7 @@ from scipy import special
 
 import ixtrial
 import pure
-from ixtrial.analysis.prepare import make_plan
+from ixtrial.analysis.prepare import prepare
 from ixtrial.engines.formulas import regression_formula
 from ixtrial.settings import Settings
 
@@ -44,13 +44,16 @@ def outcomes(data: pd.DataFrame, family: str, varies: bool, runs: int, rng: np.r
 def p_values(data: pd.DataFrame, family: str, runs: np.ndarray) -> pd.DataFrame:
     """With two arms and two subgroups, the interaction's test is that of its one coefficient."""
     data = data.assign(y=runs[:, 0])
-    plan = make_plan(data, Settings.of(family=family, subgroup="sex"))
-    models = {"Default": plan.subgroup, "Without the further terms": replace(plan.subgroup, random=plan.model.random)}
+    prepared = prepare(data, Settings.of(family=family, subgroup="sex"))
+    models = {
+        "Default": prepared.subgroup,
+        "Without the further terms": replace(prepared.subgroup, random=prepared.model.random),
+    }
     found = {}
     for name, model in models.items():
         fit = (pure.glmer if family == "binary" else pure.lmer)(regression_formula(model), data)
         refits = fit.refit(runs)
-        rows = refits.coefficients(ddf=plan.ddf).query("term == 'armB:sexM'").set_index("run")
+        rows = refits.coefficients(ddf=prepared.ddf).query("term == 'armB:sexM'").set_index("run")
         found[name] = rows["p_value"].reindex(range(1, len(refits) + 1)).where(refits.converged)
     by_analyse = ixtrial.analyse(data, backend="pure", family=family, subgroup="sex").subgroup_tests["p_value"].item()
     np.testing.assert_allclose(found["Default"][1], by_analyse, rtol=1e-3)

@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 
 import ixtrial
 import pure
-from ixtrial.analysis.prepare import make_plan
+from ixtrial.analysis.prepare import prepare
 from ixtrial.engines.formulas import regression_formula, residual_text
 from ixtrial.settings import Settings
 
@@ -28,7 +28,7 @@ def simulated(therapists: int, truth: str, run: int) -> pd.DataFrame:
 
 def models(data: pd.DataFrame) -> dict[str, tuple[str, str | None]]:
     """As `analyse` chooses them."""
-    default, ignoring = (make_plan(data, Settings.of(visit="visit", therapist=given)).model for given in (None, False))
+    default, ignoring = (prepare(data, Settings.of(visit="visit", therapist=given)).model for given in (None, False))
     return {
         name: (regression_formula(model), residual_text(model))
         for name, model in {"Default": default, "Ignoring therapists": ignoring}.items()

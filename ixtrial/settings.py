@@ -1,17 +1,33 @@
-"""Everything that a user can say about a data set and its analysis."""
-
-from __future__ import annotations
+"""Every option of `analyse` and `verify`, each declared once."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from numbers import Real
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any
 
 from ixtrial.errors import InputError
-from ixtrial.unsupported import BY_FAMILY, WITH_VISITS
-from pure.entrances.columns import level_label
+from ixtrial.options import (
+    COLUMN,
+    COLUMNS,
+    LABEL,
+    LABELS,
+    NUMBER,
+    SWITCH,
+    TABLE,
+    TEXT,
+    TRUTH,
+    WORDS,
+    Form,
+    Mode,
+    Option,
+    Options,
+    as_label,
+    check_probability,
+    choice,
+    is_a_number,
+    one_or_more,
+)
 
-# One name or label, or several. A code may be given as the number that it is.
+# One name or label, or several.
 Labels = str | float | Sequence[str | float]
 
 DF_METHODS = {
@@ -20,10 +36,7 @@ DF_METHODS = {
     "kenward-roger-sas": "Kenward-Roger (SAS)",
     "kenward-roger-sas-linear": "Kenward-Roger (SAS, linear)",
 }
-# For binary and count outcomes.
-EVENT_DF_METHODS = {"design": "t and F tests on the design's df", "asymptotic": "z and chi-square tests"}
-# Each family, and the other names that it goes by.
-FAMILIES = {"continuous": ("gaussian", "normal"), "binary": ("binomial", "logistic"), "count": ("poisson",)}
+WALD_DF_METHODS = {"design": "t and F tests on the design's df", "asymptotic": "z and chi-square tests"}
 STRUCTURES = {
     "us": "unstructured",
     "cs": "compound symmetry",
@@ -34,59 +47,317 @@ STRUCTURES = {
     "toeph": "heterogeneous Toeplitz",
 }
 ADJUSTMENTS = ("holm", "bonferroni", "tukey", "dunnett")
-CHOICES = {
-    "shared_therapists": (None, "same", "different"),
-    "decimal": (None, ".", ","),
-    "adjust": (None, *ADJUSTMENTS),
-    "ddf": (*DF_METHODS, *EVENT_DF_METHODS),
-    "covariance": tuple(STRUCTURES),
-}
+
+# The modes that the settings themselves decide.
+ROLES = Mode("a trial's own model, and not for --formula, which says what each column does")
+ARM_VARIANCES = Mode("a trial's own model. With --formula, give --residual, as in --residual 'by(arm)'")
+CONTROLLED = Mode("a trial's own model, or for --formula with --adjust dunnett")
+FORMULA = Mode("use with --formula")
+VISITS = Mode("repeated visits: name their column with --visit, or give --visits")
+# Those that the formula decides.
+REGRESSION = Mode("a formula with random terms or a --family, and this one is analysed by aov")
+RANDOM_TERMS = Mode("a formula with random terms")
+# Those that the family decides.
+RESIDUAL = Mode("an outcome that has a residual variance")
+LINK = Mode("a binary or count outcome: say which with --family")
+EVENT = Mode("a binary outcome that has a label in each row, and no --trials")
+TOTALS = Mode("a binary outcome")
+EXPOSURE = Mode("a count")
+DISPERSION = Mode("counts or, without --formula, for events out of totals")
+REPEATABLE = Mode("a continuous outcome. Others are not supported with repeated visits: choose one visit, with --where")
+BY_FAMILY = (RESIDUAL, LINK, EVENT, TOTALS, EXPOSURE, DISPERSION, REPEATABLE)
+
+
+def _conditions(_: str, where: Any) -> dict[str, tuple[str, ...]]:
+    if not isinstance(where, Mapping) or not all(map(one_or_more, where.values())):
+        raise InputError("Give where as a mapping from a column to the values to keep, such as {'month': [7, 12]}.")
+    return {
+        str(name): tuple("" if value is None else as_label(value).strip() for value in one_or_more(values))
+        for name, values in where.items()
+    }
+
+
+def _weights(_: str, contrasts: Any) -> dict[str, Any]:
+    if not isinstance(contrasts, Mapping):
+        raise InputError("Give contrasts as a mapping from a name to its weights, such as {'A vs B': [1, -1, 0]}.")
+    return {str(name): weights for name, weights in contrasts.items()}
+
+
+def _event(name: str, value: Any) -> str:
+    return as_label(value) if isinstance(value, bool) else LABEL.convert(name, value)
+
+
+def _level(_: str, value: Any) -> float:
+    check_probability("The confidence level", value, example=0.95)
+    return value
+
+
+def _margin(_: str, value: Any) -> float:
+    if not is_a_number(value) or value == 0:
+        raise InputError(
+            f"The margin is the worst acceptable difference from the control, with its sign, so it is a number other "
+            f"than 0; {value!r} is not."
+        )
+    return float(value)
+
+
+# A role that is left out is recognised from the columns' names; False or "none" says that there is none.
+ROLE = Form((TEXT, TRUTH), metavar="COLUMN", names_columns=True)
+CONDITIONS = Form((TABLE,), _conditions, flag_type=list[str], metavar="COLUMN=VALUE")
+WEIGHTS = Form((TABLE,), _weights, flag_type=list[str], metavar="NAME=WEIGHTS")
+LOWER_CASE = Form((TEXT,), lambda _, value: str(value).lower())
+
+
+def _role(text: str, alias: str | None = None) -> Option:
+    return Option(ROLE, f"{text}, or 'none'.", modes=(ROLES,), alias=alias, is_trial_wide=True)
+
+
+def _of_a_formula(form: Form, text: str, *modes: Mode, **details: Any) -> Option:
+    return Option(form, text, modes=(FORMULA, *modes), only_in="verify", **details)
 
 
 @dataclass(frozen=True)
-class Settings:
-    """A role left as None is recognised from the column names; False or "none" says that there is none."""
+class Settings(Options):
+    outcome: Annotated[
+        str | None,
+        Option(replace(ROLE, kinds=(TEXT,)), "The outcome. A role left out is recognised by its name.", modes=(ROLES,)),
+    ] = None
+    intervention: Annotated[
+        Sequence[str],
+        Option(COLUMNS, "The intervention, or each of several factors.", modes=(ROLES,), is_trial_wide=True),
+    ] = ()
+    control: Annotated[
+        Sequence[str],
+        Option(
+            LABELS,
+            "The reference arm, to subtract or divide by; the last by default.",
+            modes=(CONTROLLED,),
+            is_trial_wide=True,
+        ),
+    ] = ()
+    therapist: Annotated[str | bool | None, _role("The therapist or surgeon")] = None
+    centre: Annotated[str | bool | None, _role("The centre, site or investigator", alias="center")] = None
+    batch: Annotated[str | bool | None, _role("The batch (time block)")] = None
+    patient: Annotated[
+        str | bool | None, Option(ROLE, "The patient identifier, checked for repeats, or 'none'.", is_trial_wide=True)
+    ] = None
+    covariates: Annotated[
+        Sequence[str], Option(COLUMNS, "Baseline covariates.", modes=(ROLES,), flags=("--covariate", "--covariates"))
+    ] = ()
+    categorical: Annotated[
+        Sequence[str],
+        Option(replace(COLUMNS, kinds=LABELS.kinds), "Covariates whose numbers are codes for categories."),
+    ] = ()
+    shared_therapists: Annotated[
+        str | None,
+        Option(
+            choice("same", "different", "none"),
+            "Whether a therapist label in two centres is the same person, or different ones.",
+            modes=(ROLES,),
+            is_trial_wide=True,
+        ),
+    ] = None
+    where: Annotated[
+        Mapping[str, Sequence[str]], Option(CONDITIONS, "The rows to keep: a visit, or an analysis population.")
+    ] = field(default_factory=dict)
 
-    outcome: str | None = None
-    intervention: Sequence[str] = ()
-    therapist: str | bool | None = None
-    batch: str | bool | None = None
-    centre: str | bool | None = None
-    patient: str | bool | None = None
-    covariates: Sequence[str] = ()
-    categorical: Sequence[str] = ()
-    shared_therapists: str | None = None
-    where: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    visit: Annotated[
+        str | None,
+        Option(
+            replace(COLUMN, names_columns=False),
+            "The visit, in data with a row for each. All are analysed, by a model for repeated measures.",
+            modes=(ROLES, REPEATABLE),
+        ),
+    ] = None
+    visits: Annotated[
+        Sequence[str],
+        Option(
+            LABELS,
+            "In wide data, each visit's outcome. With visit, the labels to analyse. Give them in order.",
+            modes=(ROLES, REPEATABLE),
+            metavar="COLUMN",
+        ),
+    ] = ()
+    at: Annotated[
+        str | None, Option(LABEL, "The primary visit; the last by default.", modes=(VISITS,), metavar="VISIT")
+    ] = None
+    baseline: Annotated[
+        str | None,
+        Option(
+            LABEL,
+            "The outcome before treatment. It has a slope for each visit.",
+            modes=(ROLES,),
+            metavar="COLUMN|VISIT",
+        ),
+    ] = None
+    covariance: Annotated[
+        str | None,
+        Option(choice(*STRUCTURES), "The structure of a patient's visits; unstructured by default.", modes=(VISITS,)),
+    ] = None
 
-    visit: str | None = None
-    visits: Sequence[str] = ()
-    at: str | None = None
-    baseline: str | None = None
-    covariance: str | None = None
+    family: Annotated[
+        str | None,
+        Option(
+            LOWER_CASE,
+            "The kind of outcome, such as continuous, binary or count. Two text labels, event or trials imply binary, "
+            "and exposure implies a count.",
+            metavar="KIND",
+        ),
+    ] = None
+    event: Annotated[
+        str | None,
+        Option(
+            Form((TEXT, NUMBER, TRUTH), _event, metavar="LABEL"),
+            "The label of a binary outcome that is the event.",
+            modes=(EVENT,),
+        ),
+    ] = None
+    trials: Annotated[
+        str | None,
+        Option(COLUMN, "The totals, where the outcome is a number of events out of those.", modes=(ROLES, TOTALS)),
+    ] = None
+    exposure: Annotated[str | None, Option(COLUMN, "The time at risk, for a count.", modes=(ROLES, EXPOSURE))] = None
+    overdispersion: Annotated[
+        bool | None,
+        Option(
+            SWITCH,
+            "Whether counts are negative binomial, and events out of totals get a random effect for each row. By "
+            "default a test decides.",
+            modes=(DISPERSION,),
+            flags=("--overdispersion/--no-overdispersion",),
+        ),
+    ] = None
 
-    family: str | None = None
-    event: str | None = None
-    trials: str | None = None
-    exposure: str | None = None
-    overdispersion: bool | None = None
+    fixed: Annotated[
+        Sequence[str],
+        Option(
+            replace(COLUMNS, names_columns=False),
+            "Take the centre or batch as fixed, and not random: if there are few, or the plan says so.",
+            modes=(ROLES,),
+            metavar="centre|batch",
+            is_trial_wide=True,
+        ),
+    ] = ()
+    unequal_variances: Annotated[
+        bool | None,
+        Option(
+            SWITCH,
+            "Whether each arm has its own residual variance. By default it does only if an arm has no therapist.",
+            modes=(ARM_VARIANCES, RESIDUAL),
+            flags=("--unequal-variances/--equal-variances",),
+        ),
+    ] = None
 
-    fixed: Sequence[str] = ()
-    unequal_variances: bool | None = None
+    contrasts: Annotated[
+        Mapping[str, Any] | None,
+        Option(
+            WEIGHTS,
+            "Orthogonal contrasts between the interventions, each a name with its weights, as in 'A vs B=1,-1,0'.",
+            flags=("--contrast",),
+        ),
+    ] = None
+    level: Annotated[
+        float,
+        Option(
+            Form((NUMBER,), _level, flag_type=float), "The confidence level.", modes=(REGRESSION,), is_trial_wide=True
+        ),
+    ] = 0.95
+    adjust: Annotated[
+        str | None,
+        Option(
+            choice(*ADJUSTMENTS, "none"),
+            "For several comparisons, adjusted p-values and, but for Holm's method, simultaneous intervals. Dunnett's "
+            "method needs a control.",
+            modes=(REGRESSION,),
+        ),
+    ] = None
+    ddf: Annotated[
+        str,
+        Option(
+            choice(*DF_METHODS, *WALD_DF_METHODS),
+            f"The tests' df: {', '.join(DF_METHODS)}. For a binary or count outcome: design (its default), or "
+            "asymptotic for lme4's z tests.",
+            modes=(REGRESSION,),
+            metavar="METHOD",
+        ),
+    ] = "satterthwaite"
+    margin: Annotated[
+        float | None,
+        Option(
+            Form((NUMBER,), _margin, flag_type=float),
+            "For non-inferiority, the worst acceptable difference (or log ratio) from the control. It is negative if "
+            "higher is better.",
+            modes=(ROLES,),
+        ),
+    ] = None
+    subgroup: Annotated[
+        str | None,
+        Option(
+            COLUMN,
+            "A baseline factor. A second model gives its interaction with the intervention, and each level's effect.",
+            modes=(ROLES,),
+        ),
+    ] = None
 
-    control: Sequence[str] = ()
-    contrasts: Mapping[str, Any] | None = None
-    level: float = 0.95
-    adjust: str | None = None
-    ddf: str = "satterthwaite"
-    margin: float | None = None
-    subgroup: str | None = None
+    sheet: Annotated[
+        str | int | None,
+        Option(
+            replace(WORDS, kinds=(TEXT, NUMBER)),
+            "The sheet, data frame or member to read, by name or counted from 1.",
+            is_trial_wide=True,
+        ),
+    ] = None
+    encoding: Annotated[str | None, Option(WORDS, "The text encoding, if it is misjudged.", is_trial_wide=True)] = None
+    decimal: Annotated[
+        str | None, Option(choice(".", ",", "none"), "The decimal mark, if it is ambiguous.", is_trial_wide=True)
+    ] = None
+    missing: Annotated[
+        Sequence[str], Option(LABELS, "Codes that mean missing, such as -99.", metavar="CODE", is_trial_wide=True)
+    ] = ()
+    not_missing: Annotated[
+        Sequence[str], Option(LABELS, "Labels, such as NA, that do not mean missing.", is_trial_wide=True)
+    ] = ()
+    codebook: Annotated[
+        Any,
+        Option(
+            WORDS, "The codebook.csv from randomise, to decode a REDCap export.", metavar="FILE", is_trial_wide=True
+        ),
+    ] = None
+    backend: Annotated[
+        str,
+        Option(
+            choice("auto", "pure", "r"), "The engine; auto is R where it works.", only_in="analyse", is_trial_wide=True
+        ),
+    ] = "auto"
 
-    sheet: str | int | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    missing: Sequence[str] = ()
-    not_missing: Sequence[str] = ()
-    codebook: Any = None
+    formula: Annotated[
+        str | None,
+        Option(
+            Form((TEXT,)),
+            "Any aov, lmer or glmer model, in place of the roles. A contrast is then a factor's coding, as in arm=sum.",
+            only_in="verify",
+        ),
+    ] = None
+    reml: Annotated[
+        bool, _of_a_formula(SWITCH, "How to fit the formula.", RESIDUAL, REGRESSION, flags=("--reml/--ml",))
+    ] = True
+    weights: Annotated[str | None, _of_a_formula(WORDS, "The formula's weights.", REGRESSION, metavar="COLUMN")] = None
+    offset: Annotated[str | None, _of_a_formula(WORDS, "The formula's offset.", REGRESSION, metavar="COLUMN")] = None
+    residual: Annotated[
+        str | None,
+        _of_a_formula(
+            WORDS, "The formula's residuals: 'by(arm)', 'us(visit | patient)'.", RESIDUAL, REGRESSION, metavar="TEXT"
+        ),
+    ] = None
+    link: Annotated[
+        str | None, _of_a_formula(LOWER_CASE, "The link of a binary formula.", LINK, metavar="logit|probit|cloglog")
+    ] = None
+    nagq: Annotated[
+        int | None,
+        _of_a_formula(
+            Form((NUMBER,), flag_type=int), "Quadrature points, for one scalar random term.", LINK, RANDOM_TERMS
+        ),
+    ] = None
 
     @property
     def has_visits(self) -> bool:
@@ -96,103 +367,10 @@ class Settings:
     def structure(self) -> str:
         return self.covariance or "us"
 
-    def df_method(self, family: str) -> str:
-        """Satterthwaite's is only the default, so for events it gives way to theirs."""
-        if family != "continuous" and self.ddf == Settings.ddf:
-            return "design"
-        methods = DF_METHODS if family == "continuous" else EVENT_DF_METHODS
-        if self.ddf not in methods:
-            raise InputError(f"For a {family} outcome, ddf must be {' or '.join(map(repr, methods))}.")
-        return self.ddf
-
-    @classmethod
-    def of(cls, **given: Any) -> Settings:
-        """Takes one value where a list is expected, None for a default, and choices in any case."""
-        defaults = {option.name: option.default for option in fields(cls)}
-        values = {name: value for name, value in given.items() if value is not None}
-        for name, value in values.items():
-            if defaults[name] == ():
-                values[name] = tuple(map(level_label, _one_or_more(value)))
-            elif name == "contrasts" and isinstance(value, Mapping):
-                values[name] = {str(key): item for key, item in value.items()}
-            elif name in ("visit", "at", "baseline", "trials", "exposure", "subgroup"):
-                values[name] = _one_label(name, value)
-            elif name == "event":
-                values[name] = level_label(value) if isinstance(value, bool) else _one_label(name, value)
-            elif name == "margin":
-                values[name] = _margin(value)
-            elif name == "where":
-                values[name] = _conditions(value)
-            elif name in ("unequal_variances", "overdispersion") and value not in (True, False):
-                raise InputError(f"{name} must be True or False, not {value!r}.")
-            elif name in CHOICES:
-                values[name] = None if str(value).lower() == "none" else str(value).lower()
-                if values[name] not in CHOICES[name]:
-                    raise InputError(f"{name} must be {' or '.join(map(repr, filter(None, CHOICES[name])))}.")
-        check_probability("The confidence level", values.get("level", cls.level), example=0.95)
-        values["family"] = _family(values)
-        settings = cls(**values)
-        if settings.has_visits and settings.family in ("binary", "count"):
-            raise InputError(WITH_VISITS)
-        for name in ("at", "covariance"):
-            if name in values and not settings.has_visits:
-                raise InputError(f"--{name} is for repeated visits: name their column with --visit, or give --visits.")
-        return settings
-
-
-def read_family(given: object) -> str:
-    name = str(given).lower()
-    if name in BY_FAMILY:
-        raise InputError(BY_FAMILY[name])
-    for family, others in FAMILIES.items():
-        if name in (family, *others):
-            return family
-    raise InputError(f"family must be {' or '.join(map(repr, FAMILIES))}, not {given!r}.")
-
-
-def _family(values: Mapping[str, Any]) -> str | None:
-    """As it is given, or as the other options imply."""
-    if "event" in values and "trials" in values:
-        raise InputError("With --trials the outcome is a number of events, so there is no label for --event to name.")
-    implied = {"event": "binary", "trials": "binary", "exposure": "count"}
-    said = {name: family for name, family in implied.items() if name in values}
-    if "family" in values:
-        said[f"family {values['family']}"] = read_family(values["family"])
-    if len(set(said.values())) > 1:
-        claims = " and ".join(f"--{name} is for a {family} outcome" for name, family in said.items())
-        raise InputError(f"The options disagree: {claims}.")
-    return next(iter(said.values()), None)
-
-
-def _margin(value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < abs(float(value)) < 1e100:
-        raise InputError(
-            f"The margin is the worst acceptable difference from the control, with its sign, so it is a number other "
-            f"than 0; {value!r} is not."
-        )
-    return float(value)
-
-
-def _one_label(name: str, value: Any) -> str:
-    if isinstance(value, bool) or len(_one_or_more(value)) != 1:
-        several = " For a column for each visit, give visits." if name == "visit" else ""
-        raise InputError(f"{name} takes one name or label, not {value!r}.{several}")
-    return level_label(_one_or_more(value)[0])
-
-
-def _one_or_more(value: Any) -> list[Any]:
-    return list(value) if hasattr(value, "__iter__") and not isinstance(value, str | bytes) else [value]
-
-
-def _conditions(where: object) -> dict[str, tuple[str, ...]]:
-    if not isinstance(where, Mapping) or not all(map(_one_or_more, where.values())):
-        raise InputError("Give where as a mapping from a column to the values to keep, such as {'month': [7, 12]}.")
-    return {
-        str(name): tuple("" if value is None else level_label(value).strip() for value in _one_or_more(values))
-        for name, values in where.items()
-    }
-
-
-def check_probability(name: str, value: object, example: float) -> None:
-    if not isinstance(value, float) or not 0 < value < 1:
-        raise InputError(f"{name} must lie between 0 and 1, as {example} does; {value!r} does not.")
+    def refuse_unused(self) -> None:
+        """As far as can be told without the family or the data."""
+        has_formula = self.formula is not None
+        self.refuse_unless(has_formula, FORMULA)
+        self.refuse_unless(not has_formula, ROLES, ARM_VARIANCES)
+        self.refuse_unless(not has_formula or self.adjust == "dunnett", CONTROLLED)
+        self.refuse_unless(self.has_visits, VISITS)

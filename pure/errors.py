@@ -1,4 +1,4 @@
-"""What the engine raises when it is given something that it cannot fit, and two checks of arguments."""
+"""What the engine raises when it cannot fit, the notes that callers must tell apart, and two checks of arguments."""
 
 from numbers import Integral
 
@@ -13,6 +13,18 @@ class FormulaError(ModelError):
 
 class NotOrthogonalError(ModelError):
     """The layout lacks the balance that an analysis by strata needs."""
+
+
+class AliasingNote(str):
+    """A fit's notes are plain text. These three are also known by their type."""
+
+
+class BoundaryNote(str):
+    pass
+
+
+class HugeVarianceNote(str):
+    pass
 
 
 def flag(name: str, value: object) -> bool:

@@ -8,7 +8,7 @@ import typer.main
 
 import ixtrial
 from ixtrial.cli import app
-from ixtrial.cli.options import trial_settings
+from ixtrial.cli.options import as_keywords
 from tests.trials import ROOT, partially_nested, trial, with_events, with_visits
 
 NAMES = {"I": "arm", "T": "therapist", "B": "batch", "C": "centre"}
@@ -55,7 +55,7 @@ def test_each_r_call_gives_ixtrials_estimate_and_standard_error(tmp_path):
         data = TRIALS[name].rename(columns=NAMES)
         data.to_csv(tmp_path / f"{at}.csv", index=False)
         program += PROGRAM.format(name=at, call=call)
-        given = trial_settings(command.make_context("analyse", ["unused", *flags]).params)
+        given = as_keywords(command.make_context("analyse", ["unused", *flags]).params)
         options = {
             flag: given[flag]
             for flag in (flag.removeprefix("--").removeprefix("no-") for flag in flags if flag[:2] == "--")

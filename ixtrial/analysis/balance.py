@@ -9,6 +9,7 @@ import pandas as pd
 from ixtrial import limits
 from ixtrial.engines.formulas import regression_formula
 from ixtrial.errors import listed
+from ixtrial.findings import Finding, note
 from ixtrial.model.model import Model
 from pure import ModelError
 from pure.entrances.structure import Structure, balanced_structure
@@ -19,7 +20,7 @@ class Balance:
     structure: Structure | None  # None where the analysis by strata does not apply
     cells: pd.MultiIndex  # those that the design calls for, empty ones included
     short_cells: pd.DataFrame  # a column for each factor, and the patients in the cell
-    notes: list[str]
+    notes: list[Finding]
 
 
 def check_balance(patients: pd.DataFrame, model: Model) -> Balance:
@@ -51,8 +52,11 @@ def check_balance(patients: pd.DataFrame, model: Model) -> Balance:
             structure = balanced_structure(regression_formula(model), patients, model.contrasts)
         except ModelError as error:
             cause = str(error).rstrip(".")
-    note = f"The design is not orthogonal: {cause}. The F tests by strata are withheld, and the results are REML's."
-    return Balance(structure, sizes.index, short_cells, [note] if cause else [])
+    withheld = note(
+        "not-orthogonal",
+        f"The design is not orthogonal: {cause}. The F tests by strata are withheld, and the results are REML's.",
+    )
+    return Balance(structure, sizes.index, short_cells, [withheld] if cause else [])
 
 
 def _cell_sizes(patients: pd.DataFrame, model: Model) -> pd.Series:

@@ -1,64 +1,117 @@
-"""The engine whose answer `analyse` reports. R's is first held against `pure`'s, which takes milliseconds."""
+"""The second step: the tables, from one engine. R's are first held against `pure`'s, which take milliseconds."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import pandas as pd
 
 import pure
-from ixtrial.analysis.cautions import refuse_inestimable_matrix
-from ixtrial.analysis.prepare import Plan
+from ixtrial.analysis.prepare import HOW_TO_SIMPLIFY, Prepared
+from ixtrial.analysis.requests import analysis_requests
 from ixtrial.engines.backends import choose_backend
-from ixtrial.engines.comparison.allowances import Units
 from ixtrial.engines.comparison.compare import compare, failures
 from ixtrial.engines.comparison.paper_call import default_criterion, default_failure, stopped_short
 from ixtrial.engines.comparison.quantities import quantities
 from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE
 from ixtrial.engines.request import Request
-from ixtrial.engines.runner import CONTEXTS, Runner, by_model, is_iterative, pure_runner, r_runner
-from ixtrial.errors import counted
+from ixtrial.engines.runner import CONTEXTS, Runner, by_model, is_iterative, is_linear, pure_runner, r_runner
+from ixtrial.errors import InputError, counted
+from ixtrial.findings import Finding, alarm, caution, note
+from pure.entrances.notes import AliasingNote, BoundaryNote, HugeVarianceNote
+
+NOT_CONVERGED = alarm("not-converged", "The fit did not converge: do not rely on these results.")
 
 
-@dataclass(frozen=True)
-class Engine:
+@dataclass(frozen=True, eq=False)
+class Fitted:
     backend: str
-    reason: str
+    reason: str  # for that backend
     runner: Runner
-    converged: bool
-    notes: list[str]
-    cautions: list[str] = field(default_factory=list)
+    requests: list[Request]
+    tables: dict[str, pd.DataFrame]
+    findings: list[Finding]
 
 
-def chosen_engine(plan: Plan, requests: list[Request], wanted: str) -> Engine:
-    rows, terms = len(plan.trial.rows), max(len((plan.subgroup or plan.model).random), 1)
-    work = rows * terms if plan.trial.visits else rows * terms**2 if plan.has_events else 0
-    backend, reason = choose_backend(wanted, len(plan.balance.cells), work)
-    ours = pure_runner(plan.trial.rows)
-    refuse_inestimable_matrix(plan, ours)
-    if backend == "pure":
-        return _pure(ours, requests, reason)
-    theirs = r_runner(plan.trial.rows, "tight")
-    tables = quantities(theirs, requests)
+def fit(prepared: Prepared) -> Fitted:
+    requests = [request for request in analysis_requests(prepared) if request.table != "random_effects"]
+    wanted, rows = prepared.settings.backend, prepared.trial.rows
+    backend, reason = choose_backend(wanted, len(prepared.balance.cells), _estimated_r_cost(prepared))
+    runner, findings = pure_runner(rows), list[Finding]()
+    refuse_inestimable_matrix(prepared, runner)
+    if backend == "r":
+        theirs = r_runner(rows, "tight")
+        objection, findings = _held_against_pure(prepared, runner, theirs, requests)
+        if objection and wanted == "auto":
+            backend, reason = "pure", f"because {objection}"
+        else:
+            runner = theirs
+    # Some of an engine's notes come only with the tables.
+    tables = runner.tables(requests)
+    if wanted == "r" and is_iterative(requests[0]):
+        findings += _on_the_default_optimiser(prepared, runner, requests)
+    findings += _on_convergence(runner, requests)
+    if backend == "r":
+        findings += [note("engine", f"R says: {text}") for text in runner.notes]
+    else:
+        findings += _notes_of_pure(runner)
+    return Fitted(backend, reason, runner, requests, tables, list(dict.fromkeys(findings)))
+
+
+def refuse_inestimable_matrix(prepared: Prepared, runner: Runner) -> None:
+    """A search that ends at a singular matrix has no results, and the next structure is the user's to choose."""
+    if (structure := prepared.model.residual.structure) is None:
+        return
     try:
-        differences = failures(compare(quantities(ours, requests), tables, _units(plan)))
+        if runner.fit(prepared.family.call(prepared.model).request("criterion", "criterion")).converged:
+            return
     except pure.ModelError:
-        return _r(plan, theirs, requests, reason, [])
+        pass
+    patients, visits = len(prepared.trial.patients), len(prepared.trial.visits.labels)
+    raise InputError(
+        f"The {structure} matrix of {visits} visits cannot be estimated from these {counted(patients, 'patient')}: its "
+        "fit does not converge, as happens when too few have some pair of visits, or when one visit's outcome follows "
+        f"from the others.{prepared.matrices.simpler} {HOW_TO_SIMPLIFY}"
+    )
+
+
+def _estimated_r_cost(prepared: Prepared) -> int:
+    model = prepared.subgroup or prepared.model
+    rows, terms = len(prepared.trial.rows), max(len(model.random), 1)
+    if not prepared.family.kind(model).is_linear:
+        return rows * terms**2
+    if model.residual.structure:
+        return rows * terms
+    return 0
+
+
+def _held_against_pure(
+    prepared: Prepared, ours: Runner, theirs: Runner, requests: list[Request]
+) -> tuple[str | None, list[Finding]]:
+    """Why `pure`'s answer is the better one, if it is; and what to say beside whichever is reported."""
+    in_r = quantities(theirs, requests)
+    try:
+        differences = failures(compare(quantities(ours, requests), in_r, prepared.units))
+    except pure.ModelError:
+        return None, []
     gaps = _gaps(ours, theirs, requests)
     if not ours.fit(requests[0]).converged:
-        return _r(plan, theirs, requests, reason, [])
+        return None, []
     if max(gaps, default=0) > CRITERION_TOLERANCE:
         cause = f"R stopped short of an optimum that pure found, with a criterion {max(gaps):.2g} higher"
-        if str(wanted).lower() == "auto":
-            return _pure(ours, requests, f"because {cause}")
-        return _r(plan, theirs, requests, reason, [f"{cause}. Use --backend pure, or verify."])
+        is_reported = prepared.settings.backend == "r"
+        return cause, [caution("r-stopped-short", f"{cause}. Use --backend pure, or verify.")] if is_reported else []
     if differences.empty or min(gaps, default=0) < -CRITERION_TOLERANCE:
-        return _r(plan, theirs, requests, reason, [])
-    caution = _difference_in_words(differences)
+        return None, []
+    row = differences.iloc[0]
+    difference = (
+        f"R and pure differ on {counted(len(differences), 'quantity', 'quantities')}: the {row['quantity']} of "
+        f"{row['term']} in {row['table']} is {row['reference']:.5g} from R and {row['pure']:.5g} from pure. Run verify "
+        "for the cause."
+    )
     # At one optimum, every cause that is known lies in lmerTest's numerical derivatives.
-    if str(wanted).lower() == "auto":
-        return _pure(ours, requests, "because its derivatives are exact, and R's results differ", [caution])
-    return _r(plan, theirs, requests, reason, [caution])
+    return "its derivatives are exact, and R's results differ", [caution("engines-differ", difference)]
 
 
 def _gaps(ours: Runner, theirs: Runner, requests: list[Request]) -> list[float]:
@@ -73,48 +126,42 @@ def _gaps(ours: Runner, theirs: Runner, requests: list[Request]) -> list[float]:
     return gaps
 
 
-def _difference_in_words(differences: pd.DataFrame) -> str:
-    row = differences.iloc[0]
-    return (
-        f"R and pure differ on {counted(len(differences), 'quantity', 'quantities')}: the {row['quantity']} of "
-        f"{row['term']} in {row['table']} is {row['reference']:.5g} from R and {row['pure']:.5g} from pure. Run verify "
-        "for the cause."
-    )
+def _on_the_default_optimiser(prepared: Prepared, tight: Runner, requests: list[Request]) -> Iterator[Finding]:
+    """It costs a further fit, so it is only for those who ask for R."""
+    default, main = r_runner(prepared.trial.rows, "default"), requests[0]
+    if failure := default_failure(default, [main]):
+        yield note("default-call-failed", failure)
+        return
+    if shortfall := stopped_short(default, tight, requests, prepared.units, 1 - prepared.settings.level):
+        yield note("default-call-stopped-short", f"{shortfall} The converged fit is the one reported.")
+    if default_criterion(default, tight, main) < tight.fit(main).criterion - CRITERION_TOLERANCE:
+        yield NOT_CONVERGED
+        yield note(
+            "default-call-better", "R's default optimiser found a better fit than the tight one. Use --backend pure."
+        )
+    call = "the paper's call" if is_linear(main) else "its default call"
+    for text in default.notes:
+        if text not in tight.notes:
+            yield note("engine", f"R says, of {call}: {text}")
 
 
-def _pure(runner: Runner, requests: list[Request], reason: str, cautions: list[str] | None = None) -> Engine:
-    # Some notes come only with the tables.
-    for request in requests:
-        runner.table(request)
-    notes = [note for note in runner.notes if not _is_said_better(note)]
-    return Engine("pure", reason, runner, runner.fit(requests[0]).converged, notes, cautions or [])
+def _on_convergence(runner: Runner, requests: list[Request]) -> Iterator[Finding]:
+    if not runner.fit(requests[0]).converged:
+        yield NOT_CONVERGED
+    if not all(runner.fit(request).converged for request in requests if request.table == "subgroups"):
+        yield caution(
+            "subgroups-not-converged", "The fit of the subgroups' model did not converge: do not rely on its results."
+        )
 
 
-def _is_said_better(note: str) -> bool:
-    """By `boundary_notes`, by a caution, or by the plan's note on an arm that is absent from a centre."""
-    if "Boundary (singular)" in note or "all but separate" in note:
-        return True
-    return note.startswith(f"{CONTEXTS['interactions']}Aliased")
+def _notes_of_pure(runner: Runner) -> Iterator[Finding]:
+    for remark, table in runner.remarks.items():
+        if not _is_said_better(remark, table):
+            yield note("engine", CONTEXTS.get(table, "") + remark)
 
 
-def _r(plan: Plan, tight: Runner, requests: list[Request], reason: str, cautions: list[str]) -> Engine:
-    """With notes on its fit, and on the fit by R's default optimiser."""
-    default, fit, notes = r_runner(plan.trial.rows, "default"), tight.fit(requests[0]), []
-    own = [f"R says: {note}" for note in tight.notes]
-    if not is_iterative(requests[0]):
-        return Engine("r", reason, tight, fit.converged, own, cautions)
-    if failure := default_failure(default, requests[:1]):
-        return Engine("r", reason, tight, fit.converged, [failure, *own], cautions)
-    if finding := stopped_short(default, tight, requests, _units(plan), 1 - plan.settings.level):
-        notes.append(f"{finding} The converged fit is the one reported.")
-    beaten = default_criterion(default, tight, requests[0]) < fit.criterion - CRITERION_TOLERANCE
-    if beaten:
-        notes.append("R's default optimiser found a better fit than the tight one. Use --backend pure.")
-    notes += own
-    call = "its default call" if plan.has_events else "the paper's call"
-    notes += [f"R says, of {call}: {note}" for note in default.notes if note not in tight.notes]
-    return Engine("r", reason, tight, fit.converged and not beaten, notes, cautions)
-
-
-def _units(plan: Plan) -> Units:
-    return Units(plan.trial.outcome_sd, of_a_link=plan.has_events)
+def _is_said_better(remark: str, table: str) -> bool:
+    """By the note on a variance at zero, by a caution, or by the note on an arm that is absent from a centre."""
+    if isinstance(remark, AliasingNote):
+        return table == "interactions"
+    return isinstance(remark, BoundaryNote | HugeVarianceNote)

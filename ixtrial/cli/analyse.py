@@ -6,15 +6,16 @@ from typing import Annotated, Any
 from typer import Option
 
 import ixtrial
-from ixtrial.cli.options import File, Force, also_taking, trial_options, trial_settings
+from ixtrial.cli.options import File, Force, as_keywords, taking
 from ixtrial.cli.printing import Format, FormatOption, print_result
+from ixtrial.engines.backends import start_r
 from ixtrial.output.terminal import tell
+from ixtrial.settings import Settings
 
 
-@also_taking(trial_options)
+@taking(Settings.declared("analyse"))
 def analyse(
     file: File,
-    backend: Annotated[str, Option(metavar="auto|pure|r", help="The engine; auto is R where it works.")] = "auto",
     report: Annotated[Path | None, Option(metavar="FILE", help="Write an HTML report with plots.")] = None,
     tables: Annotated[Path | None, Option(metavar="DIR", help="Write every table as CSV.")] = None,
     write_plan: Annotated[
@@ -25,6 +26,8 @@ def analyse(
     **options: Any,
 ) -> None:
     """Analyse a trial by multistratum ANOVA and REML, or by a logistic or Poisson model."""
+    if options["backend"].lower() != "pure":
+        start_r()
     from ixtrial.output import files
     from ixtrial.report.analysis import TABLE_FILES
 
@@ -36,7 +39,7 @@ def analyse(
             raise ixtrial.InputError("--report and --write-plan name the same file; give each its own.")
     if tables:
         files.check_folder(tables, TABLE_FILES, force, keep=[file, options["codebook"] or file])
-    result = ixtrial.analyse(file, backend=backend, **trial_settings(options))
+    result = ixtrial.analyse(file, **as_keywords(options))
     if tables:
         tell(f"Wrote {result.save_tables(tables, overwrite=force)}.")
     if report:

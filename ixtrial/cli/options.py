@@ -1,13 +1,15 @@
-"""Options that several subcommands share, declared once."""
+"""Flags: those that several subcommands share, those made from declared options, and how their values are read."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from fractions import Fraction
-from typing import Annotated, Any
+from typing import Annotated, Any, get_origin
 
 from typer import Argument, Option
 
+from ixtrial import options as declaring
 from ixtrial.errors import InputError
+from ixtrial.settings import CONDITIONS, WEIGHTS, Settings
 
 Command = Callable[..., None]
 
@@ -17,124 +19,52 @@ Force = Annotated[bool, Option("--force", help="Replace output that already exis
 
 def also_taking(shared: Command) -> Callable[[Command], Command]:
     """Give a command the options that `shared` declares; they arrive in its **keywords."""
+    return _extended_by(list(inspect.signature(shared).parameters.values()))
 
+
+def taking(options: Mapping[str, declaring.Option]) -> Callable[[Command], Command]:
+    """Give a command a flag for each option. They arrive in its **keywords, for `as_keywords` to read."""
+    return _extended_by([_flag(option) for option in options.values()])
+
+
+def _extended_by(added: list[inspect.Parameter]) -> Callable[[Command], Command]:
     def extend(command: Command) -> Command:
         own = inspect.signature(command)
         named = [parameter for parameter in own.parameters.values() if parameter.kind is not parameter.VAR_KEYWORD]
-        added = inspect.signature(shared).parameters.values()
         command.__signature__ = own.replace(parameters=[*named, *added])  # type: ignore[attr-defined]
-        command.__annotations__ |= shared.__annotations__
+        command.__annotations__ |= {parameter.name: parameter.annotation for parameter in added}
         return command
 
     return extend
 
 
-def _column(role: str, *flags: str) -> Any:
-    return Option(*flags, metavar="COLUMN", help=role)
+def _flag(option: declaring.Option) -> inspect.Parameter:
+    form = option.form
+    repeats = get_origin(form.flag_type) is list
+    text = f"{option.help} Repeat it for more." if repeats else option.help
+    flag = Option(*option.every_flag, metavar=option.metavar or form.metavar, help=text)
+    return inspect.Parameter(
+        option.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=None if repeats else option.default,
+        annotation=Annotated[form.flag_type | None, flag],
+    )
 
 
-def trial_options(
-    *,
-    outcome: Annotated[str | None, _column("The outcome. A role left out is recognised by its name.")] = None,
-    intervention: Annotated[list[str] | None, _column("The intervention; repeat it for several factors.")] = None,
-    therapist: Annotated[str | None, _column("The therapist or surgeon, or 'none'.")] = None,
-    batch: Annotated[str | None, _column("The batch (time block), or 'none'.")] = None,
-    centre: Annotated[
-        str | None, _column("The centre, site or investigator, or 'none'.", "--centre", "--center")
-    ] = None,
-    patient: Annotated[str | None, _column("The patient identifier, checked for repeats, or 'none'.")] = None,
-    covariates: Annotated[
-        list[str] | None, _column("A baseline covariate; repeat it for more.", "--covariate", "--covariates")
-    ] = None,
-    categorical: Annotated[list[str] | None, _column("A covariate whose numbers are codes for categories.")] = None,
-    shared_therapists: Annotated[
-        str | None, Option(metavar="same|different", help="Whether a therapist label in two centres is one person.")
-    ] = None,
-    where: Annotated[
-        list[str] | None,
-        Option(metavar="COLUMN=VALUE", help="Keep these rows: a visit or a population. Repeat it for more."),
-    ] = None,
-    visit: Annotated[str | None, _column("The visit, in data with a row for each: all are analysed.")] = None,
-    visits: Annotated[
-        list[str] | None, _column("One visit's outcome, in wide data; or with --visit, one label. Repeat it, in order.")
-    ] = None,
-    at: Annotated[str | None, Option(metavar="VISIT", help="The primary visit; the last by default.")] = None,
-    baseline: Annotated[
-        str | None, Option(metavar="COLUMN|VISIT", help="The outcome before treatment, with a slope for each visit.")
-    ] = None,
-    covariance: Annotated[
-        str | None,
-        Option(metavar="STRUCTURE", help="Of the visits: us (the default), cs, csh, ar1, ar1h, toep, toeph."),
-    ] = None,
-    family: Annotated[
-        str | None, Option(metavar="continuous|binary|count", help="The outcome's kind. Two text labels are binary.")
-    ] = None,
-    event: Annotated[
-        str | None, Option(metavar="LABEL", help="The label of a binary outcome that is the event.")
-    ] = None,
-    trials: Annotated[str | None, _column("The totals, where the outcome is a number of events out of those.")] = None,
-    exposure: Annotated[str | None, _column("The time at risk, for a count.")] = None,
-    overdispersion: Annotated[
-        bool | None,
-        Option(
-            "--overdispersion/--no-overdispersion",
-            help="Allow for extra variation in counts or tallies; by default, if a test finds it.",
-        ),
-    ] = None,
-    fixed: Annotated[
-        list[str] | None,
-        Option(metavar="centre|batch", help="Take it as fixed, not random: if there are few, or the plan says so."),
-    ] = None,
-    unequal_variances: Annotated[
-        bool | None,
-        Option(
-            "--unequal-variances/--equal-variances",
-            help="A residual variance for each arm; by default only if an arm has no therapist.",
-        ),
-    ] = None,
-    control: Annotated[
-        list[str] | None,
-        Option(metavar="LABEL", help="The reference arm, to subtract or divide by; the last by default."),
-    ] = None,
-    contrasts: Annotated[
-        list[str] | None, Option("--contrast", metavar="NAME=WEIGHTS", help="A contrast, such as 'A vs B=1,-1,0'.")
-    ] = None,
-    level: Annotated[float, Option(help="The confidence level.")] = 0.95,
-    adjust: Annotated[
-        str | None, Option(metavar="METHOD", help="For several comparisons: tukey, dunnett, bonferroni or holm.")
-    ] = None,
-    ddf: Annotated[
-        str,
-        Option(
-            metavar="METHOD",
-            help="satterthwaite, kenward-roger, kenward-roger-sas or kenward-roger-sas-linear. For events: design "
-            "(their default) or asymptotic.",
-        ),
-    ] = "satterthwaite",
-    margin: Annotated[
-        float | None,
-        Option(
-            help="For non-inferiority: the worst acceptable difference (or log ratio) from --control, with its sign."
-        ),
-    ] = None,
-    subgroup: Annotated[str | None, _column("A baseline factor: test its interaction with the intervention.")] = None,
-    sheet: Annotated[
-        str | None, Option(metavar="NAME", help="The sheet, data frame or member: a name, or from 1.")
-    ] = None,
-    encoding: Annotated[str | None, Option(metavar="NAME", help="The text encoding, if it is misjudged.")] = None,
-    decimal: Annotated[str | None, Option(metavar=".|,", help="The decimal mark, if it is ambiguous.")] = None,
-    missing: Annotated[list[str] | None, Option(metavar="CODE", help="A code for missing, such as -99.")] = None,
-    not_missing: Annotated[list[str] | None, Option(metavar="LABEL", help="A label, such as NA, to keep.")] = None,
-    codebook: Annotated[
-        str | None, Option(metavar="FILE", help="The codebook.csv from randomise, to decode a REDCap export.")
-    ] = None,
-) -> None:
-    """Those of `analyse` and `verify`."""
+def as_keywords(flags: dict[str, Any]) -> dict[str, Any]:
+    """The options that are tables are written on the command line as NAME=VALUE."""
+    readers = {CONDITIONS: conditions, WEIGHTS: _contrasts}
+    keywords = dict(flags)
+    for name, option in Settings.declared().items():
+        if option.form in readers and flags.get(name):
+            keywords[name] = readers[option.form](flags[name])
+    return keywords
 
 
-def trial_settings(options: dict[str, Any]) -> dict[str, Any]:
-    weights = {name: numbers(text) for name, text in assignments(options["contrasts"], "--contrast").items()}
-    return options | {"contrasts": weights or None, "where": conditions(options["where"])}
+def _contrasts(items: list[str]) -> dict[str, Any]:
+    """Weights; or, for a formula, the name of a coding."""
+    given = assignments(items, "--contrast")
+    return {name: text if text[:1].isalpha() else numbers(text) for name, text in given.items()}
 
 
 def conditions(items: list[str] | None) -> dict[str, list[str]]:

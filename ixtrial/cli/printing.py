@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from ixtrial.output.document import Document, Section
-from ixtrial.output.result import Result
+from ixtrial.output.result import Result, document_of, main_table_of
 from ixtrial.output.terminal import tell
 
 if TYPE_CHECKING:
@@ -30,13 +30,13 @@ def print_result(result: Result, form: Format) -> None:
     if form is Format.json:
         print(records.as_json(result.to_dict()))
     elif form is Format.csv:
-        print_table(result._main_table(), form)
+        print_table(main_table_of(result), form)
         for note in (*getattr(result, "findings", ()), *getattr(result, "notes", ())):
             tell(f"Note: {note}")
     elif form is Format.markdown:
         sys.stdout.buffer.write(result.to_markdown().encode(errors="backslashreplace"))
     else:
-        text.show(result._document())
+        text.show(document_of(result))
 
 
 def print_table(rows: "pd.DataFrame", form: Format) -> None:

@@ -33,6 +33,7 @@ def run(
     verified.
     """
     from ixtrial.plans import folder
+    from ixtrial.plans.trial_run import faults_in_drawing
 
     if out:
         folder.check_replaceable(out, force, keep=[data])
@@ -43,7 +44,7 @@ def run(
     if out:
         tell(f"Wrote {out / folder.PAGE} and {out / folder.WORD}. Keep this SHA-256 of the folder apart from it:")
         tell(folder.sha256((out / folder.CHECKSUMS).read_bytes()))
-    undrawn = result._contents.faults_in_drawing if out else []
+    undrawn = faults_in_drawing(result) if out else []
     for fault in undrawn:
         tell(f"Warning: {fault}")
     if result.verdict == "disagree":

@@ -7,16 +7,18 @@ import typer
 from typer import Argument, Option
 
 import ixtrial
-from ixtrial.cli.options import File, Force, also_taking, assignments, conditions, trial_options, trial_settings
+from ixtrial.cli.options import File, Force, as_keywords, taking
 from ixtrial.cli.printing import Format, FormatOption, print_result
 from ixtrial.cli.status import Status
+from ixtrial.engines.backends import start_r
 from ixtrial.output.document import Code, Document, Facts, Lead, Section
 from ixtrial.output.terminal import tell
+from ixtrial.settings import Settings
 
 VERDICTS = {"agree": Status.DONE, "disagree": Status.DISAGREED, "inconclusive": Status.NOT_CHECKED}
 
 
-@also_taking(trial_options)
+@taking(Settings.declared("verify"))
 def verify(
     file: File,
     against: Annotated[
@@ -31,19 +33,6 @@ def verify(
         Path | None, Option(metavar="FILE", help="Only write an empty form for the figures that --against reads.")
     ] = None,
     alpha: Annotated[float, Option(help="The level at which a conclusion must not change.")] = 0.05,
-    formula: Annotated[
-        str | None, Option(help="Any aov, lmer or glmer model, in place of the roles; --contrast then takes NAME=sum.")
-    ] = None,
-    reml: Annotated[bool, Option("--reml/--ml", help="How to fit --formula.")] = True,
-    weights: Annotated[str | None, Option(metavar="COLUMN", help="Weights for --formula.")] = None,
-    offset: Annotated[str | None, Option(metavar="COLUMN", help="An offset for --formula.")] = None,
-    residual: Annotated[
-        str | None, Option(metavar="TEXT", help="For --formula: 'by(arm)', 'us(visit | patient)' and the like.")
-    ] = None,
-    link: Annotated[
-        str | None, Option(metavar="logit|probit|cloglog", help="For --formula with --family binary.")
-    ] = None,
-    nagq: Annotated[int | None, Option(help="Quadrature points, for --formula with one scalar random term.")] = None,
     also: Annotated[
         list[str] | None,
         Option(metavar="TABLE", help="A further table to compare, such as confint or 'trends(arm, time)'. Repeat it."),
@@ -53,27 +42,22 @@ def verify(
     **options: Any,
 ) -> None:
     """Produce the analysis twice, independently, and compare every quantity."""
+    if against == ["r"] and not template:
+        start_r()
     from ixtrial.output import files, spreadsheet
-    from ixtrial.settings import Settings
     from ixtrial.verification import evidence
     from ixtrial.verification.verify import blank_form, make_job
 
-    if formula is None:
-        options = trial_settings(options)
-    else:
-        options["contrasts"] = assignments(options["contrasts"], "--contrast")
-        options["where"] = conditions(options["where"])
-    given: dict[str, Any] = {"reml": reml, "weights": weights, "offset": offset, "residual": residual}
-    given |= {"link": link, "nagq": nagq}
+    options = as_keywords(options)
     if template:
         files.check_free(template, force, keep=[file])
-        job = make_job(file, Settings.of(**options), formula, **given)
+        job = make_job(file, Settings.of(**options))
         files.write_file(template, spreadsheet.as_csv(blank_form(job, also or ())), force)
         tell(f"Wrote {template}. Fill in the values that you have, then give it as --against.")
         return
     if out:
         files.check_folder(out, evidence.NAMES, force, keep=[file, *against])
-    check = ixtrial.verify(file, against=against, alpha=alpha, formula=formula, also=also or (), **given, **options)
+    check = ixtrial.verify(file, against=against, alpha=alpha, also=also or (), **options)
     if out:
         check.save(out, overwrite=force)
     print_result(check, form)

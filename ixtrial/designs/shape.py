@@ -20,6 +20,7 @@ from ixtrial.designs.design import Design, has_roster
 from ixtrial.designs.levels import size
 from ixtrial.designs.roster import Roster, treated_arms
 from ixtrial.designs.systematic import design_roles, systematic_design
+from ixtrial.families import DEFAULT
 from ixtrial.model.choice import dictated_model
 from ixtrial.model.model import Model, Term
 from ixtrial.model.strata import model_structure
@@ -104,5 +105,5 @@ def _miniature(
         therapists *= 2 ** len(factors)
     design = Design(dict.fromkeys(factors, 2), has_therapists and therapists, replicates, batches, centres, nested)
     rows = systematic_design(design).astype("category")
-    model = dictated_model(rows, design_roles(design, fixed))
+    model = dictated_model(rows, design_roles(design, fixed), DEFAULT)
     return model, model_structure(rows, model)

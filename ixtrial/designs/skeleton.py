@@ -14,6 +14,7 @@ from ixtrial.designs.systematic import as_patients, design_roles, planned_cells
 from ixtrial.designs.unevenness import losses, losses_in_words, uneven_sections
 from ixtrial.engines.formulas import aov_formula, backticked, regression_formula
 from ixtrial.errors import InputError, listed
+from ixtrial.families import DEFAULT
 from ixtrial.model.choice import dictated_model
 from ixtrial.model.model import Model
 from ixtrial.output.document import Block, Bullets, Code, Document, Facts, Lead, Section
@@ -50,8 +51,8 @@ class Skeleton(Result):
         self.losses: pd.DataFrame = losses(design)
         if not self.orthogonal:
             roles = design_roles(design)
-            self._model = dictated_model(as_patients(*planned_cells(design), roles), roles)
-        self.notes: list[str] = list(self._model.notes)
+            self._model = dictated_model(as_patients(*planned_cells(design), roles), roles, DEFAULT)
+        self.notes: list[str] = [finding.text for finding in self._model.notes]
         if not self.orthogonal:
             self.notes += losses_in_words(design)
         elif dependent := [self._structure.names[at] for at in self._structure.dependent]:

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from ixtrial.errors import CannotCheck, InputError
+from ixtrial.errors import CannotCheck
 from ixtrial.output.progress import working
 
 # R's aov decomposes a matrix with a column for each cell, so its time grows with the cube of their number.
 CELLS_FOR_R = 2_500
-# R takes up to half a minute at this much work: with visits, the rows times the random terms; with events, times
-# their square.
+# R takes up to half a minute at this much work, as `analysis.fit` estimates it.
 WORK_FOR_R = 10_000
+
+
+def start_r() -> None:
+    """Without waiting for it, so that R loads its packages while Python loads its own and reads the data."""
+    from bridge.runtime import session
+
+    session.start()
 
 
 def r_problem() -> str | None:
@@ -23,9 +29,6 @@ def r_problem() -> str | None:
 
 def choose_backend(backend: str, cells: int, work: int = 0) -> tuple[str, str]:
     """Gives "pure" or "r", and the reason."""
-    backend = str(backend).lower()
-    if backend not in ("auto", "pure", "r"):
-        raise InputError(f"The backend must be 'auto', 'pure' or 'r', not {backend!r}.")
     if backend == "pure":
         return "pure", "as asked"
     if backend == "auto" and cells > CELLS_FOR_R:

@@ -5,6 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+# The columns of the engines' tables of tests.
+T_TEST = ["term", "estimate", "std_error", "df", "statistic", "p_value", "conf_low", "conf_high"]
+F_TEST = ["term", "num_df", "den_df", "statistic", "p_value"]
+
 
 @dataclass(frozen=True)
 class Request:

@@ -4,29 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import combinations, permutations
+from typing import Protocol
 
 import pandas as pd
 
 from ixtrial.data.columns.roles import Roles
-from ixtrial.data.patients.outcome import is_uniform_within
 from ixtrial.errors import InputError, listed
+from ixtrial.findings import Finding, note
 from ixtrial.model.model import Model, RandomTerm, Residual, Term
 from ixtrial.model.strata import error_strata, partition
 from ixtrial.model.visits import with_visits
 from pure.entrances.structure import Factor
 
-COMPLETE_SEPARATION = (
-    "There is complete separation: in each arm, every patient had the event or none did. The odds ratio then has no "
-    "finite estimate, and no Wald test or interval. Report the counts, with an exact test."
-)
+
+class Variation(Protocol):
+    """What the choice of a model needs to know of the outcome's family."""
+
+    has_residual: bool
+
+    def informative(self, patients: pd.DataFrame, roles: Roles, groups: Sequence[str]) -> pd.DataFrame: ...
+
+    def rows_can_vary(self, rows: pd.DataFrame, roles: Roles) -> bool: ...
 
 
 def dictated_model(
     patients: pd.DataFrame,
     roles: Roles,
+    family: Variation,
     unequal_variances: bool | None = None,
     structure: str = "us",
-    family: str = "continuous",
 ) -> Model:
     """The one choice of model, for data and for planned trials.
 
@@ -36,25 +42,16 @@ def dictated_model(
     effects = [term for size in range(1, len(arms) + 1) for term in combinations(arms, size)]
     nested = _are_therapists_nested(patients, roles)
     blocks, block_notes = _fixed_blocks(patients, roles)
-    if family != "continuous":
-        if unequal_variances:
-            raise InputError(
-                f"A {family} outcome has no residual variance, so there is no use for --unequal-variances."
-            )
-        # An arm with no events, or nothing but events, says nothing about any variance.
-        patients = patients[~is_uniform_within(patients, roles, family, list(arms))]
-        if patients.empty:
-            raise InputError(COMPLETE_SEPARATION)
+    patients = family.informative(patients, roles, arms)
     random, random_notes = _random_terms(patients, roles, effects, family)
     # A therapist's effect is not all that an untreated arm lacks: its patients' own spread is apt to differ too.
-    by_arm = bool(roles.treated) and family == "continuous" if unequal_variances is None else unequal_variances
-    has_strata = bool(random) and family == "continuous" and not (by_arm or roles.treated or roles.fixed)
+    by_arm = bool(roles.treated) and family.has_residual if unequal_variances is None else unequal_variances
+    has_strata = bool(random) and family.has_residual and not (by_arm or roles.treated or roles.fixed)
     model = Model(
         roles,
         fixed=(*effects, *((name,) for name in (*blocks, *roles.covariates))),
         random=tuple(random),
         residual=Residual(arms if by_arm else ()),
-        family=family,
         nested=nested,
         strata=error_strata(patients, roles, effects, [term.group for term in random]) if has_strata else (),
         notes=(*block_notes, *random_notes),
@@ -65,11 +62,6 @@ def dictated_model(
 def rows_of(patients: pd.DataFrame, among: str | None) -> pd.DataFrame:
     """The patients to whom a random term applies."""
     return patients if among is None else patients[patients[among] == 1]
-
-
-def rows_can_vary(patients: pd.DataFrame, roles: Roles, family: str) -> bool:
-    """Whether a row can vary more than its family allows, so that an effect for each row has a variance to estimate."""
-    return family == "count" or (roles.trials is not None and patients[roles.trials].max() > 1)
 
 
 def _are_therapists_nested(patients: pd.DataFrame, roles: Roles) -> bool:
@@ -85,17 +77,21 @@ def _are_therapists_nested(patients: pd.DataFrame, roles: Roles) -> bool:
     return therapists.is_finer_than(treatments)
 
 
-def _fixed_blocks(patients: pd.DataFrame, roles: Roles) -> tuple[Sequence[str], list[str]]:
+def _fixed_blocks(patients: pd.DataFrame, roles: Roles) -> tuple[Sequence[str], list[Finding]]:
     """The fixed centre and batch, less one whose effects are among the other's."""
     for coarse, fine in permutations(roles.fixed, 2):
         if partition(patients, (fine,)).is_finer_than(partition(patients, (coarse,))):
-            return [fine], [f"Each {fine} lies within one {coarse}, so the fixed effects of {fine} cover both."]
+            return [fine], [
+                note(
+                    "nested-blocks", f"Each {fine} lies within one {coarse}, so the fixed effects of {fine} cover both."
+                )
+            ]
     return roles.fixed, []
 
 
 def _random_terms(
-    patients: pd.DataFrame, roles: Roles, effects: Sequence[Term], family: str
-) -> tuple[list[RandomTerm], list[str]]:
+    patients: pd.DataFrame, roles: Roles, effects: Sequence[Term], family: Variation
+) -> tuple[list[RandomTerm], list[Finding]]:
     """Each candidate that the data can tell from the fixed effects, the residual and the terms before it."""
     kept: dict[RandomTerm, Factor] = {}
     notes, confounded, absorbed = [], [], []
@@ -120,15 +116,24 @@ def _random_terms(
         elif not is_therapists and any(partition(rows, other).is_equivalent_to(grouping) for other in all_fixed):
             # It is an interaction of fixed factors under another name.
             continue
-        elif grouping.levels == len(rows) and not rows_can_vary(rows, roles, family):
-            fate = "the residual and is pooled with it" if family == "continuous" else "chance and is left out"
-            notes.append(f"With one patient a cell, {term.name} cannot be told from {fate}.")
+        elif grouping.levels == len(rows) and not family.rows_can_vary(rows, roles):
+            fate = "the residual and is pooled with it" if family.has_residual else "chance and is left out"
+            notes.append(
+                note("one-patient-a-cell", f"With one patient a cell, {term.name} cannot be told from {fate}.")
+            )
         else:
             kept[term] = grouping
     if confounded:
-        notes.append(f"Terms that group patients alike share one variance: {listed(confounded)}.")
+        notes.append(
+            note("shared-variance", f"Terms that group patients alike share one variance: {listed(confounded)}.")
+        )
     if absorbed:
-        notes.append(f"Some random terms are taken up by fixed effects, and have no variance: {listed(absorbed)}.")
+        notes.append(
+            note(
+                "absorbed-terms",
+                f"Some random terms are taken up by fixed effects, and have no variance: {listed(absorbed)}.",
+            )
+        )
     return list(kept), notes
 
 

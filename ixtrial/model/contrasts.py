@@ -25,8 +25,6 @@ def choose_contrasts(
 
     The user's weights follow the order `as_read`, which naming a control does not disturb.
     """
-    if given is not None and not isinstance(given, Mapping):
-        raise InputError("Give contrasts as a mapping from a name to its weights, such as {'A vs B': [1, -1, 0]}.")
     given = given or {}
     if not (given and all(name in levels and isinstance(given[name], Mapping) for name in given)):
         wide = [name for name in levels if len(levels[name]) > 2] or list(levels)

@@ -1,10 +1,11 @@
-"""A model as a value: its fixed terms, random terms, residual structure and family."""
+"""A model as a value: its fixed terms, its random terms and its residual structure."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 from ixtrial.data.columns.roles import Roles
+from ixtrial.findings import Finding
 
 # The columns that a term joins.
 Term = tuple[str, ...]
@@ -35,16 +36,24 @@ class Residual:
 
 
 @dataclass(frozen=True)
+class Dispersion:
+    is_allowed_for: bool
+    term: str | None = None  # the random term with an effect for each row, if that is the means
+    rival: Model | None = None  # the model that was not chosen, if the data chose
+    can_be_seen: bool = True
+
+
+@dataclass(frozen=True)
 class Model:
     roles: Roles
     fixed: tuple[Term, ...]  # the interventions' effects first
     random: tuple[RandomTerm, ...]
     residual: Residual = Residual()
-    family: str = "continuous"  # or "binary" or "count"
     overdispersed: bool = False  # whether counts are negative binomial
+    dispersion: Dispersion | None = None  # where rows can vary more than their family allows
     nested: bool = False  # each therapist delivers one intervention only
     strata: tuple[Term, ...] = ()  # of the analysis of variance, in the order that R's Error() needs, if it has one
-    notes: tuple[str, ...] = ()  # why terms were left out
+    notes: tuple[Finding, ...] = ()  # why terms were left out
     subgroup: str | None = None  # a factor that is crossed with the interventions
 
     @property
@@ -59,6 +68,17 @@ class Model:
     @property
     def therapist_terms(self) -> list[str]:
         return [term.name for term in self.random if self.roles.therapist in term.group]
+
+    @property
+    def random_roles(self) -> list[str]:
+        columns = {"therapist": self.roles.therapist, "centre": self.roles.centre, "batch": self.roles.batch}
+        return [role for role, column in columns.items() if any(column in group for group in self.groups)]
+
+    @property
+    def intraclass_by(self) -> Term:
+        """The factors between whose levels the intraclass correlation can differ."""
+        arms = self.roles.interventions if self.residual.by or self.roles.treated else ()
+        return (*arms, self.roles.visit) if self.roles.visit else arms
 
     @property
     def contrasts(self) -> dict[str, str]:

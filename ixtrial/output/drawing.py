@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ixtrial.errors import InputError
 from ixtrial.output.files import PathLike, write_file
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMS = ("svg", "png")
+# In inches: a plot that shares the width of a page with another, and one that fills it.
+NARROW, WIDE = (4.4, 3.2), (9, 3)
 BLUE, ORANGE, GREY, INK = "#1f5fa8", "#c77700", "#8894a4", "#1c2430"
 COLOURS = [BLUE, ORANGE, "#1b7f4b", "#8e44ad", "#c0302b", "#0f8b99", INK, GREY]
 STYLE = {
@@ -34,6 +36,11 @@ STYLE = {
 }
 
 
+def dots(count: int) -> dict[str, Any]:
+    """The look of a scatter plot. Thousands of points would make an SVG file slow to open."""
+    return {"s": 7, "color": BLUE, "alpha": 0.45, "lw": 0, "rasterized": count > 5_000}
+
+
 def shortened(label: str, most: int = 22) -> str:
     label = harmless(label)
     return label if len(label) <= most else label[: most - 1] + "…"
@@ -42,7 +49,7 @@ def shortened(label: str, most: int = 22) -> str:
 @dataclass(frozen=True)
 class Drawing:
     draw: Callable[[Figure], None]
-    inches: tuple[float, float] = (4.4, 3.2)
+    inches: tuple[float, float] = NARROW
     _rendered: dict[str, bytes] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def svg(self) -> str:

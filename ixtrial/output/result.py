@@ -40,3 +40,12 @@ class Result(ABC):
         import pandas as pd
 
         return pd.json_normalize(self.to_dict())
+
+
+def document_of(result: Result) -> Document:
+    """It is no public method, since that would promise a `Document` for ever."""
+    return result._document()  # noqa: SLF001
+
+
+def main_table_of(result: Result) -> pd.DataFrame:
+    return result._main_table()  # noqa: SLF001

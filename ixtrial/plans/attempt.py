@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import bridge
 import pure
+from ixtrial.analysis.summarise import Summary
 from ixtrial.errors import CannotCheck, InputError
 from ixtrial.output.document import Figure, Lead, Section
 from ixtrial.output.drawing import FORMS
-from ixtrial.pipeline import analyse
-from ixtrial.plans.problems import for_a_plan
+from ixtrial.pipeline import carry_out
 from ixtrial.plans.task import Task
-from ixtrial.report.analysis import Analysis
-from ixtrial.verification.verification import Verification
-from ixtrial.verification.verify import verify
+from ixtrial.report.sections import document
+from ixtrial.verification.evidence import Evidence
+from ixtrial.verification.verify import evidence_of
 
 NOT_CHECKED = "not checked"
 
@@ -33,27 +33,27 @@ class Pages(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Attempt:
     task: Task
-    analysis: Analysis | None = None
-    verification: Verification | None = None
+    summary: Summary | None = None
+    evidence: Evidence | None = None
     cause: str | None = None  # of there being no analysis, or else no verification
 
     @property
     def verdict(self) -> str:
-        return self.verification.verdict if self.verification else NOT_CHECKED
+        return self.evidence.record["verdict"] if self.evidence else NOT_CHECKED
 
     @cached_property
     def pages(self) -> Pages:
         """Drawn now, and not as the report is written, so that a fault costs only this analysis's plots."""
-        if self.analysis is None:
+        if self.summary is None:
             return Pages([Section("", [Lead(f"This analysis failed. {self.cause}", "bad")])])
         try:
-            sections = self.analysis._full_document().sections
+            sections = document(self.summary, in_full=True).sections
             figures = [block for section in sections for block in section.blocks if isinstance(block, Figure)]
             for figure, form in product(figures, FORMS):
                 figure.drawing.render(form)
         except Exception as error:
             fault = f"The methods and plots of {self.task.name} could not be made. {_cause(error)}"
-            opening, *rest = self.analysis._document().sections
+            opening, *rest = document(self.summary).sections
             return Pages([replace(opening, blocks=[Lead(fault, "bad"), *opening.blocks]), *rest], fault)
         return Pages(sections)
 
@@ -61,20 +61,22 @@ class Attempt:
 def attempt(task: Task, backend: str, is_verified: bool) -> Attempt:
     # Verification fits everything in R, which "auto" would have done already.
     spares_r = is_verified and backend == "auto"
+    # The task's source is decoded already.
+    settings = replace(task.settings, codebook=None, backend="pure" if spares_r else backend)
     try:
-        analysis = analyse(task.source, backend="pure" if spares_r else backend, **task.options)
+        summary = carry_out(task.source, settings)
         # Results that cannot be put into words would otherwise stop the whole report.
-        analysis._document()
+        document(summary)
     except Exception as error:
         return Attempt(task, cause=_cause(error))
     if spares_r:
-        analysis._backend_reason = "whose results the verification holds against R's"
+        summary = replace(summary, reason="whose results the verification holds against R's")
     if not is_verified:
-        return Attempt(task, analysis)
+        return Attempt(task, summary)
     try:
-        return Attempt(task, analysis, verify(task.source, **task.options))
+        return Attempt(task, summary, evidence_of(task.source, settings))
     except Exception as error:
-        return Attempt(task, analysis, cause=_cause(error))
+        return Attempt(task, summary, cause=_cause(error))
 
 
 def overall_verdict(verdicts: list[str]) -> str:
@@ -86,5 +88,5 @@ def overall_verdict(verdicts: list[str]) -> str:
 def _cause(error: Exception) -> str:
     message = " ".join(str(error).splitlines())
     if isinstance(error, InputError | CannotCheck | pure.ModelError | bridge.ModelError | bridge.RUnavailable):
-        return for_a_plan(message)
+        return message
     return f"A fault in ixtrial: {type(error).__name__}: {message}. ixtrial analyse shows its traceback."

@@ -15,7 +15,6 @@ from ixtrial.plans import baseline, flow, results
 from ixtrial.plans.attempt import Attempt, overall_verdict
 from ixtrial.plans.cohort import Cohort
 from ixtrial.plans.plan_file import PlanFile
-from ixtrial.plans.problems import for_a_plan
 from ixtrial.plans.shuffle import BANNER
 
 
@@ -53,10 +52,10 @@ def gather(
     cohorts = [Cohort(each.task) for each in attempts]
     for cohort, each in zip(cohorts, attempts, strict=True):
         try:
-            rows += list(flow.flow_rows(cohort, each.analysis))
+            rows += list(flow.flow_rows(cohort, each.summary))
             flow_notes += flow.limits_of_the_file(cohort)
         except InputError as error:
-            flow_notes.append(f"The patients of {each.task.name} could not be counted. {for_a_plan(str(error))}")
+            flow_notes.append(f"The patients of {each.task.name} could not be counted. {error}")
     tables = {
         "results": results.results_table(attempts),
         "subgroup_tests": results.subgroup_table(attempts),
@@ -65,16 +64,16 @@ def gather(
         "providers": pd.DataFrame(columns=flow.PROVIDERS),
         "baseline": pd.DataFrame(columns=baseline.COLUMNS),
     }
-    cohort, primary = cohorts[0], attempts[0].analysis
+    cohort, primary = cohorts[0], attempts[0].summary
     try:
         tables["providers"] = flow.provider_table(cohort, primary)
     except InputError as error:
-        flow_notes.append(f"The therapists and centres could not be counted. {for_a_plan(str(error))}")
+        flow_notes.append(f"The therapists and centres could not be counted. {error}")
     try:
         tasks = [each.task for each in attempts]
         tables["baseline"], baseline_notes = baseline.baseline_table(plan, tasks, cohort, flow.groups(cohort, primary))
     except InputError as error:
-        baseline_notes = [f"The patients could not be described. {for_a_plan(str(error))}"]
+        baseline_notes = [f"The patients could not be described. {error}"]
     verdict = overall_verdict([each.verdict for each in attempts]) if is_verified else None
     banner, flow_notes = BANNER if is_a_check else "", list(dict.fromkeys(flow_notes))
     return Contents(

@@ -7,10 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from ixtrial.data.patients.outcome import read_outcome
+from ixtrial.analysis.summarise import Summary
 from ixtrial.errors import counted
 from ixtrial.plans.cohort import Cohort
-from ixtrial.report.analysis import Analysis
 
 COUNTS = ["randomised", "selected", "followed_up", "analysed", "therapists", "centres"]
 FLOW = ["analysis", "intervention", *COUNTS]
@@ -18,25 +17,25 @@ PROVIDERS = ["unit", "intervention", "number", "patients", "median", "q1", "q3",
 NO_ARM = "(not recorded)"
 
 
-def groups(cohort: Cohort, analysis: Analysis | None) -> dict[str | None, pd.Series]:
+def groups(cohort: Cohort, summary: Summary | None) -> dict[str | None, pd.Series]:
     """Which patients are in each arm, in the analysis's order; and under None, in the whole trial."""
     arms = cohort.arms
-    order = list(analysis._plan.trial.arms.cat.categories) if analysis else []
+    order = list(summary.trial.arms.cat.categories) if summary else []
     members: dict[str | None, pd.Series] = {arm: arms == arm for arm in dict.fromkeys([*order, *arms.cat.categories])}
     if arms.isna().any():
         members[NO_ARM] = arms.isna()
     return members | {None: pd.Series(True, arms.index)}
 
 
-def flow_rows(cohort: Cohort, analysis: Analysis | None) -> Iterator[dict[str, Any]]:
-    stages = _stages(cohort, analysis) if analysis else {}
-    for arm, members in groups(cohort, analysis).items():
+def flow_rows(cohort: Cohort, summary: Summary | None) -> Iterator[dict[str, Any]]:
+    stages = _stages(cohort, summary) if summary else {}
+    for arm, members in groups(cohort, summary).items():
         row = {"analysis": cohort.task.name, "intervention": arm, "randomised": cohort.sizes[members].sum()}
         for stage, rows in stages.items():
             patients = members.index.isin(cohort.patient_of_row[rows]) & members
             row[stage] = cohort.sizes[patients].sum()
-        if analysis:
-            trial = analysis._plan.trial
+        if summary:
+            trial = summary.trial
             units = {"therapists": (trial.roles.therapist, trial.treated_patients)}
             units["centres"] = cohort.task.roles.centre, trial.patients
             for name, (column, table) in units.items():
@@ -52,23 +51,24 @@ def flow_table(rows: Sequence[dict[str, Any]]) -> pd.DataFrame:
     return table.astype(dict.fromkeys(COUNTS, float))
 
 
-def _stages(cohort: Cohort, analysis: Analysis) -> dict[str, pd.Index]:
+def _stages(cohort: Cohort, summary: Summary) -> dict[str, pd.Index]:
     """A row number for each patient who reached each."""
-    trial = analysis._plan.trial
+    trial = summary.trial
     if trial.visits:
         seen = trial.visits.seen[trial.visits.primary]
     else:
-        seen = read_outcome(trial.selection.sheet, trial.roles, cohort.task.settings)[1][trial.roles.outcome].notna()
+        _, columns = summary.prepared.family.read(trial.selection.sheet, trial.roles, cohort.task.settings)
+        seen = columns[trial.roles.outcome].notna()
     return {"selected": trial.allocated.index, "followed_up": seen.index[seen], "analysed": trial.patients.index}
 
 
-def provider_table(cohort: Cohort, analysis: Analysis | None) -> pd.DataFrame:
+def provider_table(cohort: Cohort, summary: Summary | None) -> pd.DataFrame:
     """How many patients were randomised to each therapist and in each centre."""
     rows = []
     for unit, labels in (("therapist", cohort.therapists), ("centre", cohort.centres)):
         if labels is None:
             continue
-        for arm, members in groups(cohort, analysis).items():
+        for arm, members in groups(cohort, summary).items():
             sizes = cohort.sizes[members].groupby(labels[members], observed=True).sum()
             spread = sizes.astype(float).quantile([0.5, 0.25, 0.75, 0, 1])
             rows.append((unit, arm, len(sizes), int(sizes.sum()), *spread))

@@ -9,14 +9,13 @@ from ixtrial.data.columns.labels import label_meant, means_missing, read_labels,
 from ixtrial.data.columns.roles import Roles, find_column, headers_like
 from ixtrial.data.columns.visit_order import number_in
 from ixtrial.data.reading.sheet import Sheet
+from ixtrial.data.visits.repeated import is_long
 from ixtrial.errors import InputError, quoted
+from ixtrial.options import one_or_more
 from ixtrial.plans.plan_file import PlanFile, Planned
 from ixtrial.plans.problems import Part, Problems, suggestion
-from ixtrial.settings import Settings
+from ixtrial.settings import ROLE, Settings
 from pure.entrances.columns import level_order
-
-ROLES = ("outcome", "therapist", "batch", "centre", "patient")
-COLUMNS = ("intervention", "covariates", "categorical", "trials", "exposure", "subgroup")
 
 
 class Names:
@@ -63,20 +62,16 @@ class Names:
                     self.label(part, "where", [column], value)
 
 
-def is_long(headers: Sequence[str], settings: Settings) -> bool:
-    return settings.visit is not None and (not settings.visits or bool(headers_like(headers, settings.visit)))
-
-
 def check_columns(planned: Planned, names: Names) -> None:
     """With the labels whose column the plan gives."""
     settings, long = names.settings, is_long(names.headers, names.settings)
     wide = bool(settings.visits) and not long
-    for key in (*ROLES, *COLUMNS):
+    for key, option in Settings.declared().items():
         value = getattr(settings, key)
-        says_none = key in ROLES and value in (False, "", "none")
+        says_none = option.form is ROLE and value in (False, "", "none")
         # In wide data, `outcome` is a new name for what the visits' columns hold.
-        if value is not None and not says_none and not (wide and key == "outcome"):
-            for name in value if isinstance(value, tuple) else [value]:
+        if option.form.names_columns and value is not None and not says_none and not (wide and key == "outcome"):
+            for name in one_or_more(value):
                 names.column(planned.part_with(key), key, str(name))
     for name, values in settings.where.items():
         names.condition(planned.part_with("where", name), name, values)

@@ -10,15 +10,16 @@ from typing import Any
 from ixtrial.data.columns.roles import headers_like
 from ixtrial.data.reading.encodings import Decoder, as_text
 from ixtrial.data.reading.toml import read_toml
-from ixtrial.errors import InputError, quoted
+from ixtrial.errors import quoted
+from ixtrial.options import COLUMNS, WORDS
 from ixtrial.output.files import PathLike
-from ixtrial.plans.keys import LIST, TABLE, TEXT, analysis_keys, sound_keys
+from ixtrial.plans.keys import ALIASES, ANALYSIS_KEYS, sound_keys
 from ixtrial.plans.problems import Part, Problems, suggestion
-from ixtrial.settings import Settings
+from ixtrial.settings import CONDITIONS, Settings
 
 FORMAT_VERSION = 1
 TABLES = ("trial", "analysis", "report")
-REPORT_KEYS = {"title": [TEXT], "characteristics": [TEXT, LIST], "categorical": [TEXT, LIST], "where": [TABLE]}
+REPORT_KEYS = {"title": WORDS, "characteristics": COLUMNS, "categorical": COLUMNS, "where": CONDITIONS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +28,7 @@ class Planned:
 
     position: int
     name: str
-    options: dict[str, Any]  # keywords of `analyse`, but for the backend
-    backend: str
+    options: dict[str, Any]  # keywords of `analyse`
     own: dict[str, Any]  # the keys of its own table
     is_sound: bool  # whether no key of its own or of [trial] was refused
 
@@ -53,10 +53,10 @@ def read_plan(path: PathLike) -> tuple[PlanFile, Problems]:
     given, content = read_toml(path, "plan", FORMAT_VERSION)
     problems = Problems(Path(path).name, as_text(content, Decoder(content, None)))
     for key in given.keys() - TABLES:
-        home = "trial" if key in analysis_keys() else "report" if key in REPORT_KEYS else None
+        home = "trial" if key in ANALYSIS_KEYS else "report" if key in REPORT_KEYS else None
         advice = f"It belongs under [{home}]." if home else suggestion(key, TABLES, "tables")
         problems.add("", key, f"There is no such table. {advice}")
-    shared = sound_keys(given.get("trial", {}), analysis_keys(), "trial", problems)
+    shared = sound_keys(given.get("trial", {}), ANALYSIS_KEYS, "trial", problems)
     trial_is_sound = given.keys() <= set(TABLES) and _is_whole(shared, given.get("trial", {}))
     tables = given.get("analysis")
     if not isinstance(tables, list) or not tables:
@@ -67,11 +67,7 @@ def read_plan(path: PathLike) -> tuple[PlanFile, Problems]:
         for position, table in enumerate(tables)
     ]
     report = sound_keys(given.get("report", {}), REPORT_KEYS, "report", problems)
-    try:
-        settings = Settings.of(categorical=report.get("categorical"), where=report.get("where"))
-    except InputError as error:
-        problems.add("report", "where", str(error))
-        settings = Settings()
+    settings = Settings.of(categorical=report.get("categorical"), where=report.get("where"))
     title = str(report["title"]) if "title" in report else None
     characteristics = as_names(report["characteristics"]) if "characteristics" in report else None
     return PlanFile(Path(path).name, content, analyses, title, characteristics, settings), problems
@@ -95,19 +91,18 @@ def _planned(
         problems.add(position, "name", f"An earlier analysis is also called {quoted(name)}.")
     else:
         problems.names[position] = name
-    known = analysis_keys() | {"name": [TEXT], "unset": [TEXT, LIST]}
+    known = ANALYSIS_KEYS | {"name": WORDS, "unset": COLUMNS}
     own = sound_keys(table, known, position, problems)
     is_sound = trial_is_sound and _is_whole(own, table)
     own.pop("name", None)
-    unset = ["centre" if key == "center" else key for key in as_names(own.pop("unset", []))]
+    unset = [ALIASES.get(key, key) for key in as_names(own.pop("unset", []))]
     for key in unset:
         if key not in shared and trial_is_sound:
             problems.add(position, "unset", f"[trial] has no key {quoted(key)}. {suggestion(key, shared, 'keys')}")
     options = _merged(shared, own, unset)
     if "codebook" in options:
         options["codebook"] = folder / str(options["codebook"])
-    backend = options.pop("backend", "auto").lower()
-    return Planned(position, str(name), options, backend, own, is_sound)
+    return Planned(position, str(name), options, own, is_sound)
 
 
 def _merged(shared: dict[str, Any], own: dict[str, Any], unset: Collection[str]) -> dict[str, Any]:

@@ -11,6 +11,9 @@ from ixtrial.errors import ListedError, counted, listed, quoted
 # A table of the plan: "trial", "report", an analysis's position from 0, or "" for the top of the file.
 Part = str | int
 
+# The checks that `analyse` makes speak of its flags.
+FLAGS_ARE_KEYS = "In a plan, an option is a key without the dashes."
+
 HEADER = re.compile(r"\s*(\[\[?)\s*(\w+)\s*(?:\.\s*(\w+)[^\]]*)?\]\]?\s*(?:#.*)?")
 KEY = re.compile(r"""\s*["']?([^=.#"']+?)["']?\s*[=.]""")
 
@@ -30,7 +33,7 @@ class Problems:
         if line := self._lines.get((part, key)) or self._lines.get((part, "")):
             place.insert(0, f"line {line}")
         where = ", ".join(place) or "the plan"
-        self._found[f"{where[0].upper()}{where[1:]}: {for_a_plan(cause)}"] = line or 0
+        self._found[f"{where[0].upper()}{where[1:]}: {cause}"] = line or 0
 
     def refuse(self) -> None:
         if self._found:
@@ -51,13 +54,6 @@ def suggestion(given: str, known: Iterable[str], what: str) -> str:
     if not by_spelling:
         return f"There are no {what}."
     return f"The {what} are {listed(map(quoted, by_spelling.values()), most=20)}."
-
-
-def for_a_plan(message: str) -> str:
-    """The checks that `analyse` makes speak of its flags."""
-    if re.search(r"(?<!\S)--[a-z]", message):
-        return f"{message} (In a plan, an option is a key without the dashes.)"
-    return message
 
 
 def _key_lines(text: str) -> dict[tuple[Part, str], int]:

@@ -7,27 +7,29 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+from ixtrial.analysis.summarise import Summary
 from ixtrial.data.reading.encodings import Decoder, as_text
 from ixtrial.errors import counted, listed
+from ixtrial.families.scale import Scale
+from ixtrial.findings import Weight, texts
 from ixtrial.output import numbers
 from ixtrial.output.document import Block, Bullets, Code, Document, Facts, Lead, Section, SignOff, Table
 from ixtrial.plans.attempt import Attempt
 from ixtrial.plans.contents import Contents
 from ixtrial.plans.patient_sections import baseline_blocks, count, flow_blocks
-from ixtrial.plans.results import MEASURES
+from ixtrial.plans.problems import FLAGS_ARE_KEYS
+from ixtrial.report.leads import leads
 from ixtrial.report.non_inferiority import conclusions
 from ixtrial.report.subgroups import subgroup_leads
 from ixtrial.verification.report import INDEPENDENCE
 
-SHORT_MEASURES = {"odds ratio": "OR ", "rate ratio": "RR "}
 
-
-def summary(contents: Contents) -> Document:
+def in_brief(contents: Contents) -> Document:
     cautions = [
         f"{each.task.name}: {caution}"
         for each in contents.attempts
-        if each.analysis
-        for caution in each.analysis.cautions
+        if each.summary
+        for caution in texts(each.summary.findings, Weight.MAY_CHANGE_IT)
     ]
     sections = [Section("", list(_leads(contents))), Section("Results", [_results(contents, in_full=False)])]
     if cautions:
@@ -56,8 +58,9 @@ def full_report(contents: Contents) -> Document:
 
 def _leads(contents: Contents) -> Iterator[Lead]:
     total = counted(len(contents.attempts), "analysis", "analyses")
-    if failed := [each.task.name for each in contents.attempts if each.analysis is None]:
+    if failed := [each.task.name for each in contents.attempts if each.summary is None]:
         yield Lead(f"FAILED: {len(failed)} of {total} ({listed(failed)}).", "bad")
+        yield Lead(f"A cause may name an option. {FLAGS_ARE_KEYS}")
     if contents.verdict:
         yield _verdict(contents)
 
@@ -72,9 +75,10 @@ def _verdict(contents: Contents) -> Lead:
 
 
 def _primary_answer(primary: Attempt) -> list[Lead]:
-    blocks = primary.analysis._document().sections[0].blocks if primary.analysis else []
-    leads = [block for block in blocks if isinstance(block, Lead)]
-    return [replace(lead, text=f"{primary.task.name}. {lead.text}") for lead in leads[:1]] + leads[1:]
+    if primary.summary is None:
+        return []
+    first, *rest = leads(primary.summary)
+    return [replace(first, text=f"{primary.task.name}. {first.text}"), *rest]
 
 
 def _sources(contents: Contents) -> Facts:
@@ -97,18 +101,20 @@ def _results(contents: Contents, in_full: bool) -> Table:
     rows, remarks, flagged = list[list[str]](), {}, set()
     for each in contents.attempts:
         first = len(rows)
-        if each.analysis is None:
+        if each.summary is None:
             rows.append([each.task.name, "", "failed", "", "", "", ""])
-        for row in results[results["analysis"] == each.task.name].to_dict("records") if each.analysis else ():
-            opening = [each.task.name, _outcome(each, row)] if len(rows) == first else ["", ""]
-            rows.append([*opening, row["comparison"], count(row["patients"]), *_figures(row)])
-        if each.analysis is None or not each.analysis._findings.converged:
+        else:
+            for row in results[results["analysis"] == each.task.name].to_dict("records"):
+                opening = [each.task.name, _outcome(each.summary, row)] if len(rows) == first else ["", ""]
+                rows.append([*opening, row["comparison"], count(row["patients"]), *_figures(each.summary.scale, row)])
+        if each.summary is None or texts(each.summary.findings, Weight.CHANGES_THE_ANSWER):
             flagged |= set(range(first, len(rows)))
         remarks[len(rows) - 1] = list(_remarks(each, len(levels) > 1))
     if not in_full:
         headers, *rows = ([cells[0], *cells[2:]] for cells in (headers, *rows))
     caption = "n is the patients analysed. Estimates are differences in means"
-    marks = [f"{mark.strip()} ({name})" for name, mark in SHORT_MEASURES.items() if name in set(results["measure"])]
+    scales = [each.summary.scale for each in contents.attempts if each.summary]
+    marks = sorted({f"{scale.abbreviation} ({scale.effect})" for scale in scales if scale.abbreviation})
     caption += f", unless marked {' or '.join(marks)}." if marks else "."
     if len(contents.attempts) > 1:
         caption += " Nothing is adjusted for the number of analyses."
@@ -116,51 +122,41 @@ def _results(contents: Contents, in_full: bool) -> Table:
     return Table(headers, rows, numeric, caption, frozenset(flagged), remarks=remarks)
 
 
-def _outcome(each: Attempt, row: Mapping[Any, Any]) -> str:
-    assert each.analysis
-    selection = each.analysis._plan.trial.selection
-    where = f", where {selection.in_words}" if each.task.settings.where else ""
-    return f"{row['outcome']}{each.analysis._findings.when}{where}"
+def _outcome(summary: Summary, row: Mapping[Any, Any]) -> str:
+    where = f", where {summary.trial.selection.in_words}" if summary.prepared.settings.where else ""
+    return f"{row['outcome']}{summary.trial.when}{where}"
 
 
-def _figures(row: Mapping[Any, Any]) -> list[str]:
+def _figures(scale: Scale, row: Mapping[Any, Any]) -> list[str]:
     if math.isnan(row["estimate"]):
         return ["no estimate", "", ""]
-    if row["measure"] == MEASURES["continuous"]:
-        decimals = numbers.decimals_for(row["std_error"])
-        estimate = numbers.fixed(row["estimate"], decimals)
-        interval = numbers.interval(row["conf_low"], row["conf_high"], decimals)
-    else:
-        estimate = SHORT_MEASURES[row["measure"]] + numbers.ratio(row["estimate"])
-        low, high = numbers.ratio(row["conf_low"]), numbers.ratio(row["conf_high"])
-        interval = f"{low} to {high}" if low else ""
+    estimate = f"{scale.abbreviation} {scale.figure(row['estimate'], row['std_error'])}".lstrip()
+    interval = scale.interval(row["conf_low"], row["conf_high"], row["std_error"])
     return [estimate, interval, numbers.p_value(row["p_value"])]
 
 
 def _remarks(each: Attempt, levels_differ: bool) -> Iterator[str]:
-    if each.analysis is None:
+    if (summary := each.summary) is None:
         yield str(each.cause)
         return
-    findings = each.analysis._findings
-    if not findings.converged:
-        yield "The fit did not converge: do not rely on these results."
+    yield from texts(summary.findings, Weight.CHANGES_THE_ANSWER)
     if levels_differ:
-        yield f"The confidence level is {numbers.percent(findings.plan.settings.level)}."
-    if findings.adjustment:
-        intervals = " and intervals" if "simultaneous_low" in each.analysis.pairwise else ", but not the intervals,"
-        yield f"The p-values{intervals} are adjusted by {findings.adjustment.capitalize()}'s method."
-    yield from (lead.text for lead in (*conclusions(findings), *subgroup_leads(findings)))
-    if findings.methods_differ:
+        yield f"The confidence level is {summary.level}."
+    if summary.adjustment:
+        intervals = " and intervals" if "simultaneous_low" in summary.tables["pairwise"] else ", but not the intervals,"
+        yield f"The p-values{intervals} are adjusted by {summary.adjustment.capitalize()}'s method."
+    yield from (lead.text for lead in (*conclusions(summary), *subgroup_leads(summary)))
+    if summary.methods_differ:
         yield "This is REML's answer. The ANOVA's differs, and is given with the analysis."
-    if each.analysis.cautions:
-        yield f"Read its {counted(len(each.analysis.cautions), 'warning')} before relying on it."
+    if cautions := texts(summary.findings, Weight.MAY_CHANGE_IT):
+        yield f"Read its {counted(len(cautions), 'warning')} before relying on it."
 
 
 def _verdicts(contents: Contents) -> Table:
     records = contents.tables["verdicts"].to_dict("records")
     rows = [[row["analysis"], row["verdict"].upper(), count(row["compared"]), count(row["outside"])] for row in records]
     remarks = {
-        at: each.verification.findings if each.verification else [str(each.cause)]
+        at: each.evidence.record["findings"] if each.evidence else [str(each.cause)]
         for at, each in enumerate(contents.attempts)
     }
     flagged = frozenset(at for at, row in enumerate(records) if row["verdict"] != "agree")
@@ -169,8 +165,8 @@ def _verdicts(contents: Contents) -> Table:
 
 
 def _verification(contents: Contents) -> list[Block]:
-    verified = [each.verification for each in contents.attempts if each.verification]
-    versions = {name: version for check in verified for name, version in check._record["versions"].items()}
+    verified = [each.evidence.record for each in contents.attempts if each.evidence]
+    versions = {name: version for record in verified for name, version in record["versions"].items()}
     facts = [*INDEPENDENCE["r"].items(), ("Software", ", ".join(map(" ".join, versions.items())))]
     return [
         _verdict(contents),
@@ -185,5 +181,5 @@ def _verification(contents: Contents) -> list[Block]:
 
 def _analysis(title: str, each: Attempt) -> list[Section]:
     opening, *rest = each.pages.sections
-    first = Section(title, opening.blocks, starts_page=each.analysis is not None)
+    first = Section(title, opening.blocks, starts_page=each.summary is not None)
     return [first, *(replace(part, is_subsection=True) for part in rest)]

@@ -5,16 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 from ixtrial.engines.backends import r_problem
-from ixtrial.errors import CannotCheck, InputError
+from ixtrial.errors import CannotCheck
 from ixtrial.output.files import PathLike
 from ixtrial.output.progress import working
 from ixtrial.plans.attempt import attempt
 from ixtrial.plans.contents import gather
-from ixtrial.plans.keys import BACKENDS
 from ixtrial.plans.plan_file import read_plan
 from ixtrial.plans.shuffle import shuffled
 from ixtrial.plans.task import make_tasks
 from ixtrial.plans.trial_run import Run
+from ixtrial.settings import Settings
 
 
 def run(plan: PathLike, data: Any, *, verify: bool = False, check: bool = False, backend: str | None = None) -> Run:
@@ -36,11 +36,10 @@ def run(plan: PathLike, data: Any, *, verify: bool = False, check: bool = False,
         InputError: If a key, column or label of the plan is wrong. It lists them all, and nothing has been fitted.
         CannotCheck: If R is needed and cannot be used.
     """
-    if backend is not None and str(backend).lower() not in BACKENDS:
-        raise InputError(f"The backend must be 'auto', 'pure' or 'r', not {backend!r}.")
+    chosen = None if backend is None else Settings.of(backend=backend).backend
     plan_file, problems = read_plan(plan)
     tasks = make_tasks(plan_file, data, problems)
-    backends = [(backend or task.planned.backend).lower() for task in tasks]
+    backends = [chosen or task.settings.backend for task in tasks]
     if (verify or "r" in backends) and (problem := r_problem()):
         raise CannotCheck(f"Nothing was run, because R cannot be used: {problem}")
     source = tasks[0].source

@@ -17,6 +17,7 @@ import pandas as pd
 from ixtrial.data.columns.roles import headers_like
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.findings import note
 from ixtrial.plans.cohort import Cohort
 from ixtrial.plans.task import Task
 
@@ -52,7 +53,7 @@ def _shuffled_sheet(own: Sequence[Task], tasks: Sequence[Task], also_named: Sequ
         if not cohort.changes(name):
             values = cohort.one_each(name).column(name).iloc[_permutation(kinds)[takers]].set_axis(cells.index)
             cells[name] = values.where(_places(cohort, name)[rows])
-    return replace(sheet, cells=cells, notes=[NOTE, *sheet.notes])
+    return replace(sheet, cells=cells, notes=[note("shuffled", NOTE), *sheet.notes])
 
 
 def _columns(

@@ -6,20 +6,23 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ixtrial.data.columns.codebook import read_source
-from ixtrial.data.columns.roles import Roles, UnnamedRoles, assign_roles, columns_are, find_column, headers_like
-from ixtrial.data.reading.source import Source, read
-from ixtrial.data.visits.measurements import unused_name
-from ixtrial.errors import InputError, quoted
-from ixtrial.plans.names import Names, check_columns, check_labels, check_report, is_long
-from ixtrial.plans.plan_file import PlanFile, Planned
-from ixtrial.plans.problems import Problems, suggestion
-from ixtrial.settings import Settings
-
-# With these alone, the names in an analysis can be looked up even if its other options contradict each other.
-NAMING = (
-    *("outcome", "intervention", "therapist", "batch", "centre", "patient", "covariates", "categorical"),
-    *("sheet", "encoding", "codebook", "missing", "not_missing"),
+from ixtrial.data.columns.roles import (
+    Roles,
+    UnnamedRoles,
+    assign_roles,
+    columns_are,
+    find_column,
+    headers_like,
+    unused_name,
 )
+from ixtrial.data.reading.source import Source, read
+from ixtrial.data.visits.repeated import is_long
+from ixtrial.errors import InputError, quoted
+from ixtrial.families import declared_family
+from ixtrial.plans.names import Names, check_columns, check_labels, check_report
+from ixtrial.plans.plan_file import PlanFile, Planned
+from ixtrial.plans.problems import FLAGS_ARE_KEYS, Problems, suggestion
+from ixtrial.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +36,6 @@ class Task:
     @property
     def name(self) -> str:
         return self.planned.name
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return self.planned.options | {"codebook": None}
 
     @property
     def baseline_visit(self) -> str | None:
@@ -80,7 +79,7 @@ def roles_and_outcomes(headers: list[str], settings: Settings) -> tuple[Roles, l
         others = [name for name in headers if name not in columns]
         return assign_roles([*others, outcome], replace(settings, outcome=outcome, visit=None)), columns
     roles = assign_roles(headers, settings)
-    return roles, [name for name in (roles.outcome, roles.trials, roles.exposure) if name]
+    return roles, roles.outcome_columns
 
 
 class _Sources:
@@ -101,13 +100,15 @@ class _Sources:
 
 
 def _settings(planned: Planned, problems: Problems) -> Settings:
+    settings = Settings.of(**planned.options)
     try:
-        return Settings.of(**planned.options)
+        settings.refuse_unused()
+        declared_family(settings)
     except InputError as error:
         # A key that was refused may be the one that is now missed.
         if planned.is_sound:
-            problems.add(planned.position, "", str(error))
-        return Settings.of(**{key: value for key, value in planned.options.items() if key in (*NAMING, "visits")})
+            problems.add(planned.position, "", f"{error} {FLAGS_ARE_KEYS}")
+    return settings
 
 
 def _task(planned: Planned, source: Source, names: Names) -> Task | None:
@@ -118,7 +119,7 @@ def _task(planned: Planned, source: Source, names: Names) -> Task | None:
         roles, outcomes = roles_and_outcomes(names.headers, replace(settings, fixed=fixed))
     except InputError as error:
         if names.has_every_column and planned.is_sound:
-            advice = ""
+            advice = f" {FLAGS_ARE_KEYS}"
             if isinstance(error, UnnamedRoles):
                 advice = (
                     f" Name it in the plan, or give therapist = false if there were none. {columns_are(names.headers)}"

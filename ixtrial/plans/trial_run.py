@@ -20,7 +20,7 @@ from ixtrial.plans import report
 from ixtrial.plans.contents import Contents
 from ixtrial.plans.flow import COUNTS
 from ixtrial.plans.shuffle import NOTE
-from ixtrial.report.analysis import Analysis
+from ixtrial.report.analysis import Analysis, table_files
 from ixtrial.verification import evidence
 from ixtrial.verification.verification import Verification
 
@@ -41,10 +41,12 @@ class Run(Result):
         attempts = contents.attempts
         self._contents = contents
         self._inputs = [Path(data).resolve()] if isinstance(data, str | os.PathLike) else []
-        self.analyses: dict[str, Analysis] = {each.task.name: each.analysis for each in attempts if each.analysis}
-        self.failures: dict[str, str] = {each.task.name: str(each.cause) for each in attempts if not each.analysis}
+        self.analyses: dict[str, Analysis] = {
+            each.task.name: Analysis(each.summary) for each in attempts if each.summary
+        }
+        self.failures: dict[str, str] = {each.task.name: str(each.cause) for each in attempts if not each.summary}
         self.verifications: dict[str, Verification] = {
-            each.task.name: each.verification for each in attempts if each.verification
+            each.task.name: Verification(each.evidence) for each in attempts if each.evidence
         }
         self.verdicts: dict[str, str] = {each.task.name: each.verdict for each in attempts if contents.verdict}
         self.verdict: str | None = contents.verdict
@@ -59,10 +61,10 @@ class Run(Result):
         analyses = [
             {
                 "name": each.task.name,
-                "folder": layout.analysis_folder(number, each.task.name) if each.analysis else None,
+                "folder": layout.analysis_folder(number, each.task.name) if each.summary else None,
                 "failure": self.failures.get(each.task.name),
                 "verdict": self.verdicts.get(each.task.name),
-                "result": each.analysis.to_dict() if each.analysis else None,
+                "result": self.analyses[each.task.name].to_dict() if each.summary else None,
             }
             for number, each in enumerate(contents.attempts, start=1)
         ]
@@ -106,11 +108,10 @@ class Run(Result):
         files = {layout.WORD: as_word(document), layout.PLAN: contents.plan.content}
         for number, each in enumerate(contents.attempts, start=1):
             own = layout.analysis_folder(number, each.task.name)
-            if each.analysis:
-                tables = each.analysis.tables | {"notes": pd.DataFrame({"note": each.analysis.notes})}
-                texts |= {f"{own}/{name}.csv": as_csv(table) for name, table in tables.items() if len(table)}
-            if check := each.verification:
-                saved = evidence.folder_files(check._job, check._record, contents.banner)
+            if each.summary:
+                texts |= {f"{own}/{name}": text for name, text in table_files(self.analyses[each.task.name]).items()}
+            if each.evidence:
+                saved = evidence.folder_files(each.evidence, contents.banner)
                 files |= {f"{own}/verification/{name}": content for name, content in saved.items()}
         if self.shuffled:
             for parent in {PurePosixPath(name).parent for name in (*texts, *files)}:
@@ -123,7 +124,11 @@ class Run(Result):
         return _for_saving(self.tables["results"])
 
     def _document(self) -> Document:
-        return report.summary(self._contents)
+        return report.in_brief(self._contents)
+
+
+def faults_in_drawing(run: Run) -> list[str]:
+    return run._contents.faults_in_drawing  # noqa: SLF001
 
 
 def _for_saving(table: pd.DataFrame) -> pd.DataFrame:

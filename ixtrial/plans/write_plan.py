@@ -6,22 +6,17 @@ import json
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from ixtrial.analysis.summarise import Summary
 from ixtrial.errors import InputError
 from ixtrial.output.files import PathLike, write_file
 from ixtrial.plans.plan_file import FORMAT_VERSION
 from ixtrial.plans.task import roles_and_outcomes
-from ixtrial.report.analysis import Analysis
+from ixtrial.report.analysis import Analysis, summary_of
+from ixtrial.settings import Settings
 from pure.entrances.columns import level_label
-
-# What any other analysis of the same trial would share.
-SHARED = (
-    *("intervention", "control", "therapist", "centre", "batch", "patient", "shared_therapists", "fixed", "level"),
-    *("sheet", "encoding", "decimal", "missing", "not_missing", "codebook", "backend"),
-)
 
 
 def write_plan(analysis: Analysis, path: PathLike, *, name: str = "Primary", overwrite: bool = False) -> Path:
@@ -33,48 +28,45 @@ def write_plan(analysis: Analysis, path: PathLike, *, name: str = "Primary", ove
         raise InputError(f"write_plan takes what analyse returns, not {type(analysis).__name__}.")
     if not isinstance(name, str) or not name.strip():
         raise InputError("The analysis needs a name, such as 'Primary'.")
-    options = _given(analysis) | _chosen(analysis)
+    summary, declared = summary_of(analysis), Settings.declared("analyse")
+    options = _given(summary.prepared.settings) | _chosen(summary)
     if "codebook" in options:
         options["codebook"] = _from_the_plan(options["codebook"], Path(path))
+    keys = [key for key in declared if key in options]
     lines = [f"format_version = {FORMAT_VERSION}", "", "[trial]"]
-    lines += [f"{key} = {_toml(options[key])}" for key in SHARED if key in options]
+    lines += [f"{key} = {_toml(options[key])}" for key in keys if declared[key].is_trial_wide]
     lines += ["", "[[analysis]]", f"name = {_toml(name)}"]
-    ordered = [option.name for option in fields(analysis._plan.settings)]
-    lines += [f"{key} = {_toml(options[key])}" for key in ordered if key in options and key not in SHARED]
-    if (dispersion := analysis._plan.dispersion) and dispersion.rival:
+    lines += [f"{key} = {_toml(options[key])}" for key in keys if not declared[key].is_trial_wide]
+    if (dispersion := summary.model.dispersion) and dispersion.rival:
         found = _toml(dispersion.is_allowed_for)
         lines.append(f"# A test decides on overdispersion. For its choice without the test: overdispersion = {found}")
     return write_file(path, "\n".join(lines) + "\n", overwrite)
 
 
-def _given(analysis: Analysis) -> dict[str, Any]:
-    settings = analysis._plan.settings
-    values = {option.name: getattr(settings, option.name) for option in fields(settings)}
-    return {key: value for key, value in values.items() if not _is_unsaid(value)}
+def _given(settings: Settings) -> dict[str, Any]:
+    declared = Settings.declared("analyse")
+    return {key: value for key, value in vars(settings).items() if key in declared and not _is_unsaid(key, value)}
 
 
-def _is_unsaid(value: Any) -> bool:
-    return value is None or (isinstance(value, tuple | dict) and not value)
+def _is_unsaid(key: str, value: Any) -> bool:
+    return value is None or (isinstance(value, tuple | dict) and not value) or (key == "backend" and value == "auto")
 
 
-def _chosen(analysis: Analysis) -> dict[str, Any]:
-    plan = analysis._plan
-    trial = plan.trial
+def _chosen(summary: Summary) -> dict[str, Any]:
+    prepared, trial = summary.prepared, summary.trial
     # A role that dropped out for being constant in these rows is still a role.
-    roles, _ = roles_and_outcomes(list(trial.source.sheet.cells.columns), plan.settings)
+    roles, _ = roles_and_outcomes(list(trial.source.sheet.cells.columns), prepared.settings)
     chosen: dict[str, Any] = {
         role: getattr(roles, role) or False for role in ("therapist", "centre", "batch", "patient")
     }
     chosen["intervention"] = roles.interventions if len(roles.interventions) > 1 else roles.interventions[0]
-    chosen |= {"outcome": trial.roles.outcome, "family": analysis.family, "ddf": plan.ddf}
-    if analysis.event is not None:
-        chosen["event"] = analysis.event
-    if not plan.has_events:
-        chosen["unequal_variances"] = bool(plan.model.residual.by)
+    chosen |= {"outcome": trial.roles.outcome, "family": prepared.family.name, "ddf": prepared.ddf}
+    if trial.outcome.event is not None:
+        chosen["event"] = trial.outcome.event
+    if prepared.family.has_residual:
+        chosen["unequal_variances"] = bool(prepared.model.residual.by)
     if trial.visits:
-        chosen |= {"at": trial.visits.primary, "covariance": plan.settings.structure}
-    if analysis._backend_reason == "as asked":
-        chosen["backend"] = analysis.backend
+        chosen |= {"at": trial.visits.primary, "covariance": prepared.settings.structure}
     return chosen
 
 

@@ -13,7 +13,7 @@ from ixtrial.randomisation.ledger import DamagedLedger, Ledger, read_ledger, tri
 from ixtrial.randomisation.record import Record, read_record
 from ixtrial.randomisation.replay import Replayed, replay
 from ixtrial.randomisation.whereabouts import ledger_of
-from ixtrial.rechecking.outcome import Recheck
+from ixtrial.rechecking.outcome import Recheck, concluded
 
 
 def record_for(ledger: Path) -> Path:
@@ -73,7 +73,7 @@ def with_ledger(result: Recheck, record: Record, path: Path | None, digest: str 
         "guessing": _guessing(state.allocations) if state.allocations else None,
     }
     entries = counted(len(ledger.entries), "entry", "entries")
-    return replace(result, _finding=f"{result._finding}; the ledger replays, with {entries}", ledger=summary)
+    return concluded(result, f"the ledger replays, with {entries}", ledger=summary)
 
 
 def _check_digest(result: Recheck, ledger: Ledger, digest: str | None) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from ixtrial.errors import listed
@@ -14,7 +14,7 @@ from ixtrial.output.result import Result
 class Recheck(Result):
     """`intact` is true if nothing has changed; otherwise `problems` says what has."""
 
-    _finding: str
+    _account: str
     problems: list[str]
     checked: list[str]
     not_checked: list[str]
@@ -29,10 +29,10 @@ class Recheck(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """`intact` and every public field, as plain data."""
-        return {"intact": self.intact} | {name: value for name, value in asdict(self).items() if name != "_finding"}
+        return {"intact": self.intact} | {name: value for name, value in asdict(self).items() if name != "_account"}
 
     def _document(self) -> Document:
-        lead = Lead(f"INTACT: {self._finding}.", "good") if self.intact else Lead("CHANGED since it was saved.", "bad")
+        lead = Lead(f"INTACT: {self._account}.", "good") if self.intact else Lead("CHANGED since it was saved.", "bad")
         facts = [("SHA-256", self.sha256)]
         if self.ledger and self.ledger["digest"]:
             facts.append(("Ledger digest", self.ledger["digest"]))
@@ -59,3 +59,8 @@ def _guessing(figures: dict[str, Any], entries: int) -> list[Block]:
         which = "entry" if len(made_certain) == 1 else "entries"
         blocks.append(f"Certain only because of who was declared unavailable: {which} {listed(made_certain, most=20)}.")
     return blocks
+
+
+def concluded(result: Recheck, account: str, **found: Any) -> Recheck:
+    """With `account` added to what it will say if all is intact."""
+    return replace(result, _account="; ".join(filter(None, [result._account, account])), **found)  # noqa: SLF001

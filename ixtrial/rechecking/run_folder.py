@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from ixtrial.output.progress import working
 from ixtrial.output.spreadsheet import as_csv
 from ixtrial.plans import folder as layout
 from ixtrial.plans.attempt import NOT_CHECKED, overall_verdict
-from ixtrial.rechecking.outcome import Recheck
+from ixtrial.rechecking.outcome import Recheck, concluded
 from ixtrial.rechecking.verification_folder import recheck_folder
 from ixtrial.verification import evidence
 
@@ -48,9 +47,9 @@ def recheck_run(folder: Path, original: Any) -> Recheck:
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         result.problems.append(f"The rest cannot be checked: {layout.RECORD} is missing or damaged.")
         return result
-    finding = "the check, on shuffled outcomes, is unchanged" if is_a_check else "the run is unchanged"
-    finding += f", and its verdict is '{verdict}'" if verdict else ", but was not verified"
-    return replace(result, _finding=finding, verdict=verdict)
+    account = "the check, on shuffled outcomes, is unchanged" if is_a_check else "the run is unchanged"
+    account += f", and its verdict is '{verdict}'" if verdict else ", but was not verified"
+    return concluded(result, account, verdict=verdict)
 
 
 def _changed_files(folder: Path, recorded: dict[str, str]) -> Iterator[str]:

@@ -6,7 +6,6 @@ import csv
 import io
 import json
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +18,10 @@ from ixtrial.engines.comparison.allowances import Units
 from ixtrial.engines.comparison.compare import AGREE, P_VALUES, POSITION, compare, failures
 from ixtrial.engines.comparison.quantities import KEYS
 from ixtrial.engines.request import Request
-from ixtrial.engines.runner import Runner, pure_runner, r_runner
+from ixtrial.engines.runner import Runner, is_linear, pure_runner, r_runner
 from ixtrial.errors import InputError, counted, listed
 from ixtrial.output.spreadsheet import as_csv, unguarded
-from ixtrial.rechecking.outcome import Recheck
+from ixtrial.rechecking.outcome import Recheck, concluded
 from ixtrial.verification import evidence
 from ixtrial.verification.given.recomputing import Method, Recomputation, main_request
 from ixtrial.verification.opinion import are_among, verdict
@@ -49,8 +48,8 @@ def recheck_folder(folder: Path, original: Any) -> Recheck:
         result.checked.append("The original input against its recorded checksum.")
         if verified[1] not in checksums_of(original):
             result.problems.append(f"The input given is not the {verified[0]} that was verified.")
-    finding = f"the evidence is unchanged, and its verdict is '{record['verdict']}'"
-    return replace(result, _finding=finding, verdict=record["verdict"])
+    account = f"the evidence is unchanged, and its verdict is '{record['verdict']}'"
+    return concluded(result, account, verdict=record["verdict"])
 
 
 def _recompute(result: Recheck, record: dict[str, Any], content: bytes) -> None:
@@ -66,7 +65,7 @@ def _recompute(result: Recheck, record: dict[str, Any], content: bytes) -> None:
         result.not_checked.append(f"R's side was not run again: {problem}")
     else:
         sides.append(("R", "reference", r_runner(data, "tight")))
-    of_a_link = any("family" in request.options for request in requests)
+    of_a_link = not all(map(is_linear, requests))
     units, unsettled = Units(record["outcome_sd"], record.get("loadings", {}), of_a_link), _unsettled(record)
     method = Method(record.get("reference_levels", {}), record.get("sas_hypotheses", False))
     for name, column, runner in sides:

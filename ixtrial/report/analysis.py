@@ -8,33 +8,22 @@ from typing import Any
 
 import pandas as pd
 
-from ixtrial.data.patients.attendance import ATTENDANCE, PATTERNS
-from ixtrial.data.patients.caseloads import caseload_table
-from ixtrial.data.patients.events import event_table
+from ixtrial.analysis.summarise import Summary
+from ixtrial.analysis.tables import COLUMNS
 from ixtrial.engines.formulas import regression_formula, residual_text
 from ixtrial.engines.runner import RegressionFit
 from ixtrial.errors import InputError
+from ixtrial.findings import doubts_in, notes_in
 from ixtrial.output.document import Document
 from ixtrial.output.files import PathLike, write_file, write_folder
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
 from ixtrial.output.spreadsheet import as_csv
-from ixtrial.report.leads import Findings
-from ixtrial.report.non_inferiority import non_inferiority
-from ixtrial.report.sections import document, leads
-from ixtrial.report.subgroups import subgroup_effects, subgroup_tests
+from ixtrial.report.leads import leads, partial_nesting
+from ixtrial.report.sections import document
 
 FORMAT_VERSION = 1
-
-TABLES = (
-    *("pairwise", "means", "tests", "coefficients", "fixed_tests", "contrasts", "variance_components", "ranova"),
-    *("anova_pairwise", "anova_contrasts", "anova_variance_components", "left_out", "short_cells"),
-    *("standardised", "intraclass", "caseloads", "interactions"),
-    *("visit_pairwise", "average_pairwise", "visit_means", "primary_tests", "covariances", "attendance", "patterns"),
-    *("events", "ratios", "marginal_means", "marginal_differences", "marginal_ratios", "dispersion"),
-    *("non_inferiority", "subgroups", "subgroup_tests"),
-)
-TABLE_FILES = [f"{name}.csv" for name in (*TABLES, "notes")]
+TABLE_FILES = [f"{name}.csv" for name in (*COLUMNS, "notes")]
 
 
 class Analysis(Result):
@@ -51,57 +40,58 @@ class Analysis(Result):
     `cautions` are the signs that the model does not suit the data. `notes` starts with them.
     """
 
-    def __init__(self, findings: Findings, fit: RegressionFit, backend: str, reason: str, notes: list[str]) -> None:
-        plan, tables = findings.plan, findings.tables
-        self._plan, self._findings, self._backend_reason = plan, findings, reason
-        self._other_notes = notes
-        self.backend: str = backend
-        self.cautions: list[str] = findings.cautions
-        self.notes: list[str] = [*findings.cautions, *findings.shape, *notes, *findings.scale]
-        self.design: str = plan.model.name
-        self.roles: dict[str, Any] = plain(asdict(plan.trial.roles))
-        self.regression: RegressionFit = fit
-        self.tests: pd.DataFrame = tables["tests"]
-        self.anova_variance_components: pd.DataFrame = tables["anova_variance_components"]
-        self.anova_pairwise: pd.DataFrame = tables["anova_pairwise"]
-        self.anova_contrasts: pd.DataFrame = tables["anova_contrasts"]
-        self.coefficients: pd.DataFrame = tables["coefficients"]
-        self.fixed_tests: pd.DataFrame = tables["anova"]
-        self.means: pd.DataFrame = tables["means"]
-        self.pairwise: pd.DataFrame = tables["pairwise"]
-        self.contrasts: pd.DataFrame = tables["contrasts"]
-        self.variance_components: pd.DataFrame = tables["variance_components"]
-        self.ranova: pd.DataFrame = tables["ranova"]
-        self.left_out: pd.DataFrame = plan.trial.left_out
-        self.short_cells: pd.DataFrame = plan.balance.short_cells
-        self.standardised: pd.DataFrame = tables["standardised"]
-        self.intraclass: pd.DataFrame = tables["intraclass"]
-        self.caseloads: pd.DataFrame = caseload_table(plan.trial)
-        self.interactions: pd.DataFrame = findings.interactions
-        visits = plan.trial.visits
-        self.visit_pairwise: pd.DataFrame = tables["visit_pairwise"].rename(columns={"by": "visit"})
-        self.average_pairwise: pd.DataFrame = tables["average_pairwise"]
-        self.visit_means: pd.DataFrame = tables["visit_means"].rename(columns={"by": "visit"})
-        self.primary_tests: pd.DataFrame = findings.effect_tests.iloc[: None if visits else 0]
-        self.covariances: pd.DataFrame = tables["covariances"]
-        self.attendance: pd.DataFrame = visits.attendance() if visits else pd.DataFrame(columns=ATTENDANCE)
-        self.patterns: pd.DataFrame = visits.patterns() if visits else pd.DataFrame(columns=PATTERNS)
-        self.family: str = plan.model.family
-        self.event: str | None = plan.trial.outcome.event
-        self.events: pd.DataFrame = event_table(plan.trial)
-        self.ratios: pd.DataFrame = tables["ratios"]
-        self.marginal_means: pd.DataFrame = tables["marginal_means"]
-        self.marginal_differences: pd.DataFrame = tables["marginal_differences"]
-        self.marginal_ratios: pd.DataFrame = tables["marginal_ratios"]
-        self.dispersion: pd.DataFrame = findings.dispersion
-        self.non_inferiority: pd.DataFrame = non_inferiority(findings)
-        self.subgroups: pd.DataFrame = subgroup_effects(findings)
-        self.subgroup_tests: pd.DataFrame = subgroup_tests(findings)
+    # For editors. Every table of the summary becomes an attribute, whether or not it is named here.
+    tests: pd.DataFrame
+    anova_variance_components: pd.DataFrame
+    anova_pairwise: pd.DataFrame
+    anova_contrasts: pd.DataFrame
+    coefficients: pd.DataFrame
+    fixed_tests: pd.DataFrame
+    means: pd.DataFrame
+    pairwise: pd.DataFrame
+    contrasts: pd.DataFrame
+    variance_components: pd.DataFrame
+    ranova: pd.DataFrame
+    left_out: pd.DataFrame
+    short_cells: pd.DataFrame
+    standardised: pd.DataFrame
+    intraclass: pd.DataFrame
+    caseloads: pd.DataFrame
+    interactions: pd.DataFrame
+    visit_pairwise: pd.DataFrame
+    average_pairwise: pd.DataFrame
+    visit_means: pd.DataFrame
+    primary_tests: pd.DataFrame
+    covariances: pd.DataFrame
+    attendance: pd.DataFrame
+    patterns: pd.DataFrame
+    events: pd.DataFrame
+    ratios: pd.DataFrame
+    marginal_means: pd.DataFrame
+    marginal_differences: pd.DataFrame
+    marginal_ratios: pd.DataFrame
+    dispersion: pd.DataFrame
+    non_inferiority: pd.DataFrame
+    subgroups: pd.DataFrame
+    subgroup_tests: pd.DataFrame
+
+    def __init__(self, summary: Summary) -> None:
+        self._summary = summary
+        self.backend: str = summary.backend
+        self.cautions: list[str] = doubts_in(summary.findings)
+        self.notes: list[str] = [*self.cautions, *partial_nesting(summary.prepared), *notes_in(summary.findings)]
+        self.notes += summary.wording.table_notes()
+        self.design: str = summary.model.name
+        self.roles: dict[str, Any] = plain(asdict(summary.trial.roles))
+        self.regression: RegressionFit = summary.regression
+        self.family: str = summary.prepared.family.name
+        self.event: str | None = summary.trial.outcome.event
+        vars(self).update(summary.tables)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table, by the name that it has as an attribute."""
-        return {name: getattr(self, name) for name in TABLES}
+        return {name: getattr(self, name) for name in COLUMNS}
 
     def report(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write one offline HTML file, with a methods paragraph and plots, and return its path."""
@@ -109,44 +99,43 @@ class Analysis(Result):
 
         if Path(path).suffix.lower() in (".pdf", ".doc", ".docx", ".md"):
             raise InputError("The report is HTML, so its name should end in .html. A browser can print it as PDF.")
-        return write_file(path, as_page(self._full_document()), overwrite)
+        return write_file(path, as_page(document(self._summary, in_full=True)), overwrite)
 
     def save_tables(self, folder: PathLike, *, overwrite: bool = False) -> Path:
         """Write each table that has rows as a CSV file, at full precision, and the notes; return the folder."""
-        tables = self.tables | {"notes": pd.DataFrame({"note": self.notes})}
-        files = {f"{name}.csv": as_csv(table) for name, table in tables.items() if len(table)}
-        return write_folder(folder, files, overwrite, TABLE_FILES)
+        return write_folder(folder, table_files(self), overwrite, TABLE_FILES)
 
     def to_dict(self) -> dict[str, Any]:
         """The answer, the model, every table and the notes as plain values, as `--format json` prints them."""
-        plan = self._plan
+        summary = self._summary
+        prepared, trial = summary.prepared, summary.trial
         return plain(
             {
                 "format_version": FORMAT_VERSION,
-                "finding": " ".join(lead.text for lead in leads(self._findings)),
+                "finding": " ".join(lead.text for lead in leads(summary)),
                 "backend": self.backend,
-                "backend_reason": self._backend_reason,
+                "backend_reason": summary.reason,
                 "design": self.design,
-                "orthogonal": plan.balance.structure is not None,
+                "orthogonal": prepared.balance.structure is not None,
                 "roles": self.roles,
-                "levels": {name: plan.trial.levels(name) for name in plan.trial.roles.interventions},
-                "rows_used": len(plan.trial.rows),
-                "patients": int(plan.trial.patients_in_rows.sum()),
-                "visits": plan.trial.visits.labels if plan.trial.visits else [],
-                "primary_visit": plan.trial.visits.primary if plan.trial.visits else None,
-                "rows_set_aside": plan.trial.selection.rows_set_aside,
-                "where": plan.trial.selection.conditions,
-                "untreated": list(plan.trial.untreated),
+                "levels": {name: trial.levels(name) for name in trial.roles.interventions},
+                "rows_used": len(trial.rows),
+                "patients": int(trial.patients_in_rows.sum()),
+                "visits": trial.visits.labels,
+                "primary_visit": trial.visits.primary or None,
+                "rows_set_aside": trial.selection.rows_set_aside,
+                "where": trial.selection.conditions,
+                "untreated": list(trial.untreated),
                 "family": self.family,
                 "event": self.event,
-                "formula": regression_formula(plan.model),
-                "residual": residual_text(plan.model),
-                "standardised_by": self._findings.denominator,
-                "contrast_weights": plan.contrasts,
-                "level": plan.settings.level,
-                "ddf": plan.ddf,
+                "formula": regression_formula(prepared.model),
+                "residual": residual_text(prepared.model),
+                "standardised_by": summary.wording.standardised_by,
+                "contrast_weights": prepared.contrasts,
+                "level": prepared.settings.level,
+                "ddf": prepared.ddf,
                 "criterion": self.regression.criterion,
-                "converged": self._findings.converged,
+                "converged": summary.converged,
                 **self.tables,
                 "cautions": self.cautions,
                 "notes": self.notes,
@@ -157,13 +146,14 @@ class Analysis(Result):
         return self.pairwise
 
     def _document(self) -> Document:
-        return document(self._findings, self._engine, self._other_notes)
+        return document(self._summary)
 
-    def _full_document(self) -> Document:
-        from ixtrial.report.full import full_report
 
-        return full_report(self._document(), self._findings, self.regression, self.backend)
+def summary_of(analysis: Analysis) -> Summary:
+    """It is no public attribute, since that would promise it for ever."""
+    return analysis._summary  # noqa: SLF001
 
-    @property
-    def _engine(self) -> str:
-        return f"{'R' if self.backend == 'r' else 'pure (numpy)'}, {self._backend_reason}"
+
+def table_files(analysis: Analysis) -> dict[str, str]:
+    tables = analysis.tables | {"notes": pd.DataFrame({"note": analysis.notes})}
+    return {f"{name}.csv": as_csv(table) for name, table in tables.items() if len(table)}

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ixtrial.output import document, numbers
+from ixtrial.analysis.summarise import Summary
+from ixtrial.output import document
 from ixtrial.output.drawing import BLUE, GREY, INK, ORANGE, Drawing, shortened
-from ixtrial.report.leads import Findings
-from ixtrial.report.non_inferiority import non_inferiority, pair_names
-from ixtrial.report.subgroups import names_in_subgroups, subgroup_effects
+from ixtrial.report.names import pair_names
+from ixtrial.report.non_inferiority import names_against_a_control
+from ixtrial.report.subgroups import names_in_subgroups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,26 +23,25 @@ if TYPE_CHECKING:
 WIDEST = 7
 
 
-def forest_plots(findings: Findings) -> dict[str, list[document.Figure]]:
-    """By the section that each belongs in."""
-    plan, figures = findings.plan, {}
-    level = numbers.percent(plan.settings.level)
-    if plan.settings.margin:
-        drawing = _forest(findings, pair_names(findings), non_inferiority(findings), overall=0)
+def against_the_margin(summary: Summary) -> Iterator[document.Figure]:
+    if len(rows := summary.tables["non_inferiority"]):
         caption = "Non-inferiority is shown if the whole interval lies outside the shaded side of the margin."
-        figures["Non-inferiority"] = [document.Figure(drawing, caption, wide=True)]
-    if plan.subgroup:
-        within, overall = subgroup_effects(findings), findings.tables["pairwise"].assign(subgroup="All patients")
-        names = [*names_in_subgroups(findings, within), *names_in_subgroups(findings, overall)]
-        drawing = _forest(findings, names, pd.concat([within, overall]), len(overall))
-        caption = f"The effect{findings.when} in each subgroup of {plan.subgroup.subgroup}, with {level} intervals."
-        figures["Subgroups"] = [document.Figure(drawing, caption, wide=True)]
-    return figures
+        yield document.Figure(_forest(summary, names_against_a_control(summary), rows, overall=0), caption, wide=True)
 
 
-def _forest(findings: Findings, names: Sequence[str], rows: pd.DataFrame, overall: int) -> Drawing:
+def by_subgroup(summary: Summary) -> Iterator[document.Figure]:
+    if len(within := summary.tables["subgroups"]):
+        trial, overall = summary.trial, summary.tables["pairwise"].assign(subgroup="All patients")
+        rows = pd.concat([within, overall])
+        caption = f"The effect{trial.when} in each subgroup of {trial.roles.subgroup}, with {summary.level} intervals."
+        yield document.Figure(
+            _forest(summary, names_in_subgroups(summary, rows), rows, len(overall)), caption, wide=True
+        )
+
+
+def _forest(summary: Summary, names: Sequence[str], rows: pd.DataFrame, overall: int) -> Drawing:
     """The last `overall` rows are for all patients."""
-    are_ratios, margin = findings.plan.has_events, findings.plan.settings.margin
+    are_ratios, margin = summary.scale.is_ratio, summary.prepared.settings.margin
     figures = rows[["estimate", "conf_low", "conf_high"]].to_numpy(float)
 
     def draw(figure: Figure) -> None:
@@ -55,7 +55,7 @@ def _forest(findings: Findings, names: Sequence[str], rows: pd.DataFrame, overal
         if margin:
             _shade_beyond(axes, margin)
         axes.set_yticks(range(len(names)), [shortened(name, 40) for name in names])
-        axes.set(ylim=(len(names) - 0.4, -0.8), xlabel=_scale(findings))
+        axes.set(ylim=(len(names) - 0.4, -0.8), xlabel=_axis_label(summary))
         if are_ratios:
             _as_ratios(axes)
 
@@ -92,9 +92,9 @@ def _as_ratios(axes: Axes) -> None:
     axes.set_xticks(np.log(ratios), [f"{ratio:g}" for ratio in ratios])
 
 
-def _scale(findings: Findings) -> str:
-    plan = findings.plan
-    what = {"binary": "Odds ratio", "count": "Rate ratio"}.get(plan.model.family)
-    what = what or f"Difference in mean {shortened(plan.trial.roles.outcome)}{findings.when}"
-    pairs = findings.comparison_names
+def _axis_label(summary: Summary) -> str:
+    what, pairs = (
+        shortened(summary.wording.effect, 41) + summary.trial.when,
+        pair_names(summary.trial, summary.scale.sign),
+    )
     return f"{what}, {shortened(pairs[0], 45)}" if len(pairs) == 1 else what

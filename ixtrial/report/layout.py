@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
+from ixtrial.analysis.summarise import Summary
 from ixtrial.output import numbers
 from ixtrial.output.document import Table
 from ixtrial.output.numbers import Numbers, table
-from ixtrial.report.leads import Findings
 
 
 def estimates(
-    findings: Findings, heading: str, names: Sequence[str], rows: pd.DataFrame, caption: str = "", test: bool = True
+    summary: Summary, heading: str, names: Sequence[str], rows: pd.DataFrame, caption: str = "", test: bool = True
 ) -> Table:
     decimals = [numbers.decimals_for(error) for error in rows["std_error"]]
 
@@ -26,7 +27,7 @@ def estimates(
         heading: list(names),
         "Estimate": column("estimate"),
         "SE": column("std_error"),
-        f"{numbers.percent(findings.plan.settings.level)} CI": Numbers(intervals),
+        f"{summary.level} CI": Numbers(intervals),
         "df": Numbers(map(numbers.degrees, rows["df"])),
     }
     if test:
@@ -34,24 +35,30 @@ def estimates(
     return table(columns, caption)
 
 
-def adjusted_tests(
-    findings: Findings, heading: str, names: Sequence[str], rows: pd.DataFrame, are_ratios: bool = False
-) -> list[Table]:
-    """The table of any adjustment, to follow that of the differences."""
-    method = findings.adjustment
+def adjusted_tests(summary: Summary, heading: str, names: Sequence[str], rows: pd.DataFrame) -> list[Table]:
+    """The table of any adjustment, to follow that of the effects."""
+    method = summary.adjustment
     if method is None:
         return []
     rows = rows.assign(name=list(names)).dropna(subset=f"p_{method}")
     columns: dict[str, Sequence[str]] = {f"{heading}, by {method.capitalize()}'s method": list(rows["name"])}
     if "simultaneous_low" in rows:
-        low, high = rows["simultaneous_low"], rows["simultaneous_high"]
-        if are_ratios:
-            limits = Numbers(map("{} to {}".format, map(numbers.ratio, low), map(numbers.ratio, high)))
-        else:
-            limits = Numbers(map(numbers.interval, low, high, map(numbers.decimals_for, rows["std_error"])))
-        columns[f"Simultaneous {numbers.percent(findings.plan.settings.level)} CI"] = limits
+        limits = Numbers(
+            map(summary.scale.interval, rows["simultaneous_low"], rows["simultaneous_high"], rows["std_error"])
+        )
+        columns[f"Simultaneous {summary.level} CI"] = limits
     columns["Adjusted p"] = Numbers(map(numbers.p_value, rows[f"p_{method}"]))
     return [table(columns)] if len(rows) else []
+
+
+def interval_name(summary: Summary) -> str:
+    is_simultaneous = summary.adjustment and "simultaneous_low" in summary.tables["pairwise"]
+    return f"simultaneous {summary.level} CI" if is_simultaneous else f"{summary.level} CI"
+
+
+def f_test(row: Mapping[Any, Any]) -> str:
+    df = f"{row['num_df']:.0f} and {numbers.degrees(row['den_df'])} df"
+    return f"F = {row['statistic']:.2f} on {df}, {numbers.p_phrase(row['p_value'])}"
 
 
 def statistics(rows: pd.DataFrame) -> Numbers:

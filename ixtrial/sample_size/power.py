@@ -12,6 +12,7 @@ from ixtrial.designs.design import Design, checked_design, has_roster, is_even
 from ixtrial.designs.shape import Shape
 from ixtrial.designs.variances import by_component
 from ixtrial.errors import InputError, listed
+from ixtrial.options import check_probability
 from ixtrial.output.progress import working
 from ixtrial.sample_size import cheapest, comparisons, search
 from ixtrial.sample_size.assumptions import Assumptions
@@ -20,7 +21,6 @@ from ixtrial.sample_size.noncentral import formula
 from ixtrial.sample_size.power_result import Power
 from ixtrial.sample_size.sizes import SIZES, obstacle, resized
 from ixtrial.sample_size.wording import ANALYSES, cautions
-from ixtrial.settings import check_probability
 from ixtrial.simulation.binary import BINARY_ANALYSES
 from ixtrial.simulation.options import read_scenario
 from ixtrial.simulation.scenario import NO_STRATA, Scenario

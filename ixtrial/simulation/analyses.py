@@ -47,7 +47,7 @@ class Analyser:
     def __init__(self, generator: Generator) -> None:
         self.generator, self._layouts = generator, Layouts(generator)
         self.model, self._others = self._layouts.planned, dict[tuple[Term, ...], Replications]()
-        self.components = component_names(self.model)
+        self.components = component_names(self.model, generator.scenario.family)
         self.arms = Factor(generator.arms, int(generator.arms.max()) + 1)
         # A fixed centre could lose all its patients, and with them a coefficient.
         self.goes_by_cells = generator.scenario.goes_by_cells and bool(self.model.random) and not self.model.roles.fixed
@@ -178,7 +178,7 @@ class Analyser:
 
     def _of_cells(self, solution: Solution, model: Model, analyses: list[str]) -> dict[str, Fits]:
         variances = solution.optimum.variances
-        own = dict(zip(component_names(model), variances.T, strict=True))
+        own = dict(zip(component_names(model, self.generator.scenario.family), variances.T, strict=True))
         return self._reml(solution, self._targets, own, (variances == 0).any(axis=1), analyses)
 
     def _reml(

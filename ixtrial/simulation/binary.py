@@ -31,7 +31,7 @@ class BinaryAnalyser:
         self.generator, self._layouts = generator, Layouts(generator)
         self.model, self._replications = self._layouts.planned, dict[tuple[Term, ...], EventReplications]()
         self.replications = self._replications_of(self.model)
-        self.components = component_names(self.model)
+        self.components = component_names(self.model, generator.scenario.family)
         self._treatments = Factor(generator.treatments, generator.scenario.design.treatments)
 
     def models(self, trials: Trials) -> list[Model | None]:
@@ -89,7 +89,7 @@ class BinaryAnalyser:
         delta, hypothesis = replications.differences(effect[0])[:1] / 2, replications.hypothesis(":".join(effect))
         estimate, std_error = (values[:, 0] for values in solution.estimates(delta))
         q, statistic = solution.f_statistic(hypothesis, 0)
-        own = dict(zip(component_names(model), solution.variances.T, strict=True))
+        own = dict(zip(component_names(model, self.generator.scenario.family), solution.variances.T, strict=True))
         verdicts = in_components(self.components, own, len(estimate)), (solution.variances == 0).any(axis=1)
         results = {}
         for name in analyses:

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from ixtrial.arrays import Booleans, Floats, Integers
+from ixtrial.families.family import Family
 from ixtrial.model.model import Model
 from pure import ModelError
 
@@ -84,9 +85,9 @@ def in_stacks(
     return {name: Fits._make(values[order] for values in fits) for name, fits in joined(parts).items()}
 
 
-def component_names(model: Model) -> list[str]:
+def component_names(model: Model, family: Family) -> list[str]:
     """Of the variances that a study reports. A residual variance for each arm or visit is not among them."""
-    has_residual = model.family == "continuous" and model.residual.is_one_variance
+    has_residual = family.has_residual and model.residual.is_one_variance
     return [*(term.name for term in model.random), *(["Residual"] if has_residual else [])]
 
 

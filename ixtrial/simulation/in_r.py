@@ -12,7 +12,8 @@ import pandas as pd
 import bridge
 import pure
 from ixtrial.engines.formulas import regression_formula
-from ixtrial.engines.kinds import regression_kind
+from ixtrial.engines.kinds import KINDS
+from ixtrial.engines.request import Call
 from ixtrial.model.model import Model
 from ixtrial.simulation.analyses import REML, Analyser, Targets
 from ixtrial.simulation.binary import BINARY_ANALYSES, BinaryAnalyser
@@ -32,8 +33,8 @@ def fit_in_r(analyser: Analyser | BinaryAnalyser, trials: Trials, analyses: Sequ
     return {name: analyser.t_test(trials) if name == "t-test" else fits[name] for name in analyses}
 
 
-def _to_the_optimum(model: Model) -> dict[str, str]:
-    return {"optimiser": "tight"} if regression_kind(model).is_iterative else {}
+def _to_the_optimum(call: Call) -> dict[str, str]:
+    return {"optimiser": "tight"} if KINDS[call.function].is_iterative else {}
 
 
 def _one_trial(
@@ -44,8 +45,8 @@ def _one_trial(
     fits |= dict.fromkeys(by_reml, Fits.failure(len(analyser.components)))
     if by_reml and model:
         with suppress(bridge.ModelError, pure.ModelError):
-            layout, call = OneLayout(scenario, model, table), regression_kind(model).call(model)
-            fit = getattr(bridge, call.function)(call.formula, layout.rows, **call.options, **_to_the_optimum(model))
+            layout, call = OneLayout(scenario, model, table), analyser.generator.scenario.family.call(model)
+            fit = getattr(bridge, call.function)(call.formula, layout.rows, **call.options, **_to_the_optimum(call))
             fits |= {
                 name: _reml(analyser, fit, Targets.of(layout, scenario.difference), REML[name]) for name in by_reml
             }
@@ -85,11 +86,11 @@ def _binary_trial(
     failure = dict.fromkeys(analyses, Fits.failure(len(analyser.components)))
     if model is None:
         return failure
-    rows, call = as_analysed(table, model), regression_kind(model).call(model)
+    rows, call = as_analysed(table, model), analyser.generator.scenario.family.call(model)
     if rows.groupby(list(model.roles.interventions), observed=True)["y"].nunique().min() == 1:
         return dict.fromkeys(analyses, Fits.without_test(1, len(analyser.components)))
     try:
-        fit = getattr(bridge, call.function)(call.formula, rows, **call.options, **_to_the_optimum(model))
+        fit = getattr(bridge, call.function)(call.formula, rows, **call.options, **_to_the_optimum(call))
     except bridge.ModelError:
         return failure
     (variances,) = in_components(analyser.components, by_group(fit.variance_components()), 1)

@@ -15,11 +15,12 @@ from ixtrial.designs.shape import Shape
 from ixtrial.designs.systematic import fixed_blocks
 from ixtrial.designs.variances import RESIDUAL, fraction, number, read_logit_variances, read_variances
 from ixtrial.errors import InputError, quoted
-from ixtrial.settings import check_probability, read_family
+from ixtrial.families import family_named
+from ixtrial.families.unsupported import WITH_VISITS
+from ixtrial.options import check_probability
 from ixtrial.simulation.scenario import IN_A_SERVICE, METHODS, UNCONCEALED, Scenario
 from ixtrial.simulation.service import AT_RANDOM, Service
 from ixtrial.simulation.visits import Course
-from ixtrial.unsupported import WITH_VISITS
 
 
 def read_scenario(
@@ -114,7 +115,7 @@ def scenario_grid(
 
 
 def _risk_and_difference(family: Any, risk: Any, difference: Any) -> tuple[float | None, Any]:
-    family = None if family is None else read_family(family)
+    family = None if family is None else family_named(family).name
     if family == "count":
         raise InputError("Power and simulation are for a continuous or a binary outcome, and not for counts.")
     if family == "continuous" and risk is not None:

@@ -17,6 +17,8 @@ from ixtrial.designs.shape import Shape
 from ixtrial.designs.systematic import as_patients, design_roles
 from ixtrial.designs.variances import RESIDUAL, Variances
 from ixtrial.errors import InputError, quoted
+from ixtrial.families import DEFAULT, FAMILIES
+from ixtrial.families.family import Family
 from ixtrial.model.choice import dictated_model
 from ixtrial.model.model import Model, Term
 from ixtrial.simulation.service import AT_RANDOM, BY_PROGNOSIS, STEERED, Service
@@ -76,6 +78,10 @@ class Scenario:
             raise InputError(f"delta3 acts only in methods 1 and 5; in method {self.method} it must be 0.")
         if self.risk is not None and (self.delta2 or self.delta3):
             raise InputError("delta2 and delta3 are for a continuous outcome: they would change the true odds ratio.")
+
+    @property
+    def family(self) -> Family:
+        return DEFAULT if self.risk is None else FAMILIES["binary"]
 
     @property
     def effect(self) -> Term:
@@ -156,8 +162,8 @@ class Scenario:
     def model(self, cells: pd.DataFrame, sizes: Integers) -> Model:
         """The one that `analyse` would choose for a trial with so many patients in each cell."""
         # A binary outcome's random terms are those that a continuous one would have.
-        model = dictated_model(as_patients(cells, sizes, self.roles), self.roles, self.has_arm_variances)
-        return model if self.risk is None else replace(model, family="binary", strata=())
+        model = dictated_model(as_patients(cells, sizes, self.roles), self.roles, DEFAULT, self.has_arm_variances)
+        return model if self.risk is None else replace(model, strata=())
 
     def to_dict(self) -> dict[str, Any]:
         """An option that is not used has no key, so that the checkpoints of earlier releases still match."""

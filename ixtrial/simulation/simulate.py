@@ -17,9 +17,9 @@ from ixtrial.designs.design import Design
 from ixtrial.designs.levels import checked_count
 from ixtrial.engines.backends import choose_backend
 from ixtrial.errors import InputError, listed
+from ixtrial.options import check_probability
 from ixtrial.output.files import PathLike
 from ixtrial.randomisation.permutation import named
-from ixtrial.settings import check_probability
 from ixtrial.simulation import paper as papers_study
 from ixtrial.simulation.analyses import ANALYSES
 from ixtrial.simulation.binary import BINARY_ANALYSES

@@ -63,7 +63,7 @@ def _matched(job: Job, pure: Runner, main: Request | None, files: Files) -> Matc
     matched, tables, plain_files = Matched(), [], []
     for source, is_named in files.tables:
         for note in source.sheet.notes:
-            matched.matches[source.name, note] = None
+            matched.matches[source.name, note.text] = None
         if has_four_columns(source):
             plain_files.append(source)
         elif (table := OdsTable(source)).kind:
@@ -98,7 +98,7 @@ def _stated_coding(job: Job, pure: Runner, main: Request | None, matched: Matche
 
     A formula has a coding of its own, and another one is then a difference.
     """
-    if not (job.plan and main and (matched.has_ods or matched.coefficients)):
+    if not (job.prepared and main and (matched.has_ods or matched.coefficients)):
         return Method()
     factors, stated = Names(outline_of(pure, main).fixed).factors, matched.references()
     references = {variable.label: matched.sas_order(variable)[-1] for variable in factors} | stated

@@ -15,7 +15,7 @@ from ixtrial import limits
 from ixtrial.engines.comparison.compare import compare, failures, keys_of
 from ixtrial.engines.comparison.quantities import KEYS
 from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE
-from ixtrial.engines.runner import Runner
+from ixtrial.engines.runner import Runner, is_linear
 from ixtrial.errors import CannotCheck
 from ixtrial.verification.job import Job
 from ixtrial.verification.opinion import Opinion, left_unchecked
@@ -38,7 +38,7 @@ def against_statsmodels(job: Job, pure: Runner, ours: pd.DataFrame, alpha: float
     if request is None:
         raise CannotCheck("statsmodels has no multistratum aov; it can check only a formula with random terms.")
     options = request.options
-    if "family" in options:
+    if not is_linear(request):
         raise CannotCheck(
             "The check against statsmodels is for a continuous outcome: it has no Laplace fit to compare."
         )

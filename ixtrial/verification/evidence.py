@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Mapping
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 import bridge
 from ixtrial.engines.runner import with_optimiser
-from ixtrial.output.files import PathLike, write_folder
 from ixtrial.output.html import as_page
 from ixtrial.output.records import as_json
 from ixtrial.output.spreadsheet import as_csv
@@ -39,11 +36,14 @@ def column_types(data: pd.DataFrame) -> dict[str, list[str] | None]:
     return {name: list(data[name].cat.categories) if data[name].dtype == "category" else None for name in data}
 
 
-def save(folder: PathLike, job: Job, record: Mapping[str, Any], overwrite: bool) -> Path:
-    return write_folder(folder, folder_files(job, record), overwrite, NAMES)
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    job: Job
+    record: dict[str, Any]  # what `verification.json` holds
 
 
-def folder_files(job: Job, record: Mapping[str, Any], banner: str = "") -> dict[str, bytes]:
+def folder_files(evidence: Evidence, banner: str = "") -> dict[str, bytes]:
+    job, record = evidence.job, evidence.record
     requests = [with_optimiser(request, "tight") for request in job.requests]
     data = as_csv(job.data)
     texts = {

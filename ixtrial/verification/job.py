@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from ixtrial.analysis.prepare import Plan, make_plan
+from ixtrial.analysis.prepare import Prepared, prepare
+from ixtrial.analysis.requests import every_request
 from ixtrial.data.patients.selection import Selection
 from ixtrial.data.reading.source import Source
 from ixtrial.engines.comparison.allowances import Units
 from ixtrial.engines.formulas import aov_formula, regression_formula, residual_text
 from ixtrial.engines.request import Request
-from ixtrial.engines.runner import is_iterative
-from ixtrial.settings import DF_METHODS, EVENT_DF_METHODS, Settings
-from ixtrial.verification.made_once import made_once
+from ixtrial.findings import Finding
+from ixtrial.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,30 +27,45 @@ class Job:
     requests: list[Request]
     units: Units
     description: dict[str, str]
-    notes: list[str]
+    findings: list[Finding]
     selection: Selection
     not_verified: list[str]  # whichever the second source is
-    plan: Plan | None = None  # None for a formula of the user's own
+    prepared: Prepared | None = None  # None for a formula of the user's own
 
     @property
     def rows_used(self) -> int:
         """The data of a formula keep their incomplete rows, if it learns a centre or a basis from them."""
-        return len(self.data if self.plan else self.data.dropna())
+        return len(self.data if self.prepared else self.data.dropna())
 
     def request(self, table: str) -> Request | None:
         return next((request for request in self.requests if request.table == table), None)
 
 
 def trial_job(data: Any, settings: Settings) -> Job:
-    plan = make_plan(data, settings)
-    trial, model = plan.trial, plan.model
+    prepared = prepare(data, settings)
+    trial, requests = prepared.trial, every_request(prepared)
+    return Job(
+        trial.source,
+        trial.rows,
+        trial.left_out,
+        requests,
+        prepared.units,
+        _description(prepared, requests[0]),
+        prepared.findings,
+        trial.selection,
+        list(_made_once(prepared)),
+        prepared,
+    )
+
+
+def _description(prepared: Prepared, regression: Request) -> dict[str, str]:
+    trial, model = prepared.trial, prepared.model
     coding = [f"{name}: sum to zero over {', '.join(trial.levels(name))}" for name in model.contrasts]
     weights = [
         f"{name} = ({', '.join(f'{weight:.6g}' for weight in row)})"
-        for contrasts in plan.contrasts.values()
+        for contrasts in prepared.contrasts.values()
         for name, row in contrasts.items()
     ]
-    regression = plan.regression_requests()[0]
     description = {"Design": model.name.capitalize(), "Roles": str(trial.roles)}
     if model.strata:
         description["aov"] = aov_formula(model)
@@ -58,24 +74,36 @@ def trial_job(data: Any, settings: Settings) -> Job:
         description["Residual"] = residual
     if trial.visits:
         description["Visits"] = f"{', '.join(trial.visits.labels)}; the primary visit is {trial.visits.primary}"
-    if plan.interaction:
-        description["Interactions"] = regression_formula(plan.interaction)
-    if plan.subgroup:
-        description["Subgroups"] = regression_formula(plan.subgroup)
+    if prepared.interaction:
+        description["Interactions"] = regression_formula(prepared.interaction)
+    if prepared.subgroup:
+        description["Subgroups"] = regression_formula(prepared.subgroup)
     if trial.outcome.event:
         description["Event"] = f"{trial.outcome.event}, coded 1; {trial.outcome.other} is 0"
-    tests = tests_in_words(regression, plan.ddf)
-    description |= {"Contrasts": "; ".join(coding + weights), "Tests": f"{tests}, confidence level {settings.level:g}"}
-    rows, units = (trial.rows, trial.left_out), Units(trial.outcome_sd, of_a_link=plan.has_events)
-    return Job(
-        trial.source, *rows, plan.requests(), units, description, plan.notes, trial.selection, made_once(plan), plan
-    )
+    tests = f"{prepared.family.tests_in_words(regression, prepared.ddf)}, confidence level {prepared.settings.level:g}"
+    return description | {"Contrasts": "; ".join(coding + weights), "Tests": tests}
 
 
-def tests_in_words(request: Request, ddf: str) -> str:
-    options = request.options
-    if "family" in options:
-        return f"Maximum likelihood ({options['family']}), {EVENT_DF_METHODS[ddf]}"
-    if not is_iterative(request):
-        return "Least squares"
-    return f"{'REML' if options.get('reml', True) else 'ML'}, {DF_METHODS[ddf]} df"
+def _made_once(prepared: Prepared) -> Iterator[str]:
+    """What `analyse` prints that comes from code the engines share, so that no comparison of them can check it."""
+    counts = "patients, levels and rows left out"
+    if prepared.trial.roles.therapist:
+        counts += ", and the therapists' caseloads"
+    if prepared.trial.visits:
+        counts += "; the patients seen at each visit, and the patterns of dropout"
+    yield f"Counted once, from the rows that both sides are given: {counts}."
+    if prepared.trial.visits:
+        yield "Given to both sides: the order of the visits, and the weights of the F tests at the primary one."
+    if prepared.contrasts:
+        yield "Given to both sides: the weights of the contrasts."
+    if prepared.settings.margin:
+        yield "Worked out once, from the engines' values: the test and the conclusion against the margin."
+    if prepared.subgroup and prepared.family.scale.is_ratio:
+        yield "Worked out once, from the engines' logarithms: the ratios within subgroups."
+    yield from prepared.family.made_once(prepared.model)
+    if prepared.balance.structure:
+        yield (
+            "Worked out once, from the design: the expected mean squares, and the df of the mean and the total. The "
+            "error terms that follow from them are among the engines' values."
+        )
+    yield "Figures quoted in notes and cautions, and the report's plots and diagram."

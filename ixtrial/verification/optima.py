@@ -17,7 +17,7 @@ from ixtrial.engines.comparison.compare import P_VALUES, compare, failures, keys
 from ixtrial.engines.comparison.quantities import long_format, quantities
 from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE, LIMITS
 from ixtrial.engines.request import Request
-from ixtrial.engines.runner import Runner, r_runner, table_of
+from ixtrial.engines.runner import Runner, is_linear, r_runner, table_of
 from ixtrial.errors import counted, listed
 from ixtrial.output.progress import working
 from ixtrial.verification.job import Job
@@ -154,7 +154,7 @@ class Optima:
             failed.query("table == 'coefficients' and quantity == 'df'").dropna(),
             self._job.request("coefficients"),
         )
-        if failed.empty or request is None or request.options.get("offset") or "family" in request.options:
+        if failed.empty or request is None or request.options.get("offset") or not is_linear(request):
             return []
         parts = formula_parts(request.formula)
         if parts.plain_response is None:

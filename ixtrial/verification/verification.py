@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from ixtrial.output.document import Document
-from ixtrial.output.files import PathLike
+from ixtrial.output.files import PathLike, write_folder
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
-from ixtrial.verification import evidence, report
-from ixtrial.verification.job import Job
+from ixtrial.verification import report
+from ixtrial.verification.evidence import NAMES, Evidence, folder_files
 
 
 class Verification(Result):
@@ -22,8 +22,8 @@ class Verification(Result):
     `notes` starts with them.
     """
 
-    def __init__(self, job: Job, record: dict[str, Any]) -> None:
-        self._job, self._record = job, record
+    def __init__(self, evidence: Evidence) -> None:
+        self._evidence, record = evidence, evidence.record
         self.verdict: str = record["verdict"]
         self.table: pd.DataFrame = record["comparison"]
         self.findings: list[str] = record["findings"]
@@ -33,14 +33,14 @@ class Verification(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The whole record as plain values, as `verification.json` holds it."""
-        return plain(self._record)
+        return plain(self._evidence.record)
 
     def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
         """Write the report, its JSON, the comparison, the data and an R script, all or none, and return the folder."""
-        return evidence.save(folder, self._job, self._record, overwrite)
+        return write_folder(folder, folder_files(self._evidence), overwrite, NAMES)
 
     def _main_table(self) -> pd.DataFrame:
         return self.table
 
     def _document(self) -> Document:
-        return report.summary(self._record)
+        return report.summary(self._evidence.record)

@@ -11,19 +11,22 @@ from typing import Any
 import pandas as pd
 
 from ixtrial import __version__
-from ixtrial.analysis.cautions import cautions, refuse_inestimable_matrix
-from ixtrial.analysis.wording import untreated_arms
+from ixtrial.analysis.cautions import cautions
+from ixtrial.analysis.fit import refuse_inestimable_matrix
 from ixtrial.engines.comparison.compare import CONCLUSION
 from ixtrial.engines.comparison.quantities import quantities
 from ixtrial.engines.comparison.tolerances import TOLERANCES
 from ixtrial.engines.runner import Runner, is_iterative, pure_runner
-from ixtrial.errors import InputError
+from ixtrial.findings import doubts_in, notes_in
+from ixtrial.options import check_probability
 from ixtrial.output.records import timestamp
-from ixtrial.settings import Labels, Settings, check_probability
+from ixtrial.report.leads import partial_nesting
+from ixtrial.settings import Labels, Settings
 from ixtrial.verification import evidence, report
 from ixtrial.verification.against_file import against_file
 from ixtrial.verification.against_r import against_r, require_r
 from ixtrial.verification.against_statsmodels import against_statsmodels
+from ixtrial.verification.evidence import Evidence
 from ixtrial.verification.formula_job import formula_job
 from ixtrial.verification.further import with_further
 from ixtrial.verification.job import Job, trial_job
@@ -92,69 +95,27 @@ def verify(
     Returns the verdict, with every comparison. Raises `CannotCheck` if the second engine is not available.
     """
     check_probability("alpha", alpha, example=0.05)
-    settings = Settings.of(
-        outcome=outcome,
-        intervention=intervention,
-        therapist=therapist,
-        batch=batch,
-        centre=centre if center is None else center,
-        patient=patient,
-        covariates=covariates,
-        categorical=categorical,
-        shared_therapists=shared_therapists,
-        where=where,
-        visit=visit,
-        visits=visits,
-        at=at,
-        baseline=baseline,
-        covariance=covariance,
-        family=family,
-        event=event,
-        trials=trials,
-        exposure=exposure,
-        overdispersion=overdispersion,
-        fixed=fixed,
-        unequal_variances=unequal_variances,
-        control=control,
-        contrasts=contrasts,
-        level=level,
-        adjust=adjust,
-        ddf=ddf,
-        margin=margin,
-        subgroup=subgroup,
-        sheet=sheet,
-        encoding=encoding,
-        decimal=decimal,
-        missing=missing,
-        not_missing=not_missing,
-        codebook=codebook,
-    )
-    job = make_job(
-        data, settings, formula, reml=reml, weights=weights, offset=offset, residual=residual, link=link, nagq=nagq
-    )
+    return Verification(evidence_of(data, Settings.among(locals()), against, alpha, also))
+
+
+verify.__doc__ = f"{verify.__doc__}\n{Settings.described('verify')}"
+
+
+def evidence_of(
+    data: Any, settings: Settings, against: Any = "r", alpha: float = 0.05, also: str | Sequence[str] = ()
+) -> Evidence:
+    job = make_job(data, settings)
     pure = pure_runner(job.data)
-    if job.plan:
-        refuse_inestimable_matrix(job.plan, pure)
+    if job.prepared:
+        refuse_inestimable_matrix(job.prepared, pure)
     job = with_further(job, also, pure)
     opinion = _second_opinion(job, pure, against, alpha)
     job = replace(job, requests=[*job.requests, *opinion.requests])
-    return Verification(job, _record(job, pure, opinion, alpha))
+    return Evidence(job, _record(job, pure, opinion, alpha))
 
 
-def make_job(data: Any, settings: Settings, formula: str | None, **given: Any) -> Job:
-    """`given` are the engines' options that go with a formula."""
-    if given.get("reml", True) not in (True, False):
-        raise InputError(f"reml must be True or False, not {given['reml']!r}.")
-    options = {name: value for name, value in given.items() if value not in (None, True)}
-    if isinstance(options.get("link"), str):
-        options["link"] = options["link"].lower()
-    if formula is not None:
-        return formula_job(data, formula, settings, options)
-    if options.keys() & {"link", "nagq"}:
-        raise InputError("--link and --nagq are for use with --formula.")
-    if options:
-        raise InputError("ML, weights, an offset and --residual are for use with --formula.")
-    return trial_job(data, settings)
+def make_job(data: Any, settings: Settings) -> Job:
+    return trial_job(data, settings) if settings.formula is None else formula_job(data, settings.formula, settings)
 
 
 def blank_form(job: Job, also: Sequence[str] = ()) -> pd.DataFrame:
@@ -186,7 +147,10 @@ def _second_opinion(job: Job, pure: Runner, against: Any, alpha: float) -> Opini
 
 
 def _record(job: Job, pure: Runner, opinion: Opinion, alpha: float) -> dict[str, Any]:
-    doubts, shape = (cautions(job.plan, pure), untreated_arms(job.plan)) if job.plan else ([], [])
+    findings, shape = job.findings, []
+    if job.prepared:
+        findings = [*findings, *cautions(job.prepared, pure, job.requests)]
+        shape = partial_nesting(job.prepared)
     versions = {"ixtrial": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in ("numpy", "scipy", "pandas")} | opinion.versions
     return {
@@ -201,7 +165,7 @@ def _record(job: Job, pure: Runner, opinion: Opinion, alpha: float) -> dict[str,
         "matches": [{"given": given, "taken_as": ours} for given, ours in opinion.matches],
         "reference_levels": opinion.reference_levels,
         "sas_hypotheses": opinion.sas_hypotheses,
-        "cautions": doubts,
+        "cautions": doubts_in(findings),
         "shape": shape,
         "not_checked": [*opinion.not_checked, *job.not_verified],
         "compared_in_part": opinion.against != "r" and bool(opinion.not_checked),
@@ -212,7 +176,7 @@ def _record(job: Job, pure: Runner, opinion: Opinion, alpha: float) -> dict[str,
         "where": job.selection.conditions,
         "left_out": job.left_out,
         "model": job.description,
-        "notes": job.notes,
+        "notes": notes_in(findings),
         "criteria": opinion.criteria,
         "unsettled": opinion.unsettled,
         "converged": opinion.converged,

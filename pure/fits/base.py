@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats
-from pure.errors import ModelError, flag
+from pure.errors import AliasingNote, BoundaryNote, ModelError, flag
 from pure.fits.results import Results
 from pure.inference.hypotheses import caveats, hypotheses
 from pure.inference.prediction import Predicted
@@ -53,9 +52,9 @@ class Fit(ABC):
         """What a reader should know about the fit, and about the tests asked of it so far."""
         fixed, notes = self._model.fixed, [*self._model.frame.notes, *self._notes_on_the_search()]
         if aliased := [name for at, name in enumerate(fixed.encoding.names) if at not in fixed.kept]:
-            notes.append(f"Aliased fixed-effect columns were dropped: {', '.join(aliased)}.")
+            notes.append(AliasingNote(f"Aliased fixed-effect columns were dropped: {', '.join(aliased)}."))
         if self.singular:
-            notes.append(f"Boundary (singular) fit: {self._random.boundary_in_words()}.")
+            notes.append(BoundaryNote(f"Boundary (singular) fit: {self._random.boundary_in_words()}."))
         return [*notes, *self._notes_on_the_variances()]
 
     def variance_components(self) -> pd.DataFrame:
@@ -131,9 +130,9 @@ class Fit(ABC):
         return with_levels_of(model.frame, frame)
 
 
-# The one way for the engine's other modules to reach a fit's results, since a public attribute would be promised to
-# users. The private name is known to this module and the subclasses alone.
-results_of: Callable[[Fit], Any] = attrgetter("_results")
+def results_of(fit: Fit) -> Any:
+    """They are no public attribute, since that would promise them to users."""
+    return fit._results  # noqa: SLF001
 
 
 def add_notes(fit: Fit, notes: Iterable[str]) -> None:

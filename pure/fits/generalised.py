@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Booleans, Floats
-from pure.errors import ModelError
+from pure.errors import HugeVarianceNote, ModelError
 from pure.fits.base import NOT_IDENTIFIED, Fit, compared, note_on_peaks
 from pure.fits.generalised_results import GeneralisedResults
 from pure.fits.refits import Refits, generator_for, read_outcomes
@@ -265,8 +265,11 @@ class GeneralisedFit(Fit):
         is_rough = self.family == "binomial" and self._nodes < FEW_NODES
         if is_rough and self._solution.variances.max(initial=0) > HUGE_VARIANCE:
             notes.append(
-                "A variance is so large that the groups all but separate the events from the rest, and the likelihood "
-                "is then poorly approximated. With a single scalar random term, check the results with nagq=25."
+                HugeVarianceNote(
+                    "A variance is so large that the groups all but separate the events from the rest, and the "
+                    "likelihood is then poorly approximated. With a single scalar random term, check the results "
+                    "with nagq=25."
+                )
             )
         return notes
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ixtrial.analysis.prepare import make_plan
+from ixtrial.analysis.prepare import prepare
+from ixtrial.analysis.requests import every_request
 from ixtrial.engines.comparison.allowances import Units
 from ixtrial.engines.comparison.compare import AGREE, compare
 from ixtrial.engines.comparison.quantities import quantities
@@ -131,9 +132,9 @@ def recorded(name):
 
 def results(engine, data, **settings):
     """Every table of the analysis, in the long format."""
-    plan = make_plan(data, Settings.of(**settings))
-    runner = pure_runner(plan.trial.rows) if engine == "pure" else r_runner(plan.trial.rows, "tight")
-    return quantities(runner, plan.requests())
+    prepared = prepare(data, Settings.of(**settings))
+    runner = pure_runner(prepared.trial.rows) if engine == "pure" else r_runner(prepared.trial.rows, "tight")
+    return quantities(runner, every_request(prepared))
 
 
 def failures(ours, theirs, outcome_sd=1.0):

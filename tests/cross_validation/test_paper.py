@@ -7,7 +7,7 @@ import pytest
 
 import ixtrial
 import pure
-from ixtrial.analysis.prepare import make_plan
+from ixtrial.analysis.prepare import prepare
 from ixtrial.report.strata_table import skeleton
 from ixtrial.settings import Settings
 from tests.cross_validation.cases import failures
@@ -43,7 +43,7 @@ def test_published_data_sets(name, backend):
 
 
 def layout(design):
-    structure = make_plan(trial(design, sizes=PAPER[design]), Settings()).balance.structure
+    structure = prepare(trial(design, sizes=PAPER[design]), Settings()).balance.structure
     return skeleton(structure).set_index("source")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ixtrial
-from ixtrial.analysis.prepare import make_plan
+from ixtrial.analysis.prepare import prepare
 from ixtrial.settings import Settings
 from tests.cross_validation.cases import SHAPES, assert_agree, recorded, results
 from tests.cross_validation.witness import beside_nlme
@@ -36,7 +36,7 @@ def test_pure_agrees_with_live_r(name, ddf):
 @pytest.mark.parametrize("name", [name for name in SHAPES if name not in BEYOND_NLME])
 def test_nlme_is_a_further_witness(name):
     data, options = SHAPES[name]
-    differences = beside_nlme(make_plan(data, Settings.of(**options)))
+    differences = beside_nlme(prepare(data, Settings.of(**options)))
     assert differences.are_explained, differences
     assert differences.criterion < 1e-3
 

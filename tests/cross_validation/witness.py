@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ixtrial.analysis.requests import regression_requests
 from ixtrial.engines.runner import pure_runner
 from ixtrial.model.strata import partition
 
@@ -28,18 +29,18 @@ class Differences(NamedTuple):
         return self.criterion > -1e-6 and max(self.estimates, self.std_errors) <= allowed
 
 
-def can_fit(plan):
+def can_fit(prepared):
     """nlme has one set of correlations for all patients."""
-    return not (plan.model.residual.structure and plan.model.residual.by)
+    return not (prepared.model.residual.structure and prepared.model.residual.by)
 
 
-def effects(plan):
-    return sum(partition(plan.trial.rows, group).levels for group in plan.model.groups)
+def effects(prepared):
+    return sum(partition(prepared.trial.rows, group).levels for group in prepared.model.groups)
 
 
-def beside_nlme(plan):
-    patients, model = plan.trial.rows, plan.model
-    columns = {"y": plan.matrices.outcome} | {f"x{at}": x for at, x in enumerate(plan.matrices.fixed.T)}
+def beside_nlme(prepared):
+    patients, model = prepared.trial.rows, prepared.model
+    columns = {"y": prepared.matrices.outcome} | {f"x{at}": x for at, x in enumerate(prepared.matrices.fixed.T)}
     columns["by"] = partition(patients, model.residual.by).codes if model.residual.by else 0
     if model.residual.structure:
         columns |= {
@@ -53,7 +54,7 @@ def beside_nlme(plan):
         command = ["Rscript", Path(__file__).with_suffix(".R"), folder, model.residual.structure or ""]
         subprocess.run(command, check=True, capture_output=True)
         theirs = pd.read_csv(Path(folder, "results.csv"))
-    fit = pure_runner(patients).fit(plan.regression_requests()[0])
+    fit = pure_runner(patients).fit(regression_requests(prepared)[0])
     ours = fit.coefficients()
     return Differences(
         theirs["criterion"][0] - fit.criterion,

@@ -33,8 +33,21 @@ def test_every_option_is_named_and_typed_and_every_function_is_described():
 
 
 @pytest.mark.parametrize("function", [ixtrial.analyse, ixtrial.verify])
-def test_every_setting_is_a_parameter(function):
-    assert set(Settings.__dataclass_fields__) <= set(inspect.signature(function).parameters)
+def test_every_setting_is_a_parameter_with_the_same_default_and_is_described(function):
+    parameters = inspect.signature(function).parameters
+    for name, option in Settings.declared(function.__name__).items():
+        assert Settings.of(**{name: parameters[name].default}) == Settings(), name
+        assert option.alias is None or option.alias in parameters
+        assert f"{name}: {option.help}" in function.__doc__
+
+
+@pytest.mark.parametrize(
+    ("function", "own"), [(ixtrial.analyse, {"data"}), (ixtrial.verify, {"data", "against", "alpha", "also"})]
+)
+def test_no_parameter_is_left_undeclared_and_so_ignored(function, own):
+    options = Settings.declared(function.__name__).values()
+    declared = {name for option in options for name in (option.name, option.alias) if name}
+    assert set(inspect.signature(function).parameters) - declared == own
 
 
 @pytest.mark.parametrize("name", KINDS)

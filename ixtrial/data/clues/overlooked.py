@@ -11,16 +11,19 @@ from ixtrial.data.clues.likely import as_typed, baseline_advice, baseline_column
 from ixtrial.data.columns.labels import present_labels
 from ixtrial.data.columns.roles import USUAL_NAMES, Roles
 from ixtrial.data.columns.visit_order import baseline_visit, is_before_treatment
-from ixtrial.data.patients.selection import Selection
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import quoted
+from ixtrial.findings import Finding, caution, note
 from ixtrial.settings import Settings
 
 # The share of rows that may repeat a patient's visit, as unscheduled ones do.
 REPEATED = 0.05
 
+# For each column that selects rows, the labels kept.
+Conditions = dict[str, list[str]]
 
-def overlooked_roles(headers: Sequence[str], roles: Roles, settings: Settings) -> Iterator[str]:
+
+def overlooked_roles(headers: Sequence[str], roles: Roles, settings: Settings) -> Iterator[Finding]:
     """Leaving out the batch or the centre changes the test, so a column that may be one is pointed out."""
     used = {column for _, column in roles.pairs()}
     unused = [header for header in headers if header not in used]
@@ -30,60 +33,76 @@ def overlooked_roles(headers: Sequence[str], roles: Roles, settings: Settings) -
         likely += named_like(role, unused)
         if likely and getattr(roles, role) is None and getattr(settings, role) is None:
             yield (
-                f"The analysis has no {role}. If column {quoted(likely[0])} holds it, name it with "
-                f"{as_typed(role, likely[0])}, and add --fixed {role} if its effect is to be fixed and not random."
+                note(
+                    "role-overlooked",
+                    f"The analysis has no {role}. If column {quoted(likely[0])} holds it, name it with "
+                    f"{as_typed(role, likely[0])}, and add --fixed {role} if its effect is to be fixed and not random.",
+                )
             )
 
 
-def overlooked_baseline(sheet: Sheet, selection: Selection, roles: Roles, settings: Settings) -> Iterator[str]:
+def overlooked_baseline(sheet: Sheet, conditions: Conditions, roles: Roles, settings: Settings) -> Iterator[Finding]:
     """`sheet` has every row, and not only those selected."""
     if roles.baseline:
         return
     others = [column for role, column in roles.pairs() if role != "covariate"]
-    columns = baseline_columns(sheet, roles.outcome, [*others, *selection.conditions])
+    columns = baseline_columns(sheet, roles.outcome, [*others, *conditions])
     if used := [name for name in columns if name in roles.covariates]:
         if settings.has_visits:
             yield (
-                f"The covariate {used[0]} has one slope for all visits. If it is the outcome before treatment, a slope "
-                f"for each visit is usual: give {as_typed('baseline', used[0])} in place of --covariate."
+                note(
+                    "baseline-as-covariate",
+                    f"The covariate {used[0]} has one slope for all visits. If it is the outcome before treatment, a "
+                    f"slope for each visit is usual: give {as_typed('baseline', used[0])} in place of --covariate.",
+                )
             )
     elif columns:
-        yield f"The analysis is not adjusted for a baseline. {baseline_advice(columns, settings.has_visits)}"
+        yield note(
+            "baseline-overlooked",
+            f"The analysis is not adjusted for a baseline. {baseline_advice(columns, settings.has_visits)}",
+        )
     elif not roles.covariates:
-        for name, kept, labels in _visits_chosen(sheet, selection, roles, settings):
+        for name, kept, labels in _visits_chosen(sheet, conditions, roles, settings):
             if (first := baseline_visit(labels)) and first not in kept:
                 yield (
-                    f"The analysis is not adjusted for a baseline. If {name} {first} is before treatment, add "
-                    f"{as_typed('visit', name)} {as_typed('baseline', first)}."
+                    note(
+                        "baseline-overlooked",
+                        f"The analysis is not adjusted for a baseline. If {name} {first} is before treatment, add "
+                        f"{as_typed('visit', name)} {as_typed('baseline', first)}.",
+                    )
                 )
 
 
-def baseline_visit_caution(sheet: Sheet, selection: Selection, roles: Roles, settings: Settings) -> Iterator[str]:
+def baseline_visit_caution(sheet: Sheet, conditions: Conditions, roles: Roles, settings: Settings) -> Iterator[Finding]:
     if settings.has_visits:
         return
-    for name, kept, labels in _visits_chosen(sheet, selection, roles, settings):
+    for name, kept, labels in _visits_chosen(sheet, conditions, roles, settings):
         if len(kept) == 1 and (is_before_treatment(kept[0]) or kept[0] == baseline_visit(labels)):
             yield (
-                f"The outcome at {name} {kept[0]} was analysed as a result of treatment. If it was measured before "
-                f"treatment, choose a later visit with {as_typed('where', f'{name}=VALUE')}."
+                caution(
+                    "baseline-as-outcome",
+                    f"The outcome at {name} {kept[0]} was analysed as a result of treatment. If it was measured before "
+                    f"treatment, choose a later visit with {as_typed('where', f'{name}=VALUE')}.",
+                )
             )
 
 
-def overlooked_control(levels: dict[str, list[str]], settings: Settings) -> Iterator[str]:
+def overlooked_control(levels: dict[str, list[str]], settings: Settings) -> Iterator[Finding]:
     # A contrast's weights follow the order of the levels, which naming a control would change.
     if not settings.control and not settings.contrasts:
-        yield from filter(None, map(control_advice, levels.values()))
+        for advice in filter(None, map(control_advice, levels.values())):
+            yield note("control-overlooked", advice)
 
 
 def _visits_chosen(
-    sheet: Sheet, selection: Selection, roles: Roles, settings: Settings
+    sheet: Sheet, conditions: Conditions, roles: Roles, settings: Settings
 ) -> Iterator[tuple[str, list[str], list[str]]]:
     """Each column of the selection that tells a patient's rows apart, its labels kept, and those with an outcome."""
-    if not selection.conditions or roles.patient is None or roles.outcome not in sheet.cells:
+    if not conditions or roles.patient is None or roles.outcome not in sheet.cells:
         return
     patients = present_labels(sheet, roles.patient, settings)
     measured = present_labels(sheet, roles.outcome, settings).notna() & patients.notna()
-    for name, kept in selection.conditions.items():
+    for name, kept in conditions.items():
         rows = pd.DataFrame({"patient": patients, "visit": present_labels(sheet, name, settings)})[measured].dropna()
         is_a_visit = name not in roles.factors and rows.duplicated().mean() < REPEATED
         if is_a_visit and rows["patient"].duplicated().any():

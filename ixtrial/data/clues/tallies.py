@@ -11,6 +11,7 @@ import pandas as pd
 from ixtrial.arrays import Floats
 from ixtrial.data.columns.roles import Roles
 from ixtrial.data.reading.sheet import Sheet
+from ixtrial.findings import Finding, caution
 
 # A table of counts may be split by one more factor, such as sex.
 MOST_STRATA = 5
@@ -21,24 +22,27 @@ YEARS = 1900, 2100
 STEEP = -3
 
 
-def tallies_caution(sheet: Sheet, patients: pd.DataFrame, roles: Roles) -> str | None:
+def tallies_caution(sheet: Sheet, patients: pd.DataFrame, roles: Roles) -> Iterator[Finding]:
     """For a table with one row a cell, whose outcome is a count within another column, or a ratio of two such."""
     # In a table with an identifier, a covariate above the outcome is far more often a baseline score than a total.
     taken = [roles.outcome, *roles.factors, *(roles.covariates if roles.patient else ())]
     others = list(sheet.only(patients.index).other_columns(taken))
     if roles.names_patients or not _has_one_row_a_cell(patients[roles.factors], others):
-        return None
+        return
     outcome, counts = patients[roles.outcome].to_numpy(), dict(_counts(others))
     found = [(roles.outcome, name) for name, totals in counts.items() if _are_events_of(outcome, totals)]
     if len(counts) <= MOST_PAIRED:
         found += [pair for pair in permutations(counts, 2) if _is_share(outcome, counts[pair[0]], counts[pair[1]])]
     if not found:
-        return None
+        return
     events, totals = max(found, key=lambda pair: counts[pair[1]].sum())
-    return (
-        f"The rows look like events and totals: {events} is a count that never exceeds {totals}, and each row is a "
-        f"cell of the design. They were analysed as {len(patients):,} patients with no totals, which is wrong for "
-        f"such a table. For a logistic model, give --outcome {events} --trials {totals}."
+    yield (
+        caution(
+            "rows-are-tallies",
+            f"The rows look like events and totals: {events} is a count that never exceeds {totals}, and each row is a "
+            f"cell of the design. They were analysed as {len(patients):,} patients with no totals, which is wrong for "
+            f"such a table. For a logistic model, give --outcome {events} --trials {totals}.",
+        )
     )
 
 

@@ -16,6 +16,7 @@ from ixtrial.data.columns.roles import Roles
 from ixtrial.data.columns.visit_order import baseline_visit, visit_order
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.findings import Finding, caution
 from ixtrial.settings import Settings
 from pure.entrances.columns import level_order
 
@@ -46,7 +47,7 @@ def refuse_visits_without_allocation(sheet: Sheet, table: pd.DataFrame, roles: R
             )
 
 
-def visits_caution(sheet: Sheet, patients: pd.DataFrame, roles: Roles) -> str | None:
+def visits_caution(sheet: Sheet, patients: pd.DataFrame, roles: Roles) -> Finding | None:
     """For a column that behaves as a patient's identifier does or, failing that, one named as a visit's is."""
     if roles.names_patients:
         return None
@@ -54,16 +55,18 @@ def visits_caution(sheet: Sheet, patients: pd.DataFrame, roles: Roles) -> str | 
     consequence = "Every row was counted as a patient of its own, so the interval and p are not to be trusted."
     if candidates := list(_identifiers(sheet, patients, roles)):
         name, codes = max(candidates, key=lambda candidate: candidate[1].nunique())
-        return (
+        return caution(
+            "rows-are-visits",
             f"The rows look like visits, or like patients in groups: column {name} marks {codes.nunique():,} sets of "
             f"rows among {len(codes):,}, each with one allocation. {consequence} "
-            + how_to_choose_a_visit(sheet, codes, roles, name)
+            + how_to_choose_a_visit(sheet, codes, roles, name),
         )
     for name, codes in _coded_columns(sheet, roles):
         if VISIT_NAME.fullmatch(name) and 1 < codes.nunique() <= MOST_VISITS and roles.patient is None:
-            return (
+            return caution(
+                "rows-are-visits",
                 f"The rows look like visits, from column {name}. {consequence} Choose one with --where {name}=VALUE, "
-                f"or analyse them all with --visit {name} and --patient COLUMN."
+                f"or analyse them all with --visit {name} and --patient COLUMN.",
             )
     return None
 

@@ -13,6 +13,7 @@ from ixtrial.data.columns.roles import headers_like
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.data.reading.source import Source, read
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.findings import note
 from ixtrial.settings import Settings
 
 KEYS = ("field", "code", "label")
@@ -31,8 +32,8 @@ def read_source(data: Any, settings: Settings) -> Source:
             decoded = _decoded(sheet, header, entries, settings, codebook.name)
             sheet = _with_columns(sheet, decoded, header, settings)
             made += list(decoded)
-    note = f"Decoded with {codebook.name} (SHA-256 {codebook.sha256}): {listed(made, most=7)}."
-    return replace(source, sheet=replace(sheet, notes=[*sheet.notes, note]), file_sha256=source.sha256)
+    account = note("decoded", f"Decoded with {codebook.name} (SHA-256 {codebook.sha256}): {listed(made, most=7)}.")
+    return replace(source, sheet=replace(sheet, notes=[*sheet.notes, account]), file_sha256=source.sha256)
 
 
 def _entries(codebook: Source) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Whether a covariate is a measurement or a set of categories, by the rule in docs/data.md."""
+"""Whether a column is a measurement or a set of categories, by the rule in docs/data.md."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from ixtrial.data.columns.numbers import filled_cells, looks_numeric
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import InputError, quoted
 from ixtrial.settings import Settings
+from ixtrial.spelling import bare
 from pure.entrances.columns import Content, content
 
 _DAY = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[-/ ]?[a-z]{3,9}[-/ ]?\d{2,4}|[a-z]{3,9}\.? \d{1,2},? \d{4}"
@@ -49,3 +50,10 @@ def read_truths(sheet: Sheet, name: str, settings: Settings) -> pd.Series | None
     labels = present_labels(sheet, name, settings)
     truths = labels.map(lambda label: {"true": 1.0, "false": 0.0}.get(str(label).lower())).astype(float)
     return truths if truths.notna().equals(labels.notna()) and truths.notna().any() else None
+
+
+def is_binary_text(sheet: Sheet, name: str, settings: Settings) -> bool:
+    """Whether it has at most two labels, and they are not numbers."""
+    if sheet.column(name).dtype.kind in "Mmiuf" or looks_numeric(sheet, name, settings):
+        return False
+    return len({bare(label) for label in present_labels(sheet, name, settings).dropna().unique()}) <= 2

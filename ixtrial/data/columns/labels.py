@@ -15,6 +15,7 @@ import pandas as pd
 from ixtrial.data.columns.numbers import MISSING, declared_numbers, tidy
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import InputError, counted, quoted
+from ixtrial.findings import Finding, note
 from ixtrial.settings import Settings
 from ixtrial.spelling import bare
 from pure.entrances.columns import level_label, level_order
@@ -25,7 +26,7 @@ INITIALS = re.compile(r"[A-Z]{2,3}")
 
 
 def read_labels(
-    sheet: Sheet, name: str, settings: Settings, notes: list[str], observed: pd.Series | None = None
+    sheet: Sheet, name: str, settings: Settings, notes: list[Finding], observed: pd.Series | None = None
 ) -> pd.Series:
     """A categorical column. For a factor of the design, `observed` marks the rows that have an outcome."""
     column, named = sheet.column(name), sheet.value_labels.get(name, {})
@@ -45,13 +46,21 @@ def read_labels(
             labels[at] = ""
         elif label and means_missing(label) and label not in settings.not_missing:
             if sheet.typed or (observed is not None and _is_a_level(label, sizes)):
-                notes.append(f"{quoted(label)} in column {name} is read as a label. If not, give --missing {label}.")
+                notes.append(
+                    note(
+                        "read-as-label",
+                        f"{quoted(label)} in column {name} is read as a label. If not, give --missing {label}.",
+                    )
+                )
                 continue
             labels[at] = ""
             if sizes[label] and observed is not None:
                 notes.append(
-                    f"{quoted(label)} in column {name} is read as missing in {counted(sizes[label], 'row')}. "
-                    f"If it is a label, give --not-missing {label}."
+                    note(
+                        "read-as-missing",
+                        f"{quoted(label)} in column {name} is read as missing in {counted(sizes[label], 'row')}. "
+                        f"If it is a label, give --not-missing {label}.",
+                    )
                 )
     _refuse_lookalikes(column, name, codes, written, labels)
     if all(WHOLE_NUMBER.fullmatch(label) for label in labels if label):

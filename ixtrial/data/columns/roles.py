@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ixtrial import limits
 from ixtrial.errors import InputError, listed, quoted
@@ -23,6 +24,8 @@ USUAL_NAMES = {
 JOINED = re.compile(r"(.+)[._][xy]")
 SUFFIXES = ("", "id", "no", "number", "code", "name")
 MOST_LISTED = 60
+# The roles of the columns that a family reads with the outcome. Each is a field of `Roles` and of `Settings`.
+BESIDE_THE_OUTCOME = ("trials", "exposure")
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,7 @@ class Roles:
         """(role, column), with the design's factors in the order in which terms join them."""
         pairs = [
             ("outcome", self.outcome),
-            ("trials", self.trials),
-            ("exposure", self.exposure),
+            *((role, getattr(self, role)) for role in BESIDE_THE_OUTCOME),
             *(("intervention", name) for name in self.interventions),
             ("centre", self.centre),
             ("therapist", self.therapist),
@@ -58,6 +60,15 @@ class Roles:
             ("patient", self.patient),
         ]
         return [(role, column) for role, column in pairs if column is not None]
+
+    @property
+    def outcome_columns(self) -> list[str]:
+        return [column for role, column in self.pairs() if role in ("outcome", *BESIDE_THE_OUTCOME)]
+
+    @property
+    def out_of(self) -> str | None:
+        """The column of totals or of exposure, if a row's outcome is out of one. A row may then be many patients."""
+        return self.trials or self.exposure
 
     @property
     def only_a_subgroup(self) -> str | None:
@@ -102,12 +113,13 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
     covariates += [
         column for name in settings.categorical if (column := find_column(headers, name, "covariate")) not in covariates
     ]
-    visit, baseline, trials, exposure, subgroup = (
-        None if getattr(settings, role) is None else find_column(headers, getattr(settings, role), role)
-        for role in ("visit", "baseline", "trials", "exposure", "subgroup")
-    )
-    if baseline and baseline not in covariates:
-        covariates.append(baseline)
+    named: dict[str, Any] = {
+        role: find_column(headers, name, role)
+        for role in ("visit", "baseline", *BESIDE_THE_OUTCOME, "subgroup")
+        if (name := getattr(settings, role)) is not None
+    }
+    if "baseline" in named and named["baseline"] not in covariates:
+        covariates.append(named["baseline"])
     chosen: dict[str, str | None] = {"intervention": interventions[0]} if interventions else {}
     for role in ("outcome", "therapist", "batch", "centre", "patient"):
         given = getattr(settings, role)
@@ -115,7 +127,7 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
             chosen[role] = None
         elif given is not None:
             chosen[role] = find_column(headers, str(given), role)
-    taken = {*chosen.values(), *interventions, *covariates, visit, trials, exposure}
+    taken = {*chosen.values(), *interventions, *covariates, *map(named.get, ("visit", *BESIDE_THE_OUTCOME))}
     for role in USUAL_NAMES:
         if role not in chosen:
             chosen[role] = _recognise([header for header in headers if header not in taken], role)
@@ -135,11 +147,7 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
         chosen["patient"],
         tuple(covariates),
         _fixed_columns(settings.fixed, chosen["centre"], chosen["batch"]),
-        visit=visit,
-        baseline=baseline,
-        trials=trials,
-        exposure=exposure,
-        subgroup=subgroup,
+        **named,
     )
     for role in ("centre", "batch"):
         if chosen[role] and roles.only_a_subgroup == chosen[role]:
@@ -150,7 +158,7 @@ def assign_roles(headers: Sequence[str], settings: Settings) -> Roles:
         if column in seen:
             raise InputError(f"The column {quoted(column)} is given as both the {seen[column]} and the {role}.")
         seen[column] = role
-    if "Residual" in (*roles.factors, visit):
+    if "Residual" in (*roles.factors, roles.visit):
         raise InputError("A factor cannot be called 'Residual', which names the last row of each table. Rename it.")
     return roles
 
@@ -220,3 +228,9 @@ def _key(header: str) -> str:
 
 def columns_are(headers: Sequence[str]) -> str:
     return f"The columns are {listed(map(quoted, filter(None, headers)), most=MOST_LISTED)}."
+
+
+def unused_name(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name

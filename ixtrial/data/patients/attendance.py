@@ -15,6 +15,8 @@ SEEN, MISSED = "X", "."
 
 @dataclass(frozen=True, eq=False)
 class Visits:
+    """With one outcome for each patient, a trial has `NO_VISITS`, which is false and has empty tables."""
+
     labels: list[str]  # in order
     primary: str
     is_ordered: bool  # whether that order is known, or is only one to show them in
@@ -22,6 +24,13 @@ class Visits:
     seen: pd.DataFrame  # whether they have an outcome, in a column for each visit
     arms: pd.Series
     analysed: pd.Series
+
+    def __bool__(self) -> bool:
+        return bool(self.labels)
+
+    @property
+    def is_primary(self) -> list[bool]:
+        return [label == self.primary for label in self.labels]
 
     def attendance(self) -> pd.DataFrame:
         """For each visit and arm: the arm's patients, those who have an outcome there, and those of them analysed."""
@@ -34,6 +43,8 @@ class Visits:
 
     def patterns(self) -> pd.DataFrame:
         """Each arm's patients by the visits at which they were seen: the complete first, then those who left."""
+        if not self:
+            return pd.DataFrame(columns=PATTERNS)
         marks = np.where(self.seen[self.labels], SEEN, MISSED)
         counts = pd.crosstab(pd.Series(map("".join, marks), self.seen.index), self.arms)
         kinds = {pattern: self._kind(pattern) for pattern in counts.index}
@@ -49,3 +60,6 @@ class Visits:
         if not self.is_ordered:
             return "incomplete"
         return "intermittent" if MISSED + SEEN in pattern else "dropped out"
+
+
+NO_VISITS = Visits([], "", True, pd.DataFrame(), pd.Series(), pd.Series())

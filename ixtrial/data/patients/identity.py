@@ -11,6 +11,7 @@ from ixtrial.data.columns.labels import read_labels
 from ixtrial.data.columns.roles import Roles
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.findings import Finding, note
 from ixtrial.settings import Settings
 
 NUMBERING = re.compile(r".*[0-9].*|(?:.*[\s_-])?[A-Za-z]")
@@ -26,7 +27,7 @@ def restarts(labels: pd.Series, groups: pd.Series) -> bool:
     return bool(len(recurring) > 1 and nearly_all and (recurring <= 0.5).sum() <= 1)
 
 
-def identify_therapists(patients: pd.DataFrame, roles: Roles, reading: str | None, notes: list[str]) -> pd.Series:
+def identify_therapists(patients: pd.DataFrame, roles: Roles, reading: str | None, notes: list[Finding]) -> pd.Series:
     """Therapist labels under which one label is one person."""
     therapists = patients[roles.therapist]
     if roles.centre is None:
@@ -37,7 +38,12 @@ def identify_therapists(patients: pd.DataFrame, roles: Roles, reading: str | Non
     if not len(shared):
         return therapists
     if reading == "same":
-        notes.append(f"Therapist {listed(map(quoted, shared))} is taken to be one person working in several centres.")
+        notes.append(
+            note(
+                "therapist-in-several-centres",
+                f"Therapist {listed(map(quoted, shared))} is taken to be one person working in several centres.",
+            )
+        )
         return therapists
     if reading is None and not (restarts(therapists, centres) and all(map(NUMBERING.fullmatch, shared))):
         rows = centres[therapists == shared[0]].drop_duplicates()
@@ -48,8 +54,11 @@ def identify_therapists(patients: pd.DataFrame, roles: Roles, reading: str | Non
             "--shared-therapists different if they only share a label."
         )
     notes.append(
-        "Therapist labels recur in different centres, so therapists are read as nested in centres: therapist "
-        f"{quoted(shared[0])} is a different person in each. If not, give --shared-therapists same."
+        note(
+            "therapists-nested-in-centres",
+            "Therapist labels recur in different centres, so therapists are read as nested in centres: therapist "
+            f"{quoted(shared[0])} is a different person in each. If not, give --shared-therapists same.",
+        )
     )
     return _numbered_within(therapists, centres)
 
@@ -66,7 +75,7 @@ def _numbered_within(labels: pd.Series, groups: pd.Series) -> pd.Series:
 
 
 def patients_across_visits(
-    sheet: Sheet, roles: Roles, settings: Settings, visits: pd.Series, notes: list[str]
+    sheet: Sheet, roles: Roles, settings: Settings, visits: pd.Series, notes: list[Finding]
 ) -> pd.Series:
     """Labels under which one label is one patient. `visits` is missing in the rows that have no outcome."""
     name = str(roles.patient)
@@ -85,7 +94,12 @@ def patients_across_visits(
             continue
         within = _numbered_within(patients, groups)
         if restarts(patients.dropna(), groups[patients.notna()]) and repeats(within).sum() < repeats(patients).sum():
-            notes.append(f"The numbers in column {name} start again in each {column}, so they are different patients.")
+            notes.append(
+                note(
+                    "patients-numbered-again",
+                    f"The numbers in column {name} start again in each {column}, so they are different patients.",
+                )
+            )
             patients = within
     if (repeated := repeats(patients)).any():
         row = repeated.idxmax()

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ixtrial.data.columns.roles import Roles
 from ixtrial.errors import InputError, counted, listed, quoted
+from ixtrial.findings import Finding, caution, note
 
 # More than this share of an arm with no therapist's name is not a few gaps in the record.
 MANY = 0.5
@@ -38,7 +39,7 @@ def complete_rows(
     return complete, left_out
 
 
-def account_for(left_out: pd.DataFrame, rows: int, noun: str = "row") -> list[str]:
+def account_for(left_out: pd.DataFrame, rows: int, noun: str = "row") -> list[Finding]:
     if left_out.empty:
         return []
     reasons = [
@@ -47,7 +48,7 @@ def account_for(left_out: pd.DataFrame, rows: int, noun: str = "row") -> list[st
         + ")"
         for reason, group in left_out.groupby("reason", sort=False)
     ]
-    return [f"Left out {counted(len(left_out), noun)} of {rows:,}: {'; '.join(reasons)}."]
+    return [note("left-out", f"Left out {counted(len(left_out), noun)} of {rows:,}: {'; '.join(reasons)}.")]
 
 
 def refuse_lost_arms(table: pd.DataFrame, absent: pd.DataFrame, roles: Roles) -> None:
@@ -73,7 +74,7 @@ def _ways_on(intervention: str, arms: int, lacking: str, roles: Roles) -> str:
     return ", or ".join(ways) + "."
 
 
-def blank_therapist_cautions(absent: pd.DataFrame, arms: pd.Series, roles: Roles) -> Iterator[str]:
+def blank_therapist_cautions(absent: pd.DataFrame, arms: pd.Series, roles: Roles) -> Iterator[Finding]:
     observed = ~absent[roles.outcome]
     for arm, blank in absent.loc[observed, roles.therapist].groupby(arms, observed=True):
         if blank.mean() <= MANY or blank.all():
@@ -84,4 +85,4 @@ def blank_therapist_cautions(absent: pd.DataFrame, arms: pd.Series, roles: Roles
         )
         if blank.mean() > NEARLY_ALL:
             raise InputError(f"{text} If it has, fill in the rest.")
-        yield f"{text} As it is, those without one were left out."
+        yield caution("many-without-therapist", f"{text} As it is, those without one were left out.")

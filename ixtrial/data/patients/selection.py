@@ -13,6 +13,7 @@ from ixtrial.data.columns.roles import find_column, headers_like
 from ixtrial.data.patients.identity import restarts
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import InputError, counted, listed, quoted
+from ixtrial.findings import Finding, note
 from ixtrial.settings import Settings
 
 
@@ -22,7 +23,7 @@ class Selection:
     conditions: dict[str, list[str]]  # for each column, the labels kept; "" is a missing value
     rows_set_aside: int
     patients_set_aside: int  # those who have no row left
-    notes: list[str]
+    notes: list[Finding]
 
     @property
     def in_words(self) -> str:
@@ -58,12 +59,12 @@ def select(
 
     rows = int((~kept).sum())
     absent = patients.nunique() - patients[kept].nunique() if patients.dropna().duplicated().any() else 0
-    note = (
+    account = (
         f"Kept the {counted(int(kept.sum()), 'row')} where {_in_words(conditions)}, and set aside the other {rows:,}."
     )
     if absent:
-        note += f" Of the {patients.nunique():,} patients, {absent:,} had no such row."
-    notes, completed = [note, *flag_notes], []
+        account += f" Of the {patients.nunique():,} patients, {absent:,} had no such row."
+    notes, completed = [note("selected", account), *flag_notes], []
     for name in (*allocation, *covariates):
         before, after = (present_labels(each, name, settings) for each in (sheet, filled))
         if (before.isna() & after.notna())[kept].any():
@@ -76,7 +77,9 @@ def select(
         else:
             notes += _changing_allocation(name, after, patients, kept, is_intervention=name in interventions)
     if completed:
-        notes.append(f"Filled in from another row of the same patient: {listed(completed, most=12)}.")
+        notes.append(
+            note("filled-in", f"Filled in from another row of the same patient: {listed(completed, most=12)}.")
+        )
     return Selection(replace(filled, cells=filled.cells[kept]), conditions, rows, absent, notes)
 
 
@@ -124,7 +127,7 @@ def _with_flags_of_one_visit(
 
 def _changing_allocation(
     name: str, labels: pd.Series, patients: pd.Series, kept: pd.Series, is_intervention: bool
-) -> list[str]:
+) -> list[Finding]:
     """A patient may change therapist, and the chosen row then speaks for itself. A patient has only one arm."""
     changing = kept & (labels.groupby(patients).transform("nunique") > 1)
     refused = changing if is_intervention else changing & labels.isna()
@@ -133,7 +136,12 @@ def _changing_allocation(
     if not changing.any():
         return []
     count = counted(patients[changing].nunique(), "patient")
-    return [f"{_disagreement(name, labels, patients, changing)}. It changes for {count}; the chosen row's is used."]
+    return [
+        note(
+            "allocation-changes",
+            f"{_disagreement(name, labels, patients, changing)}. It changes for {count}; the chosen row's is used.",
+        )
+    ]
 
 
 def _refuse_changing_subgroup(name: str, settings: Settings, labels: pd.Series, patients: pd.Series) -> None:
@@ -145,7 +153,7 @@ def _refuse_changing_subgroup(name: str, settings: Settings, labels: pd.Series, 
         )
 
 
-def _changing_covariate(name: str, labels: pd.Series, patients: pd.Series, kept: pd.Series) -> list[str]:
+def _changing_covariate(name: str, labels: pd.Series, patients: pd.Series, kept: pd.Series) -> list[Finding]:
     """What to say of gaps that stay, although the patient has a value in another row."""
     values = labels.groupby(patients).transform("nunique")
     if not (kept & labels.isna() & (values > 0)).any():
@@ -153,7 +161,7 @@ def _changing_covariate(name: str, labels: pd.Series, patients: pd.Series, kept:
     cause = f"{_disagreement(name, labels, patients, values > 1)}, so it is no baseline value"
     if labels[kept].isna().all():
         raise InputError(f"{cause}, and the chosen rows have none. Give the baseline value a column of its own.")
-    return [f"{cause}, and its gaps were not filled in from other rows."]
+    return [note("covariate-changes", f"{cause}, and its gaps were not filled in from other rows.")]
 
 
 def _disagreement(name: str, labels: pd.Series, patients: pd.Series, rows: pd.Series) -> str:
@@ -173,7 +181,7 @@ def _conditions(sheet: Sheet, settings: Settings) -> dict[str, list[str]]:
 
 def _rows_meeting(
     conditions: dict[str, list[str]], sheet: Sheet, settings: Settings, patients: pd.Series
-) -> tuple[pd.Series, list[str]]:
+) -> tuple[pd.Series, list[Finding]]:
     """A population's flag may stand only on the row of another visit, as the allocation does."""
 
     def meets(source: Sheet, name: str) -> pd.Series:
@@ -190,11 +198,19 @@ def _rows_meeting(
         affected = int((at_visit & (as_filled != met[name])).sum())
         if affected and labels[name][at_visit].isna().all():
             met[name] = as_filled
-            notes.append(f"Column {name} is empty at that visit, so it was read from each patient's other rows.")
+            notes.append(
+                note(
+                    "flag-from-other-rows",
+                    f"Column {name} is empty at that visit, so it was read from each patient's other rows.",
+                )
+            )
         elif affected:
             notes.append(
-                f"Column {name} is empty in {counted(affected, 'row')} of that visit whose patient has it in another "
-                "row. It was taken as missing there: fill it in if it describes the patient."
+                note(
+                    "flag-missing-at-visit",
+                    f"Column {name} is empty in {counted(affected, 'row')} of that visit whose patient has it in "
+                    "another row. It was taken as missing there: fill it in if it describes the patient.",
+                )
             )
     return met.all(axis=1), notes
 

@@ -2,40 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 import pandas as pd
 
-from ixtrial import limits
-from ixtrial.data.clues.overlooked import (
-    baseline_visit_caution,
-    overlooked_baseline,
-    overlooked_control,
-    overlooked_roles,
-)
-from ixtrial.data.clues.suspicions import outcome_cautions, suspicions
-from ixtrial.data.clues.tallies import tallies_caution
-from ixtrial.data.clues.unnamed_roles import read_roles
-from ixtrial.data.clues.visit_signs import refuse_visits_without_allocation, visits_caution
-from ixtrial.data.columns.covariates import is_a_measurement
-from ixtrial.data.columns.labels import label_meant, present_labels, read_labels
-from ixtrial.data.columns.numbers import read_numbers
-from ixtrial.data.columns.roles import Roles, find_column
-from ixtrial.data.columns.totals_row import refuse_totals
-from ixtrial.data.patients.attendance import Visits
-from ixtrial.data.patients.identity import identify_therapists, refuse_repeated_patients
-from ixtrial.data.patients.left_out import account_for, blank_therapist_cautions, complete_rows, refuse_lost_arms
-from ixtrial.data.patients.outcome import Outcome, read_outcome, refuse_constant_events
-from ixtrial.data.patients.selection import Selection, select
-from ixtrial.data.patients.untreated import is_a_code, read_therapists, with_placeholders
-from ixtrial.data.reading.sheet import Sheet
+from ixtrial.data.columns.roles import Roles
+from ixtrial.data.patients.attendance import NO_VISITS, Visits
+from ixtrial.data.patients.outcome import Outcome
+from ixtrial.data.patients.selection import Selection
 from ixtrial.data.reading.source import Source
-from ixtrial.errors import InputError, listed, quoted
-from ixtrial.settings import Settings
-
-# These say which row is which, and are no values of a patient.
-IDENTIFYING = "patient", "visit"
+from ixtrial.errors import InputError
+from ixtrial.findings import Finding
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +29,9 @@ class Trial:
     levels_as_read: dict[str, list[str]]  # of the interventions, before any control was moved
     controls: list[str]
     untreated: dict[str, list[str]]  # the arms with no therapist, and what their cells held other than blanks
-    notes: list[str]
-    cautions: list[str]  # signs that these rows are not what the model takes them for
+    findings: list[Finding]
     outcome: Outcome
-    visits: Visits | None = None
+    visits: Visits = NO_VISITS
 
     def levels(self, column: str) -> list[str]:
         """Without the labels that stand in for no therapist."""
@@ -65,27 +43,52 @@ class Trial:
     def arms(self) -> pd.Series:
         return arms_of(self.patients, self.roles)
 
+    def arm_name(self, arm: str) -> str:
+        """With the name of its column, if the label is only a code or there are several columns."""
+        columns = self.roles.interventions
+        return arm if len(columns) == 1 and arm[0].isalpha() else f"{':'.join(columns)} {arm}"
+
+    def visit_name(self, visit: str) -> str:
+        """With the name of its column, if the label is only a number."""
+        return visit if any(map(str.isalpha, visit)) else f"{self.roles.visit} {visit}"
+
     @property
-    def outcome_sd(self) -> float:
-        """The scale of the model's estimates. That of a link has no units."""
-        return float(self.rows[self.roles.outcome].std()) if self.outcome.family == "continuous" else 1.0
+    def when(self) -> str:
+        """Gives " at month 12", or nothing if there is only one visit."""
+        return f" at {self.visit_name(self.visits.primary)}" if self.visits else ""
+
+    @property
+    def pairs(self) -> list[tuple[str, str, str]]:
+        """Each factor with two of its levels, in the order of a table of pairwise differences."""
+        return [(name, *pair) for name in self.roles.interventions for pair in combinations(self.levels(name), 2)]
 
     @property
     def patients_in_rows(self) -> pd.Series:
         """For each row of `patients`."""
-        return (
-            self.patients[self.roles.trials].astype(int) if self.roles.is_tallied else pd.Series(1, self.patients.index)
-        )
+        if self.roles.is_tallied:
+            return self.patients[self.roles.trials].astype(int)
+        return pd.Series(1, self.patients.index)
 
     @property
     def at_primary_visit(self) -> pd.DataFrame:
         """At most one row for each patient, with the outcome that the answer is about."""
-        return self.rows if self.visits is None else self.rows[self.rows[self.roles.visit] == self.visits.primary]
+        return self.rows[self.rows[self.roles.visit] == self.visits.primary] if self.visits else self.rows
 
     @property
     def treated_patients(self) -> pd.DataFrame:
         """All but those in an arm with no therapist."""
         return self.patients[self.patients[self.roles.treated] == 1] if self.roles.treated else self.patients
+
+    @cached_property
+    def caseloads(self) -> dict[str, pd.Series]:
+        """For each arm that has therapists, their numbers of patients analysed, largest first."""
+        if self.roles.therapist is None:
+            return {}
+        therapists = self.treated_patients[self.roles.therapist].astype(object)
+        return {
+            str(arm): self.patients_in_rows[own.index].groupby(own, sort=False).sum().sort_values(ascending=False)
+            for arm, own in therapists.groupby(self.arms, observed=True)
+        }
 
 
 def arms_of(table: pd.DataFrame, roles: Roles) -> pd.Series:
@@ -96,185 +99,3 @@ def arms_of(table: pd.DataFrame, roles: Roles) -> pd.Series:
         raise InputError("The interventions' labels hold colons, so that two combinations share a name. Rename one.")
     codes = groups.ngroup().fillna(-1).astype(int)
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(names, dtype=object)), table.index)
-
-
-def check_trial(source: Source, settings: Settings) -> Trial:
-    """For a trial with one outcome for each patient."""
-    roles = read_roles(source.sheet, settings)
-    selection = select(
-        source.sheet, settings, roles.patient, roles.before_treatment, roles.factors, roles.interventions
-    )
-    return check_patients(source, selection, roles, settings)
-
-
-def check_patients(
-    source: Source, selection: Selection, roles: Roles, settings: Settings, repeated: pd.Series | None = None
-) -> Trial:
-    """`selection` has a row for each patient. If they have several outcomes, `repeated` holds all of those."""
-    headers = list(source.sheet.cells.columns)
-    _refuse_unselected_arms(source.sheet, selection, roles, settings)
-    sheet = selection.sheet
-    notes = [*sheet.notes, *selection.notes, *overlooked_roles(headers, roles, settings)]
-    notes += overlooked_baseline(source.sheet, selection, roles, settings)
-    outcome, table = read_outcome(sheet, roles, settings)
-    untreated = _add_columns(table, sheet, roles, _with_known_therapists(source.sheet, roles, settings), notes)
-    refuse_visits_without_allocation(sheet, table, roles)
-    refuse_totals(sheet, roles.outcome, roles.factors, table[roles.outcome])
-
-    arms, absent = arms_of(table, roles), table.isna()
-    cautions: list[str] = []
-    if roles.only_a_subgroup:
-        absent[roles.only_a_subgroup] = False
-    if roles.therapist:
-        absent[roles.therapist] &= ~arms.isin(list(untreated))
-        cautions += blank_therapist_cautions(absent, arms, roles)
-    patients, left_out = complete_rows(table, roles.interventions, absent)
-    if patients.empty:
-        raise InputError(_why_no_rows(absent, roles, settings))
-    refuse_lost_arms(table, absent, roles)
-    if outcome.family != "continuous":
-        refuse_constant_events(patients, roles, outcome)
-    roles = _without_constant_roles(patients, roles, notes)
-    patients = patients[[column for role, column in roles.pairs() if role not in IDENTIFYING]].copy()
-    if roles.therapist:
-        treated = patients[patients[roles.therapist].notna()]
-        patients[roles.therapist] = identify_therapists(treated, roles, settings.shared_therapists, notes)
-    _check_levels(patients, roles)
-    if roles.patient:
-        refuse_repeated_patients(sheet, read_labels(sheet, roles.patient, settings, []), table, roles)
-
-    levels = {name: list(patients[name].cat.categories) for name in roles.interventions}
-    controls = _put_controls_last(patients, levels, sheet, settings)
-    notes += overlooked_control(levels, settings)
-    notes += account_for(left_out, len(table), "row" if repeated is None else "patient")
-    outcomes = patients[roles.outcome] if repeated is None else repeated
-    notes += suspicions(patients, outcomes, roles, settings)
-    cautions += filter(None, [visits_caution(sheet, patients, roles)])
-    cautions += baseline_visit_caution(source.sheet, selection, roles, settings)
-    if outcome.family == "continuous":
-        cautions += outcome_cautions(sheet, outcomes, roles, settings)
-    if outcome.family != "binary" and not roles.exposure:
-        cautions += filter(None, [tallies_caution(sheet, patients, roles)])
-    if untreated:
-        patients, roles = with_placeholders(patients, roles)
-    accounts = arms, left_out, levels, controls, untreated, notes, cautions
-    return Trial(source, selection, roles, patients, patients, *accounts, outcome)
-
-
-def _add_columns(
-    table: pd.DataFrame, sheet: Sheet, roles: Roles, settings: Settings, notes: list[str]
-) -> dict[str, list[str]]:
-    """Puts the factors and covariates beside the outcome, for every row. Gives the arms with no therapist."""
-    observed, untreated = table[roles.outcome].notna(), {}
-    for name in roles.factors:
-        if name == roles.therapist:
-            centres = table[roles.centre] if roles.centre else None
-            therapists = read_therapists(sheet, name, arms_of(table, roles), centres, settings, notes, observed)
-            table[name], untreated = therapists.labels, therapists.untreated
-        else:
-            table[name] = read_labels(sheet, name, settings, notes, observed)
-    categorical = [find_column(list(sheet.cells.columns), name) for name in settings.categorical]
-    for name in roles.covariates:
-        numeric = name not in categorical and is_a_measurement(sheet, name, settings)
-        table[name] = read_numbers(sheet, name, settings) if numeric else read_labels(sheet, name, settings, notes)
-        if name == roles.subgroup and table[name].nunique() == 2:
-            # Two numbers make the same model as two labels.
-            table[name] = read_labels(sheet, name, settings, [])
-    if roles.only_a_subgroup:
-        table[roles.only_a_subgroup] = read_labels(sheet, roles.only_a_subgroup, settings, notes)
-    return untreated
-
-
-def _with_known_therapists(sheet: Sheet, roles: Roles, settings: Settings) -> Settings:
-    """A selection may leave an arm one therapist, whom the rows set aside show to be a person."""
-    if not settings.where or roles.therapist is None:
-        return settings
-    arms = [present_labels(sheet, name, settings) for name in roles.interventions]
-    teams = present_labels(sheet, roles.therapist, settings).groupby(arms).unique()
-    named = [[label for label in team if isinstance(label, str) and not is_a_code(label)] for team in teams]
-    return replace(
-        settings, not_missing=(*settings.not_missing, *(label for team in named if len(team) > 1 for label in team))
-    )
-
-
-def _why_no_rows(absent: pd.DataFrame, roles: Roles, settings: Settings) -> str:
-    emptiest = absent.sum().idxmax()
-    cause = f"No row can be analysed: column {quoted(emptiest)} has no value in a complete row."
-    if settings.where and roles.patient is None and emptiest != roles.outcome:
-        cause += " If each patient has it in another row, name the column that identifies patients with --patient."
-    return cause
-
-
-def _refuse_unselected_arms(sheet: Sheet, selection: Selection, roles: Roles, settings: Settings) -> None:
-    if not selection.conditions or set(roles.interventions) & set(selection.conditions):
-        return
-    for name in roles.interventions:
-        every, kept = (read_labels(rows, name, settings, []).cat.categories for rows in (sheet, selection.sheet))
-        if len(kept) and (lost := [label for label in every if label not in kept]):
-            raise InputError(
-                f"Intervention {listed(map(quoted, lost))} has no row where {selection.in_words}. To analyse the "
-                f"others without it, add --where {name}=LABEL for each of them."
-            )
-
-
-def _without_constant_roles(patients: pd.DataFrame, roles: Roles, notes: list[str]) -> Roles:
-    for role, column in roles.pairs():
-        is_a_rate = bool(roles.trials or roles.exposure) and role in ("outcome", "trials", "exposure")
-        if role in IDENTIFYING or is_a_rate or patients[column].nunique() > 1:
-            continue
-        if column == roles.subgroup:
-            raise InputError(f"The patients analysed have fewer than two values of the subgroup {quoted(column)}.")
-        value = patients[column].dropna().iloc[0]
-        if role == "outcome":
-            raise InputError(f"The outcome {quoted(column)} is constant ({value:g}), so there is nothing to analyse.")
-        if role in ("intervention", "therapist"):
-            cause = f"Column {quoted(column)} has only one {role}, {quoted(value)}; at least two are needed."
-            raise InputError(
-                f"{cause} To analyse without them, give --therapist none." if role == "therapist" else cause
-            )
-        notes.append(f"The {role} column {column} has only one level, so it drops out of the model.")
-        roles = replace(
-            roles,
-            batch=None if role == "batch" else roles.batch,
-            centre=None if role == "centre" else roles.centre,
-            covariates=tuple(name for name in roles.covariates if name != column),
-            baseline=None if column == roles.baseline else roles.baseline,
-            fixed=tuple(name for name in roles.fixed if name != column),
-        )
-    return roles
-
-
-def _check_levels(patients: pd.DataFrame, roles: Roles) -> None:
-    for role, column in roles.pairs():
-        if role in limits.LEVELS and isinstance(patients[column].dtype, pd.CategoricalDtype):
-            levels, hint = len(patients[column].cat.categories), "Is it a patient identifier?"
-            if role == "therapist":
-                hint += " If an arm has no therapists, leave its cells empty."
-            limits.check(f"levels in the {role} column {quoted(column)}", levels, limits.LEVELS[role], hint)
-            # A row of events and totals may hold all of a therapist's patients.
-            if 2 * levels > len(patients) and not (roles.trials or roles.exposure):
-                raise InputError(
-                    f"The {role} column {quoted(column)} has {levels:,} levels for {len(patients):,} patients, which "
-                    f"is fewer than two patients a level. {hint}"
-                )
-
-
-def _put_controls_last(
-    patients: pd.DataFrame, levels: dict[str, list[str]], sheet: Sheet, settings: Settings
-) -> list[str]:
-    """Gives their labels. A difference is an earlier level minus a later one, so each is then "minus the control"."""
-    controls: list[str] = []
-    for given in settings.control:
-        meant = {name: given for name in levels if given in levels[name]} or {
-            name: label
-            for name in levels
-            if (label := label_meant(given, levels[name], sheet.value_labels.get(name, {}))) is not None
-        }
-        if not meant:
-            known = listed((quoted(label) for labels in levels.values() for label in labels), most=12)
-            raise InputError(f"The control {quoted(given)} is not one of the interventions, which are {known}.")
-        for name, control in meant.items():
-            order = [*(label for label in levels[name] if label != control), control]
-            patients[name] = patients[name].cat.reorder_categories(order)
-        controls += meant.values()
-    return controls

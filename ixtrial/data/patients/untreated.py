@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ixtrial.data.columns.labels import means_missing, read_labels, written_labels
-from ixtrial.data.columns.roles import Roles
+from ixtrial.data.columns.roles import Roles, unused_name
 from ixtrial.data.patients.identity import restarts
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.findings import Finding
 from ixtrial.settings import Settings
 from ixtrial.spelling import bare
 
@@ -35,7 +36,7 @@ def read_therapists(
     arms: pd.Series,
     centres: pd.Series | None,
     settings: Settings,
-    notes: list[str],
+    notes: list[Finding],
     observed: pd.Series,
 ) -> Therapists:
     """An arm has no therapist if its cells are missing or hold one label of its own, while another arm has several."""
@@ -78,9 +79,7 @@ def with_placeholders(patients: pd.DataFrame, roles: Roles) -> tuple[pd.DataFram
     """
     assert roles.therapist
     therapists = patients[roles.therapist]
-    treated, labels = "treated", list(therapists.cat.categories)
-    while treated in [column for _, column in roles.pairs()]:
-        treated += "_"
+    treated, labels = unused_name("treated", [column for _, column in roles.pairs()]), list(therapists.cat.categories)
     nobody = "(none)"
     while any(label.endswith(nobody) for label in labels):
         nobody = f"({nobody})"

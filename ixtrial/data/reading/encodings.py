@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import InputError
+from ixtrial.findings import note
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 MARKS = (
@@ -29,9 +30,8 @@ class Decoder:
         evident = encoding or _evident_encoding(content)
         self.encoding, self.notes = evident or _code_page(content), []
         if evident is None:
-            self.notes = [
-                f"The file is not UTF-8 and was read as {self.encoding}. If labels look wrong, give --encoding."
-            ]
+            guess = f"The file is not UTF-8 and was read as {self.encoding}. If labels look wrong, give --encoding."
+            self.notes = [note("encoding-guessed", guess)]
         self.is_flawed = False
 
     def leniently(self, content: bytes) -> str:

@@ -15,6 +15,7 @@ from ixtrial.data.reading.r_objects import NA_INTEGER, RObject, Type, unserialis
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.data.reading.typed import columns_sheet
 from ixtrial.errors import InputError, quoted
+from ixtrial.findings import note
 
 UNITS = {"secs": "s", "mins": "min", "hours": "h", "days": "D", "weeks": "W"}
 # Their numbers alone would mislead.
@@ -34,7 +35,7 @@ def read_r(content: bytes, choice: str | int | None, encoding: str | None) -> Sh
     name = chosen_table(list(frames), choice, "R file", "data frame")
     sheet = _sheet(frames[name])
     if len(frames) > 1:
-        sheet.notes.append(f"The data are from the data frame {quoted(name)}.")
+        sheet.notes.append(note("table-chosen", f"The data are from the data frame {quoted(name)}."))
     return sheet
 
 

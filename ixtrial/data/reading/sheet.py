@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ixtrial.errors import InputError, counted, listed, quoted
+from ixtrial.findings import Finding, note
 
 Row = tuple[int, Sequence[Any]]
 ValueLabels = Mapping[str, Mapping[Any, str]]
@@ -25,12 +26,12 @@ class Sheet:
 
     cells: pd.DataFrame
     typed: bool  # whether the format can mark a value as missing, so that the text "NA" need not
-    notes: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
     value_labels: ValueLabels = field(default_factory=dict)
     delimiter: str = ""
     # What is to be said of a column only if it is used: why it cannot be, or how its labels were told apart.
     unreadable: Mapping[str, str] = field(default_factory=dict)
-    remarks: Mapping[str, str] = field(default_factory=dict)
+    remarks: Mapping[str, Finding] = field(default_factory=dict)
 
     def column(self, name: str) -> pd.Series:
         if name in self.unreadable:
@@ -72,7 +73,9 @@ def find_table(grid: Iterable[Row], delimiter: str = "") -> Sheet:
     header_number, header = rows[start]
     body, notes = rows[start + 1 :], []
     if start:
-        notes.append(f"The header is row {header_number}; {counted(start, 'row')} above it read as a title.")
+        notes.append(
+            note("title-rows", f"The header is row {header_number}; {counted(start, 'row')} above it read as a title.")
+        )
     footnotes = []
     while len(body) > 1 and _filled(header) > 2:
         number, cells = body[-1]
@@ -81,7 +84,7 @@ def find_table(grid: Iterable[Row], delimiter: str = "") -> Sheet:
         footnotes.append(number)
         body.pop()
     if footnotes:
-        notes.append(f"Skipped as a footnote: row {listed(reversed(footnotes))}.")
+        notes.append(note("footnote", f"Skipped as a footnote: row {listed(reversed(footnotes))}."))
 
     width = max(at + 1 for at, cell in enumerate(header) if not is_blank(cell))
     for number, cells in body:
@@ -92,7 +95,11 @@ def find_table(grid: Iterable[Row], delimiter: str = "") -> Sheet:
                 f"Is there a {delimiter!r} in a value without quotes?"
             )
     if short := [number for number, cells in body if len(cells) < width]:
-        notes.append(f"Row {listed(short)} has fewer fields than the header; the last ones are taken as empty.")
+        notes.append(
+            note(
+                "short-rows", f"Row {listed(short)} has fewer fields than the header; the last ones are taken as empty."
+            )
+        )
     padded = [cells[:width] if len(cells) >= width else [*cells, *[""] * (width - len(cells))] for _, cells in body]
     names = [" ".join(str(cell).split()) for cell in header[:width]]
     frame = pd.DataFrame(padded, index=[number for number, _ in body], columns=names, dtype=object)

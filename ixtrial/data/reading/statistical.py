@@ -16,6 +16,7 @@ from ixtrial.data.reading.encodings import Decoder
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.data.reading.typed import column_by_column, columns_sheet, frame_sheet
 from ixtrial.errors import quoted
+from ixtrial.findings import Finding, note
 
 # A transport file is made of records of this many bytes.
 RECORD = 80
@@ -31,7 +32,7 @@ def read_with_readstat(
 ) -> Sheet:
     import pyreadstat
 
-    notes: list[str] = []
+    notes: list[Finding] = []
     if reader == "read_xport":
         content = _member(content, choice, notes)
     else:
@@ -46,7 +47,7 @@ def read_with_readstat(
     sheet = None if encoding else _as_declared(read, catalogue)
     sheet = sheet or _decoded_here(read, header, encoding, catalogue)
     if catalogue and sheet.value_labels:
-        notes.append(f"Value labels are from {catalogue.name}.")
+        notes.append(note("catalogue", f"Value labels are from {catalogue.name}."))
     sheet.notes.extend(notes)
     return sheet
 
@@ -101,12 +102,12 @@ def read_members(content: bytes) -> dict[str, Sheet]:
     return {name: read_with_readstat(alone, "read_xport", None, None, None) for name, alone in members.items()}
 
 
-def _member(content: bytes, choice: str | int | None, notes: list[str]) -> bytes:
+def _member(content: bytes, choice: str | int | None, notes: list[Finding]) -> bytes:
     if not (members := _members(content)):
         return content
     chosen = chosen_table(list(members), choice, "transport file", "member")
     if len(members) > 1:
-        notes.append(f"The data are from member {quoted(chosen)}.")
+        notes.append(note("table-chosen", f"The data are from member {quoted(chosen)}."))
     return members[chosen]
 
 

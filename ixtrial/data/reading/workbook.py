@@ -11,6 +11,7 @@ from ixtrial import limits
 from ixtrial.data.reading.choice import chosen_table
 from ixtrial.data.reading.sheet import Sheet, find_table, is_blank
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.findings import Finding, note
 
 UNUSABLE = re.compile(
     rb'<c r="([A-Z]+[0-9]+)"(?:[^>]* t="e"|(?![^>]* t="str")[^>]*><f[^<]*</f>(?:</c>|<v ?/>|<v></v>))'
@@ -40,7 +41,7 @@ def read_workbook(content: bytes, choice: str | int | None) -> Sheet:
                 row[left] = grid[top][left]
     table = find_table(enumerate(grid, start=1))
     if len(names) > 1:
-        table.notes.append(f"The data are from sheet {quoted(sheet.name)}.")
+        table.notes.append(note("table-chosen", f"The data are from sheet {quoted(sheet.name)}."))
     table.notes.extend(notes)
     return table
 
@@ -74,7 +75,7 @@ def _is_a_visible_worksheet(sheet: Any) -> bool:
     return bool(sheet.visible == SheetVisibleEnum.Visible and sheet.typ == SheetTypeEnum.WorkSheet)
 
 
-def _unusable_cells(content: bytes) -> list[str]:
+def _unusable_cells(content: bytes) -> list[Finding]:
     """The reader gives an error such as #DIV/0!, or a formula that was never calculated, as an empty cell."""
     archive = zipfile.ZipFile(io.BytesIO(content))
     unpacked = sum(member.file_size for member in archive.infolist())
@@ -83,4 +84,5 @@ def _unusable_cells(content: bytes) -> list[str]:
     cells = [cell.decode() for sheet in sheets for cell in UNUSABLE.findall(sheet)]
     if not cells:
         return []
-    return [f"Cell {listed(cells)} of the workbook holds an error or an uncalculated formula, and is read as missing."]
+    text = f"Cell {listed(cells)} of the workbook holds an error or an uncalculated formula, and is read as missing."
+    return [note("unusable-cell", text)]

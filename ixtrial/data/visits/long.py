@@ -11,16 +11,17 @@ from ixtrial import limits
 from ixtrial.data.clues.unnamed_roles import read_roles
 from ixtrial.data.columns.labels import label_meant, read_labels
 from ixtrial.data.columns.numbers import read_numbers
-from ixtrial.data.columns.roles import Roles, find_column, headers_like
+from ixtrial.data.columns.roles import Roles, find_column, headers_like, unused_name
 from ixtrial.data.columns.totals_row import refuse_totals
 from ixtrial.data.columns.visit_order import Order, is_alphabetical, visit_order
 from ixtrial.data.patients.identity import patients_across_visits
-from ixtrial.data.patients.outcome import read_repeated_outcome
+from ixtrial.data.patients.outcome import OutcomeReader
 from ixtrial.data.patients.selection import Selection, select
 from ixtrial.data.reading.sheet import Sheet
-from ixtrial.data.visits.measurements import Measurements, unused_name
+from ixtrial.data.visits.measurements import Measurements
 from ixtrial.data.visits.one_row_each import one_row_each
 from ixtrial.errors import InputError, counted, listed, quoted
+from ixtrial.findings import Finding, note
 from ixtrial.settings import Settings
 
 
@@ -37,7 +38,7 @@ class _Chosen:
         return self.visits if self.baseline is None else [self.baseline, *self.visits]
 
 
-def from_long(sheet: Sheet, settings: Settings) -> Measurements:
+def from_long(sheet: Sheet, settings: Settings, read_outcome: OutcomeReader) -> Measurements:
     headers = list(sheet.cells.columns)
     visit = find_column(headers, str(settings.visit), "visit")
     is_a_column = settings.baseline is not None and bool(headers_like(headers, settings.baseline))
@@ -54,11 +55,12 @@ def from_long(sheet: Sheet, settings: Settings) -> Measurements:
         roles.interventions,
         visit,
     )
-    kept, notes = selection.sheet, list[str]()
+    kept, notes = selection.sheet, list[Finding]()
     visits = read_labels(kept, visit, settings, notes)
     chosen = _chosen(kept, visits, settings, is_a_column)
     in_use = visits.isin(chosen.labels) if chosen.is_a_selection else pd.Series(True, visits.index)
-    values = read_repeated_outcome(kept.only(visits.index[in_use]), roles.outcome, settings).reindex(visits.index)
+    _, columns = read_outcome(kept.only(visits.index[in_use]), roles, settings)
+    values = columns[roles.outcome].reindex(visits.index)
     refuse_totals(kept, roles.outcome, [roles.patient], values)
     measured = values.notna() & visits.notna()
     hint = "Is it the visit? If so, choose some with --where, or group them."
@@ -79,15 +81,19 @@ def from_long(sheet: Sheet, settings: Settings) -> Measurements:
     )
     if chosen.baseline is not None:
         per_patient, roles = _with_baseline(per_patient, roles, settings, outcomes, chosen.baseline)
-        notes.append(f"The baseline is {roles.outcome} at {visit} {chosen.baseline}.")
+        notes.append(note("baseline-visit", f"The baseline is {roles.outcome} at {visit} {chosen.baseline}."))
     labels = [label for label in chosen.visits if label in outcomes]
     if empty := [label for label in chosen.visits if label not in outcomes]:
-        notes.append(f"No patient has {roles.outcome} at {visit} {listed(empty, most=14)}.")
+        notes.append(note("empty-visit", f"No patient has {roles.outcome} at {visit} {listed(empty, most=14)}."))
     if not labels:
         raise InputError(f"Column {quoted(roles.outcome)} has no value at any of the visits to be analysed.")
 
     if (undated := in_use & values.notna() & visits.isna()).any():
-        notes.append(f"Left out for having {roles.outcome} but no {visit}: row {listed(values.index[undated])}.")
+        notes.append(
+            note(
+                "no-visit", f"Left out for having {roles.outcome} but no {visit}: row {listed(values.index[undated])}."
+            )
+        )
     unmeasured = cells[in_use & ~measured & (visits != chosen.baseline)]
     reasons = np.where(unmeasured["value"].isna(), f"no {roles.outcome}", f"no {visit}")
     return Measurements(
@@ -160,7 +166,11 @@ def _with_visits_chosen(selection: Selection, visit: str, chosen: _Chosen, set_a
     if not chosen.is_a_selection:
         return selection
     labels = chosen.labels
-    notes = [f"Set aside {counted(set_aside, 'row')} of other visits than {visit} {listed(labels, most=20)}."]
+    notes = [
+        note(
+            "selected", f"Set aside {counted(set_aside, 'row')} of other visits than {visit} {listed(labels, most=20)}."
+        )
+    ]
     return replace(
         selection,
         conditions=selection.conditions | {visit: labels},

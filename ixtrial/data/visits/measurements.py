@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from ixtrial.data.columns.roles import Roles
 from ixtrial.data.columns.visit_order import Order
 from ixtrial.data.patients.selection import Selection
+from ixtrial.findings import Finding
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +21,4 @@ class Measurements:
     order: Order
     places: pd.DataFrame | None  # in long data, the row of each of `outcomes`
     unmeasured: pd.DataFrame  # in long data, the rows with no outcome or no visit: their patient's row, and the reason
-    notes: list[str]
-
-
-def unused_name(name: str, taken: Collection[str]) -> str:
-    while name in taken:
-        name += "_"
-    return name
+    notes: list[Finding]

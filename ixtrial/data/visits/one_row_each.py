@@ -12,6 +12,7 @@ from ixtrial.data.columns.numbers import read_numbers
 from ixtrial.data.columns.roles import Roles, headers_like
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import InputError, counted, listed, quoted
+from ixtrial.findings import Finding, note
 from ixtrial.settings import Settings
 
 REMEDIES = {
@@ -31,7 +32,7 @@ def one_row_each(
     patients: pd.Series,
     in_use: pd.Series,
     at_baseline: pd.Series | None,
-    notes: list[str],
+    notes: list[Finding],
 ) -> tuple[Sheet, pd.Series]:
     """A sheet of each patient's first row, completed; and for every row, the number of its patient's first.
 
@@ -48,7 +49,12 @@ def one_row_each(
             values = _preferring(values, in_use[own_row.index], own_row)
         changing = values.groupby(own_row).transform("nunique") > 1
         if changing.any() and role == "covariate" and at_baseline is not None:
-            notes.append(f"The covariate {name} changes between visits, so its value at the baseline visit is used.")
+            notes.append(
+                note(
+                    "covariate-at-baseline",
+                    f"The covariate {name} changes between visits, so its value at the baseline visit is used.",
+                )
+            )
             values = values.where(at_baseline[own_row.index])
             changing = values.groupby(own_row).transform("nunique") > 1
             # A value from a later visit must not stand in for one that is missing.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,25 +11,31 @@ import pandas as pd
 from ixtrial import limits
 from ixtrial.data.columns.labels import label_meant
 from ixtrial.data.columns.numbers import looks_numeric, read_numbers
-from ixtrial.data.columns.roles import headers_like
+from ixtrial.data.columns.roles import headers_like, unused_name
 from ixtrial.data.columns.visit_order import is_before_treatment, number_in, times_of
 from ixtrial.data.patients.attendance import Visits
-from ixtrial.data.patients.trial import Trial, check_patients
+from ixtrial.data.patients.checks import check_patients
+from ixtrial.data.patients.outcome import OutcomeReader
+from ixtrial.data.patients.trial import Trial
 from ixtrial.data.reading.source import Source
 from ixtrial.data.visits.long import from_long
-from ixtrial.data.visits.measurements import Measurements, unused_name
+from ixtrial.data.visits.measurements import Measurements
 from ixtrial.data.visits.wide import from_wide
 from ixtrial.errors import InputError, counted, listed, quoted
+from ixtrial.findings import Finding, caution, note
 from ixtrial.settings import Settings
 from pure.entrances.columns import level_order
 from pure.entrances.formulas import needs_order
 
 
-def check_repeated(source: Source, settings: Settings) -> Trial:
-    is_long = settings.visit is not None and (
-        not settings.visits or bool(headers_like(list(source.sheet.cells.columns), settings.visit))
-    )
-    measured = (from_long if is_long else from_wide)(source.sheet, settings)
+def is_long(headers: Sequence[str], settings: Settings) -> bool:
+    """With `visits` too, `visit` may only be the name to give to the visits of wide data."""
+    return settings.visit is not None and (not settings.visits or bool(headers_like(headers, settings.visit)))
+
+
+def check_repeated(source: Source, settings: Settings, read_outcome: OutcomeReader) -> Trial:
+    gather = from_long if is_long(list(source.sheet.cells.columns), settings) else from_wide
+    measured = gather(source.sheet, settings, read_outcome)
     measured = _without_empty_visits(_without_the_baseline(measured, settings))
     labels = measured.order.labels
     limits.check("visits", len(labels), limits.VISITS, "Analyse those that the trial's plan names.")
@@ -40,16 +46,14 @@ def check_repeated(source: Source, settings: Settings) -> Trial:
     # Any one of a patient's outcomes shows that they can be analysed.
     sheet = replace(sheet, cells=sheet.cells.assign(**{roles.outcome: outcomes.ffill(axis=1).iloc[:, -1]}))
     every = _stacked(outcomes).set_axis(_places(measured, outcomes)).dropna()
-    trial = check_patients(source, replace(measured.selection, sheet=sheet), roles, settings, every)
-    trial = replace(
-        trial,
-        left_out=_left_out(trial, measured),
-        notes=[*trial.notes, *measured.notes, *_notes(measured, settings, primary)],
-        cautions=[*trial.cautions, *_cautions(measured, settings)],
-    )
+    trial = check_patients(source, replace(measured.selection, sheet=sheet), roles, settings, read_outcome, every)
+    findings = [*trial.findings, *measured.notes, *_notes(measured, settings, primary), *_cautions(measured, settings)]
+    trial = replace(trial, left_out=_left_out(trial, measured), findings=findings)
     if len(labels) == 1:
-        note = f"Only {roles.visit} {primary} has outcomes, so the analysis has one row for each patient."
-        return replace(trial, roles=replace(trial.roles, visit=None), notes=[*trial.notes, note])
+        alone = note(
+            "one-visit", f"Only {roles.visit} {primary} has outcomes, so the analysis has one row for each patient."
+        )
+        return replace(trial, roles=replace(trial.roles, visit=None), findings=[*findings, alone])
     return _with_rows(trial, measured, primary)
 
 
@@ -62,22 +66,28 @@ def _without_the_baseline(measured: Measurements, settings: Settings) -> Measure
             same = f"At {roles.visit} {label}, {roles.outcome} is the same as {name} for every patient"
             if name != roles.baseline:
                 raise InputError(f"{same}, so that visit is the baseline. Give --baseline {name}, and not --covariate.")
-            measured = _without(measured, [label], f"{same}, so that visit is the baseline and leaves the outcome.")
+            measured = _without(
+                measured,
+                [label],
+                note("baseline-visit", f"{same}, so that visit is the baseline and leaves the outcome."),
+            )
     return measured
 
 
 def _without_empty_visits(measured: Measurements) -> Measurements:
     roles, outcomes = measured.roles, measured.outcomes
     if empty := [label for label in measured.order.labels if outcomes[label].isna().all()]:
-        measured = _without(measured, empty, f"No patient has a value in {listed(empty, most=14)}.")
+        measured = _without(
+            measured, empty, note("empty-visit", f"No patient has a value in {listed(empty, most=14)}.")
+        )
     if not measured.order.labels:
         raise InputError(f"There is no value of {roles.outcome} at any visit after the baseline.")
     return measured
 
 
-def _without(measured: Measurements, labels: list[str], note: str) -> Measurements:
+def _without(measured: Measurements, labels: list[str], why: Finding) -> Measurements:
     order = replace(measured.order, labels=[label for label in measured.order.labels if label not in labels])
-    return replace(measured, order=order, outcomes=measured.outcomes[order.labels], notes=[*measured.notes, note])
+    return replace(measured, order=order, outcomes=measured.outcomes[order.labels], notes=[*measured.notes, why])
 
 
 def _primary(measured: Measurements, settings: Settings, source: Source) -> str:
@@ -112,26 +122,35 @@ def _how_to_order(visit: str) -> str:
     return f"list them in order, with --visit {visit} and --visits LABEL for each"
 
 
-def _notes(measured: Measurements, settings: Settings, primary: str) -> Iterator[str]:
+def _notes(measured: Measurements, settings: Settings, primary: str) -> Iterator[Finding]:
     order = measured.order
     if not order.is_clear and order.is_likely:
         last = f", so {primary} is the primary visit" if settings.at is None else ""
-        yield f"The visits are taken in the order of each patient's rows ({', '.join(order.labels)}){last}."
+        yield note(
+            "visit-order",
+            f"The visits are taken in the order of each patient's rows ({', '.join(order.labels)}){last}.",
+        )
     times = times_of(order.labels)
     if needs_order(settings.structure) and times and np.isfinite(times).all():
         steps = np.diff(times)
         if len(steps) > 1 and steps.max() > 1.2 * steps.min():
-            yield f"The visits are unevenly spaced, and {settings.structure} counts visits, not the time between."
+            yield note(
+                "uneven-visits",
+                f"The visits are unevenly spaced, and {settings.structure} counts visits, not the time between.",
+            )
 
 
-def _cautions(measured: Measurements, settings: Settings) -> Iterator[str]:
+def _cautions(measured: Measurements, settings: Settings) -> Iterator[Finding]:
     labels, visit = measured.order.labels, measured.roles.visit
     for label in labels if len(labels) > 1 else ():
         if is_before_treatment(label) or (label == labels[0] and number_in(label) == 0):
             remedy = f"give --baseline {label}" if settings.baseline is None else "leave it out"
             yield (
-                f"The outcome at {visit} {label} was analysed as a result of treatment, and counts in the average over "
-                f"visits. If it was measured before treatment, {remedy}."
+                caution(
+                    "baseline-as-outcome",
+                    f"The outcome at {visit} {label} was analysed as a result of treatment, and counts in the average "
+                    f"over visits. If it was measured before treatment, {remedy}.",
+                )
             )
 
 

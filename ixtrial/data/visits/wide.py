@@ -9,18 +9,19 @@ import pandas as pd
 
 from ixtrial.data.clues.unnamed_roles import read_roles
 from ixtrial.data.columns.labels import present_labels
-from ixtrial.data.columns.roles import find_column
+from ixtrial.data.columns.roles import find_column, unused_name
 from ixtrial.data.columns.totals_row import refuse_totals
 from ixtrial.data.columns.visit_order import names_a_time, visit_order
-from ixtrial.data.patients.outcome import read_repeated_outcome
+from ixtrial.data.patients.outcome import OutcomeReader
 from ixtrial.data.patients.selection import select
 from ixtrial.data.reading.sheet import Sheet
-from ixtrial.data.visits.measurements import Measurements, unused_name
+from ixtrial.data.visits.measurements import Measurements
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.findings import note
 from ixtrial.settings import Settings
 
 
-def from_wide(sheet: Sheet, settings: Settings) -> Measurements:
+def from_wide(sheet: Sheet, settings: Settings, read_outcome: OutcomeReader) -> Measurements:
     headers = list(sheet.cells.columns)
     columns = _visit_columns(headers, settings)
     others = [header for header in headers if header not in columns]
@@ -28,19 +29,19 @@ def from_wide(sheet: Sheet, settings: Settings) -> Measurements:
     roles = read_roles(sheet, replace(settings, outcome=outcome, visit=visit), [*others, outcome, visit])
     selection = select(sheet, settings, roles.patient, roles.before_treatment, roles.factors, roles.interventions)
     kept = selection.sheet
-    outcomes = pd.DataFrame({name: read_repeated_outcome(kept, name, settings) for name in columns})
+    outcomes = pd.DataFrame(index=kept.cells.index)
     for name in columns:
+        _, read = read_outcome(kept, replace(roles, outcome=name), settings)
+        outcomes[name] = read[name]
         refuse_totals(kept, name, roles.factors, outcomes[name])
 
     identifiers = present_labels(kept, roles.patient, settings) if roles.patient else None
     if identifiers is None or identifiers.isna().any() or not identifiers.is_unique:
         identifiers = kept.cells.index.to_series().astype(str)
     order = visit_order(columns, is_stated=True)
-    notes = (
-        []
-        if order.labels == columns
-        else [f"By their numbers, the visits are in the order {listed(order.labels, 20)}."]
-    )
+    notes = []
+    if order.labels != columns:
+        notes.append(note("visit-order", f"By their numbers, the visits are in the order {listed(order.labels, 20)}."))
     unmeasured = pd.DataFrame(columns=["patient", "reason"])
     return Measurements(roles, selection, identifiers, outcomes, order, None, unmeasured, notes)
 

@@ -166,7 +166,7 @@ class Search:
         words = f"another reference level ({listed(f'{v.column} = {level}' for v, level in moved.items())})"
         if not moved:
             words = "another coding, with each factor's first level as its reference level"
-        if self._job.plan:
+        if self._job.prepared:
             advice = f"Give {self._as_formula()}" + (f", and in its fixed terms {listed(steps)}." if steps else ".")
         else:
             advice = f"In the formula's fixed terms, {listed(steps)}. " if steps else ""
@@ -180,7 +180,7 @@ class Search:
         if not self._main.options.get("reml", True):
             yield Cause("REML", "REML in place of ML", "Leave out --ml.", {"reml": True})
             return
-        advice = f"{self._as_formula()} --ml" if self._job.plan else "--ml"
+        advice = f"{self._as_formula()} --ml" if self._job.prepared else "--ml"
         words = "maximum likelihood (ML) in place of REML"
         yield Cause("ML", words, f"Give {advice}, or ask for them by REML.", {"reml": False})
 

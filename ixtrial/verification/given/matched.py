@@ -12,7 +12,9 @@ from ixtrial.verification.given.names import Cell
 from pure.entrances.columns import level_order
 from pure.entrances.fitted import Variable
 
-STACKED = "If it holds several models, as with a BY statement, keep the rows of one."
+
+class StackedModels(InputError):
+    """A table has two figures for one quantity, as it does when it holds several models."""
 
 
 @dataclass(eq=False)
@@ -37,10 +39,9 @@ class Matched:
         if (earlier := self.figures.get(key)) is not None:
             is_same = earlier == figure or (earlier.is_undefined and figure.is_undefined)
             if not (may_repeat and is_same):
-                advice = f" {STACKED}" if may_repeat else ""
-                raise InputError(
-                    f"{place} gives {' / '.join(key)} for the second time, after {self._places[key]}.{advice}"
-                )
+                cause = f"{place} gives {' / '.join(key)} for the second time, after {self._places[key]}."
+                advice = "If it holds several models, as with a BY statement, keep the rows of one."
+                raise StackedModels(f"{cause} {advice}") if may_repeat else InputError(cause)
         self.figures[key], self._places[key] = figure, place[0].lower() + place[1:]
 
     def note_match(self, theirs: str, table: str, term: str, is_reversed: bool = False) -> None:

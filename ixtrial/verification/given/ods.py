@@ -11,7 +11,7 @@ from ixtrial.errors import InputError, listed, quoted
 from ixtrial.verification.given import ods_estimates
 from ixtrial.verification.given.covariance_parameters import Parameter, Parameters
 from ixtrial.verification.given.figures import Figure
-from ixtrial.verification.given.matched import STACKED, Matched
+from ixtrial.verification.given.matched import Matched, StackedModels
 from ixtrial.verification.given.names import Names
 from ixtrial.verification.given.ods_table import OdsTable
 from pure.entrances.fitted import Outline
@@ -48,10 +48,8 @@ def read_ods(
                 read = _tests(table, names, requests, matched)
             else:
                 read = _fit_statistics(table, matched)
-        except InputError as error:
-            if str(error).endswith(STACKED):
-                raise InputError(f"{error}{table.varying(understood)}") from None
-            raise
+        except StackedModels as error:
+            raise InputError(f"{error}{table.varying(understood)}") from None
         if unread := table.unread(read, understood):
             matched.leave(f"{table.name}: {listed(unread, most=30)}, for which pure has no value.")
 

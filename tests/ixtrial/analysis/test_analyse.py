@@ -27,7 +27,7 @@ def test_each_design_gets_the_papers_formulas(design, name):
     result = analyse(trial(design))
     assert result.design == f"{name} factorial design"
     assert result.regression.formula.replace(" ", "") == LMER[design]
-    assert aov_formula(result._plan.model).replace(" ", "") == AOV[design]
+    assert aov_formula(result._summary.model).replace(" ", "") == AOV[design]
 
 
 def test_terms_carry_the_users_names():

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ixtrial
-from ixtrial.analysis.prepare import make_plan
+from ixtrial.analysis.prepare import prepare
 from ixtrial.settings import Settings
 from tests.command import ixtrial_command
 from tests.marks import slow
@@ -28,7 +28,7 @@ EUROPEAN = TEXT.replace(",", ";").replace(".", ",")
 def read(data, **options):
     if isinstance(data, str | bytes):
         data = io.BytesIO(data.encode() if isinstance(data, str) else data)
-    return make_plan(data, Settings.of(**options)).trial
+    return prepare(data, Settings.of(**options)).trial
 
 
 def assert_clean(trial, rows=slice(None)):

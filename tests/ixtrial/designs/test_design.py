@@ -39,7 +39,7 @@ def data_for(design):
 @each_design
 def test_the_skeleton_is_the_one_that_the_data_will_have(design):
     result = ixtrial.analyse(data_for(design), intervention=list(design.factors), backend="pure")
-    tables = ixtrial.design(design).table, skeleton(result._plan.balance.structure)
+    tables = ixtrial.design(design).table, skeleton(result._summary.prepared.balance.structure)
     pd.testing.assert_frame_equal(*(table.set_index("source").sort_index() for table in tables))
     assert ("nested" in result.design) == design.nested
 

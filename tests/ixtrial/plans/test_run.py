@@ -26,7 +26,7 @@ def run(tmp_path):
 
 def test_every_misspelling_is_refused_at_once_with_its_place_and_before_any_fit(run, monkeypatch):
     fitted = []
-    monkeypatch.setattr(attempt, "analyse", lambda *_, **__: fitted.append(True))
+    monkeypatch.setattr(attempt, "carry_out", lambda *_, **__: fitted.append(True))
     plan = """[trial]
     control = "Counseling"
     covariats = ["age"]

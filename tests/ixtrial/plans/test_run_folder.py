@@ -14,7 +14,7 @@ from ixtrial.output.document import Figure
 from ixtrial.output.drawing import Drawing
 from ixtrial.plans import attempt
 from ixtrial.plans.folder import analysis_folder
-from ixtrial.report import full as report
+from ixtrial.report import forest
 from tests.command import ixtrial_command
 from tests.trials import ROOT, trial
 
@@ -143,7 +143,9 @@ def broken(*_):
 
 @pytest.mark.parametrize("plots", [broken, lambda *_: {"Interventions": [Figure(Drawing(broken), "A forest")]}])
 def test_a_fault_in_one_analysiss_plots_loses_only_those(tmp_path, monkeypatch, plots):
-    monkeypatch.setattr(report, "forest_plots", lambda findings: plots() if findings.plan.settings.margin else {})
+    monkeypatch.setattr(
+        forest, "against_the_margin", lambda summary: plots() if summary.prepared.settings.margin else []
+    )
     plan = '[[analysis]]\nname = "Sound"\n[[analysis]]\nname = "Margin"\ncontrol = "CBT"\nmargin = 2\n'
     (tmp_path / "plan.toml").write_text(plan)
     done = ixtrial_command("run", tmp_path / "plan.toml", DATA, "--backend", "pure", "--out", tmp_path / "out")
@@ -158,7 +160,7 @@ def test_a_fault_in_one_analysiss_plots_loses_only_those(tmp_path, monkeypatch, 
 
 def test_a_verification_that_breaks_keeps_its_analysis_and_is_no_agreement(monkeypatch):
     monkeypatch.setattr("ixtrial.plans.run.r_problem", lambda: None)
-    monkeypatch.setattr(attempt, "verify", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(attempt, "evidence_of", lambda *_, **__: 1 / 0)
     result = ixtrial.run(STORED / "plan.toml", DATA, verify=True)
     assert (list(result.analyses), result.verdict) == (["Primary"], "inconclusive")
     assert "ZeroDivisionError" in repr(result)

@@ -136,8 +136,8 @@ def test_a_formulas_slopes_are_judged_in_the_outcomes_units_and_its_method_is_na
     data = SMALL.assign(t=1000 * SMALL["t"])
     for reml, method in ((True, "REML"), (False, "ML")):
         check = given("anova,a,num_df,1", data=data, formula="y ~ a + (0 + t|g)", reml=reml)
-        assert check._job.units.loadings["t"] == pytest.approx((data["t"][data["t"] != 0] ** 2).mean() ** 0.5)
-        assert check._job.description["Tests"].startswith(f"{method}, Satterthwaite")
+        assert check._evidence.job.units.loadings["t"] == pytest.approx((data["t"][data["t"] != 0] ** 2).mean() ** 0.5)
+        assert check._evidence.job.description["Tests"].startswith(f"{method}, Satterthwaite")
 
 
 def test_the_summary_shows_what_failed_and_how_much_of_each_tolerance_was_used(monkeypatch):
@@ -156,12 +156,12 @@ def test_the_summary_shows_what_failed_and_how_much_of_each_tolerance_was_used(m
 @pytest.mark.parametrize("spelling", ["centre", "center"])
 def test_the_centre_is_named_in_either_spelling(spelling):
     data = trial("c").rename(columns={"C": "k9"})
-    assert "k9" in given("anova,I,num_df,1", data=data, **{spelling: "k9"})._job.description["Roles"]
+    assert "k9" in given("anova,I,num_df,1", data=data, **{spelling: "k9"})._evidence.job.description["Roles"]
 
 
 def test_the_form_has_every_figure_but_the_predictions_and_error_terms():
     check = given("anova,I,num_df,1", data=trial("a"))
-    form = blank_form(check._job)
+    form = blank_form(check._evidence.job)
     assert {"tests", "pairwise", "ranova"} <= set(form["table"]) <= set(form["table"]) - {"random_effects"}
     assert not form["quantity"].str.contains("[", regex=False).any()
 

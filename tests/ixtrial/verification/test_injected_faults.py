@@ -26,13 +26,12 @@ live = pytest.mark.live_r
 
 SLOPES = "y ~ x + of_group + (x + of_group|g)"
 JOBS = {
-    "orthogonal": lambda: (trial("a", 3, sizes=(5, 2, 1, 1)), Settings.of(adjust="holm"), None),
+    "orthogonal": lambda: (trial("a", 3, sizes=(5, 2, 1, 1)), Settings.of(adjust="holm")),
     "untreated, with fixed batches": lambda: (
         partially_nested("b", sizes=(4, 2, 2, 1)),
         Settings.of(fixed="batch"),
-        None,
     ),
-    "slopes": lambda: (slopes(), Settings(), "y ~ A * B + x + (x|g)"),
+    "slopes": lambda: (slopes(), Settings(formula="y ~ A * B + x + (x|g)")),
 }
 
 
@@ -256,7 +255,7 @@ def test_statsmodels_that_stops_short_excuses_no_wrong_estimate(monkeypatch, dro
 
 @pytest.mark.parametrize("error", [np.inf, 1e9, np.nan])
 def test_a_wrong_standard_error_cannot_hide_a_wrong_estimate_from_given_figures(monkeypatch, error):
-    job = verifying.make_job(trial("a"), Settings(), None)
+    job = verifying.make_job(trial("a"), Settings())
     estimate = table_of(pure_runner(job.data).fit(job.requests[0]), job.request("coefficients"))["estimate"][1]
     figures = pd.DataFrame(
         [["coefficients", "I1", "estimate", estimate]], columns=["table", "term", "quantity", "value"]
