@@ -346,7 +346,7 @@ class Settings(Options):
     residual: Annotated[
         str | None,
         _of_a_formula(
-            WORDS, "The formula's residuals: 'by(arm)', 'us(visit | patient)'.", RESIDUAL, REGRESSION, metavar="TEXT"
+            WORDS, "The formula's residuals, as by(arm) or us(visit|patient).", RESIDUAL, REGRESSION, metavar="TEXT"
         ),
     ] = None
     link: Annotated[

@@ -101,7 +101,7 @@ def _held_against_pure(
     if max(gaps, default=0) > CRITERION_TOLERANCE:
         cause = f"R stopped short of an optimum that pure found, with a criterion {max(gaps):.2g} higher"
         is_reported = prepared.settings.backend == "r"
-        return cause, [caution("r-stopped-short", f"{cause}. Use --backend pure, or verify.")] if is_reported else []
+        return cause, [alarm("r-stopped-short", f"{cause}. Use --backend pure, or verify.")] if is_reported else []
     if differences.empty or min(gaps, default=0) < -CRITERION_TOLERANCE:
         return None, []
     row = differences.iloc[0]

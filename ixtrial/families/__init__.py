@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from ixtrial.data.columns.roles import Roles
-from ixtrial.data.patients.outcome import Outcome
+from ixtrial.data.patients.trial import Outcome
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import InputError
 from ixtrial.families import unsupported

@@ -16,8 +16,7 @@ from ixtrial.data.columns.covariates import is_binary_text
 from ixtrial.data.columns.labels import label_meant, read_labels
 from ixtrial.data.columns.numbers import looks_numeric, read_numbers
 from ixtrial.data.columns.roles import Roles, headers_like, unused_name
-from ixtrial.data.patients.outcome import Outcome
-from ixtrial.data.patients.trial import Trial
+from ixtrial.data.patients.trial import Outcome, Trial
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.families.event_wording import EventWording

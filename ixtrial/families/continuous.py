@@ -15,8 +15,7 @@ from ixtrial.data.clues.tallies import tallies_caution
 from ixtrial.data.columns.covariates import is_binary_text, read_truths
 from ixtrial.data.columns.numbers import read_numbers
 from ixtrial.data.columns.roles import Roles
-from ixtrial.data.patients.outcome import Outcome
-from ixtrial.data.patients.trial import Trial
+from ixtrial.data.patients.trial import Outcome, Trial
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.engines.kinds import AOV, LM, LMER, MULTISTRATUM, Kind
 from ixtrial.engines.request import Request, Wanted

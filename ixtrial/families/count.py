@@ -13,8 +13,7 @@ import pandas as pd
 from ixtrial.data.clues.tallies import tallies_caution
 from ixtrial.data.columns.numbers import read_numbers
 from ixtrial.data.columns.roles import Roles
-from ixtrial.data.patients.outcome import Outcome
-from ixtrial.data.patients.trial import Trial
+from ixtrial.data.patients.trial import Outcome, Trial
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import quoted
 from ixtrial.families.event_wording import EventWording

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ixtrial.data.patients.outcome import totals_of
+from ixtrial.data.patients.trial import totals_of
 from ixtrial.errors import listed
 from ixtrial.families.wording import Wording
 from ixtrial.output import document, numbers

@@ -16,8 +16,7 @@ from scipy import special
 from ixtrial.data.columns.covariates import is_binary_text
 from ixtrial.data.columns.numbers import read_numbers
 from ixtrial.data.columns.roles import Roles
-from ixtrial.data.patients.outcome import totals_of
-from ixtrial.data.patients.trial import Trial
+from ixtrial.data.patients.trial import Trial, totals_of
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.engines.kinds import GLM, GLMER, NEGATIVE_BINOMIAL, Kind
 from ixtrial.engines.request import T_TEST, Call, Request

@@ -9,8 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ixtrial.data.columns.roles import Roles
-from ixtrial.data.patients.outcome import Outcome
-from ixtrial.data.patients.trial import Trial
+from ixtrial.data.patients.trial import Outcome, Trial
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.engines.kinds import Kind
 from ixtrial.engines.request import Call, Request, Wanted

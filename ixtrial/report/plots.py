@@ -13,7 +13,7 @@ from scipy import special
 
 from ixtrial.analysis.summarise import Summary
 from ixtrial.data.columns.visit_order import times_of
-from ixtrial.data.patients.outcome import totals_of
+from ixtrial.data.patients.trial import totals_of
 from ixtrial.model.choice import rows_of
 from ixtrial.output import document
 from ixtrial.output.drawing import BLUE, COLOURS, GREY, INK, NARROW, WIDE, Drawing, shortened

@@ -23,9 +23,8 @@ from ixtrial.data.columns.roles import Roles, find_column
 from ixtrial.data.columns.totals_row import refuse_totals
 from ixtrial.data.patients.identity import identify_therapists, refuse_repeated_patients
 from ixtrial.data.patients.left_out import account_for, blank_therapist_cautions, complete_rows, refuse_lost_arms
-from ixtrial.data.patients.outcome import OutcomeReader
 from ixtrial.data.patients.selection import Selection, select
-from ixtrial.data.patients.trial import Trial, arms_of
+from ixtrial.data.patients.trial import Outcome, OutcomeReader, Trial, arms_of
 from ixtrial.data.patients.untreated import is_a_code, read_therapists, with_placeholders
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.data.reading.source import Source
@@ -43,7 +42,7 @@ def check_trial(source: Source, settings: Settings, read_outcome: OutcomeReader)
     selection = select(
         source.sheet, settings, roles.patient, roles.before_treatment, roles.factors, roles.interventions
     )
-    return check_patients(source, selection, roles, settings, read_outcome)
+    return check_patients(source, selection, roles, settings, *read_outcome(selection.sheet, roles, settings))
 
 
 def check_patients(
@@ -51,16 +50,16 @@ def check_patients(
     selection: Selection,
     roles: Roles,
     settings: Settings,
-    read_outcome: OutcomeReader,
+    outcome: Outcome,
+    table: pd.DataFrame,
     repeated: pd.Series | None = None,
 ) -> Trial:
-    """`selection` has a row for each patient. If they have several outcomes, `repeated` holds all of those."""
+    """`selection` has a row for each patient, and `table` their outcome. If they have several, `repeated` holds all."""
     headers = list(source.sheet.cells.columns)
     _refuse_unselected_arms(source.sheet, selection, roles, settings)
     sheet = selection.sheet
     findings = [*sheet.notes, *selection.notes, *overlooked_roles(headers, roles, settings)]
     findings += overlooked_baseline(source.sheet, selection.conditions, roles, settings)
-    outcome, table = read_outcome(sheet, roles, settings)
     untreated = _add_columns(table, sheet, roles, _with_known_therapists(source.sheet, roles, settings), findings)
     refuse_visits_without_allocation(sheet, table, roles)
     refuse_totals(sheet, roles.outcome, roles.factors, table[roles.outcome])

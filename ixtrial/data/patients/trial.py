@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -10,11 +11,26 @@ import pandas as pd
 
 from ixtrial.data.columns.roles import Roles
 from ixtrial.data.patients.attendance import NO_VISITS, Visits
-from ixtrial.data.patients.outcome import Outcome
 from ixtrial.data.patients.selection import Selection
+from ixtrial.data.reading.sheet import Sheet
 from ixtrial.data.reading.source import Source
 from ixtrial.errors import InputError
 from ixtrial.findings import Finding
+from ixtrial.settings import Settings
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a trial keeps of it, beside the numbers. Each family reads its own."""
+
+    family: str  # its name
+    event: str | None = None  # the label that is coded 1, where each row is one patient's event
+    other: str | None = None
+    is_guessed: bool = False  # whether nothing but the order of the labels says which is the event
+
+
+# Gives the outcome's column as numbers, with those that go with it.
+OutcomeReader = Callable[[Sheet, Roles, Settings], tuple[Outcome, pd.DataFrame]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,3 +115,8 @@ def arms_of(table: pd.DataFrame, roles: Roles) -> pd.Series:
         raise InputError("The interventions' labels hold colons, so that two combinations share a name. Rename one.")
     codes = groups.ngroup().fillna(-1).astype(int)
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(names, dtype=object)), table.index)
+
+
+def totals_of(rows: pd.DataFrame, roles: Roles) -> pd.Series:
+    """What each row's outcome is out of: its total, its exposure, or one patient."""
+    return rows[roles.out_of] if roles.out_of else pd.Series(1.0, rows.index)

@@ -15,8 +15,8 @@ from ixtrial.data.columns.roles import Roles, find_column, headers_like, unused_
 from ixtrial.data.columns.totals_row import refuse_totals
 from ixtrial.data.columns.visit_order import Order, is_alphabetical, visit_order
 from ixtrial.data.patients.identity import patients_across_visits
-from ixtrial.data.patients.outcome import OutcomeReader
 from ixtrial.data.patients.selection import Selection, select
+from ixtrial.data.patients.trial import OutcomeReader
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.data.visits.measurements import Measurements
 from ixtrial.data.visits.one_row_each import one_row_each
@@ -59,7 +59,7 @@ def from_long(sheet: Sheet, settings: Settings, read_outcome: OutcomeReader) -> 
     visits = read_labels(kept, visit, settings, notes)
     chosen = _chosen(kept, visits, settings, is_a_column)
     in_use = visits.isin(chosen.labels) if chosen.is_a_selection else pd.Series(True, visits.index)
-    _, columns = read_outcome(kept.only(visits.index[in_use]), roles, settings)
+    outcome, columns = read_outcome(kept.only(visits.index[in_use]), roles, settings)
     values = columns[roles.outcome].reindex(visits.index)
     refuse_totals(kept, roles.outcome, [roles.patient], values)
     measured = values.notna() & visits.notna()
@@ -98,6 +98,7 @@ def from_long(sheet: Sheet, settings: Settings, read_outcome: OutcomeReader) -> 
     reasons = np.where(unmeasured["value"].isna(), f"no {roles.outcome}", f"no {visit}")
     return Measurements(
         roles,
+        outcome,
         _with_visits_chosen(replace(selection, sheet=per_patient), visit, chosen, int((~in_use).sum())),
         patients[per_patient.cells.index],
         outcomes[labels],

@@ -9,12 +9,14 @@ import pandas as pd
 from ixtrial.data.columns.roles import Roles
 from ixtrial.data.columns.visit_order import Order
 from ixtrial.data.patients.selection import Selection
+from ixtrial.data.patients.trial import Outcome
 from ixtrial.findings import Finding
 
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
     roles: Roles
+    outcome: Outcome
     selection: Selection  # its sheet has one row for each patient, with their allocation and covariates
     identifiers: pd.Series  # a different label for each patient
     outcomes: pd.DataFrame  # for those rows, a column for each visit

@@ -15,8 +15,7 @@ from ixtrial.data.columns.roles import headers_like, unused_name
 from ixtrial.data.columns.visit_order import is_before_treatment, number_in, times_of
 from ixtrial.data.patients.attendance import Visits
 from ixtrial.data.patients.checks import check_patients
-from ixtrial.data.patients.outcome import OutcomeReader
-from ixtrial.data.patients.trial import Trial
+from ixtrial.data.patients.trial import OutcomeReader, Trial
 from ixtrial.data.reading.source import Source
 from ixtrial.data.visits.long import from_long
 from ixtrial.data.visits.measurements import Measurements
@@ -44,9 +43,10 @@ def check_repeated(source: Source, settings: Settings, read_outcome: OutcomeRead
 
     roles, sheet, outcomes = measured.roles, measured.selection.sheet, measured.outcomes[labels]
     # Any one of a patient's outcomes shows that they can be analysed.
-    sheet = replace(sheet, cells=sheet.cells.assign(**{roles.outcome: outcomes.ffill(axis=1).iloc[:, -1]}))
+    latest = outcomes.ffill(axis=1).iloc[:, -1].to_frame(roles.outcome)
+    selection = replace(measured.selection, sheet=replace(sheet, cells=sheet.cells.assign(**latest)))
     every = _stacked(outcomes).set_axis(_places(measured, outcomes)).dropna()
-    trial = check_patients(source, replace(measured.selection, sheet=sheet), roles, settings, read_outcome, every)
+    trial = check_patients(source, selection, roles, settings, measured.outcome, latest, every)
     findings = [*trial.findings, *measured.notes, *_notes(measured, settings, primary), *_cautions(measured, settings)]
     trial = replace(trial, left_out=_left_out(trial, measured), findings=findings)
     if len(labels) == 1:

@@ -12,8 +12,8 @@ from ixtrial.data.columns.labels import present_labels
 from ixtrial.data.columns.roles import find_column, unused_name
 from ixtrial.data.columns.totals_row import refuse_totals
 from ixtrial.data.columns.visit_order import names_a_time, visit_order
-from ixtrial.data.patients.outcome import OutcomeReader
 from ixtrial.data.patients.selection import select
+from ixtrial.data.patients.trial import OutcomeReader
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.data.visits.measurements import Measurements
 from ixtrial.errors import InputError, listed, quoted
@@ -31,7 +31,7 @@ def from_wide(sheet: Sheet, settings: Settings, read_outcome: OutcomeReader) -> 
     kept = selection.sheet
     outcomes = pd.DataFrame(index=kept.cells.index)
     for name in columns:
-        _, read = read_outcome(kept, replace(roles, outcome=name), settings)
+        outcome_read, read = read_outcome(kept, replace(roles, outcome=name), settings)
         outcomes[name] = read[name]
         refuse_totals(kept, name, roles.factors, outcomes[name])
 
@@ -43,7 +43,7 @@ def from_wide(sheet: Sheet, settings: Settings, read_outcome: OutcomeReader) -> 
     if order.labels != columns:
         notes.append(note("visit-order", f"By their numbers, the visits are in the order {listed(order.labels, 20)}."))
     unmeasured = pd.DataFrame(columns=["patient", "reason"])
-    return Measurements(roles, selection, identifiers, outcomes, order, None, unmeasured, notes)
+    return Measurements(roles, outcome_read, selection, identifiers, outcomes, order, None, unmeasured, notes)
 
 
 def _visit_columns(headers: list[str], settings: Settings) -> list[str]:
