@@ -173,6 +173,7 @@ def run(number: int, kind: str) -> dict:
     except ValueError as error:
         return {"number": number, "description": description, "verdict": "refused", "findings": [str(error)]}
     rows, prepared = check.table, prepare(data, Settings.of(**options)) if kind in ("shapes", "visits") else None
+    suits_nlme = prepared and can_fit(prepared) and effects(prepared) <= MOST_EFFECTS_FOR_NLME
     test = rows.query("table == 'anova' and term == 'I'").set_index("quantity")
     # Separation leaves no test.
     test = test[["paper_call", "reference"]].reindex(["den_df", "p_value"]).replace(np.inf, 1e9)
@@ -181,9 +182,7 @@ def run(number: int, kind: str) -> dict:
         "description": description,
         "verdict": check.verdict,
         "findings": check.findings,
-        "nlme": beside_nlme(prepared)
-        if prepared and can_fit(prepared) and effects(prepared) <= MOST_EFFECTS_FOR_NLME
-        else None,
+        "nlme": beside_nlme(prepared) if suits_nlme else None,
         "failed": rows[rows["status"] != "agree"],
         "largest": rows.assign(
             absolute=rows["difference"].abs(), used=rows["difference"].abs() / rows["tolerance"].replace(0, np.nan)

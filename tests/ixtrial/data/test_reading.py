@@ -119,7 +119,7 @@ def test_a_workbooks_errors_and_uncalculated_formulas_are_named(tmp_path):
     frame = FRAME.astype({"score": object})
     frame.loc[[0, 1], "score"] = "=1+1", "#DIV/0!"
     frame.to_excel(tmp_path / "trial.xlsx", index=False)
-    assert any("Cell E2 and E3" in note for note in read(tmp_path / "trial.xlsx").notes)
+    assert any("Cell E2 and E3" in note.text for note in read(tmp_path / "trial.xlsx").findings)
 
 
 def test_standard_input():
@@ -137,11 +137,11 @@ def test_spellings_of_missing(column, spelling):
 
 
 def test_a_code_for_missing_that_was_not_declared_is_pointed_out():
-    assert any("--missing -99" in note for note in read(with_cell("score", -99)).notes)
+    assert any("--missing -99" in note.text for note in read(with_cell("score", -99)).findings)
 
 
 def test_a_mistyped_label_is_pointed_out():
-    assert any("'Kmi'" in note and "row 2" in note for note in read(with_cell("therapist", "Kmi")).notes)
+    assert any("'Kmi'" in note.text and "row 2" in note.text for note in read(with_cell("therapist", "Kmi")).findings)
 
 
 @pytest.mark.parametrize("names", [("NA", "Kim", "Lee", "Jo"), ("NA", "2", "3", "4"), ("01", "1", "001", "2")])

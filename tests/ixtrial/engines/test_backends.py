@@ -20,6 +20,13 @@ def test_auto_reports_r_where_it_is_as_good():
     assert (result.backend, result.cautions) == ("r", [])
 
 
+@pytest.mark.parametrize(("backend", "optimisers"), [("auto", ["tight"]), ("r", ["tight", "default"])])
+def test_rs_default_optimiser_is_only_for_those_who_ask_for_r(monkeypatch, backend, optimisers):
+    used, usual = [], engine.r_runner
+    monkeypatch.setattr(engine, "r_runner", lambda data, optimiser: used.append(optimiser) or usual(data, optimiser))
+    assert (ixtrial.analyse(trial("a"), backend=backend).backend, used) == ("r", optimisers)
+
+
 def test_auto_never_reports_a_worse_optimum_and_r_says_that_it_is_one(monkeypatch):
     monkeypatch.setattr(engine, "r_runner", r_that_stops_short)
     data = trial("a", dropout=0.1)

@@ -140,7 +140,7 @@ def test_a_selection_that_leaves_an_arm_one_therapist_does_not_make_it_untreated
 
 def test_a_variance_from_a_handful_of_patients_is_pointed_out():
     data = partially_nested()
-    assert "rests on 3 patients" in analyse(data.drop(data.index[data["I"] == 0][3:])).cautions[-1]
+    assert "rests on 3 patients" in analyse(data.drop(data.index[data["I"] == 0][3:])).cautions[0]
 
 
 @pytest.mark.parametrize(

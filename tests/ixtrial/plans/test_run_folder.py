@@ -141,7 +141,7 @@ def broken(*_):
     raise OverflowError("too tall")
 
 
-@pytest.mark.parametrize("plots", [broken, lambda *_: {"Interventions": [Figure(Drawing(broken), "A forest")]}])
+@pytest.mark.parametrize("plots", [broken, lambda *_: [Figure(Drawing(broken), "A forest")]])
 def test_a_fault_in_one_analysiss_plots_loses_only_those(tmp_path, monkeypatch, plots):
     monkeypatch.setattr(
         forest, "against_the_margin", lambda summary: plots() if summary.prepared.settings.margin else []
