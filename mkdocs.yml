@@ -54,6 +54,7 @@ nav:
       - method.md
       - speed.md
   - Reference:
+      - options.md
       - api.md
       - api-engines.md
       - formats.md

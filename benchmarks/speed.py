@@ -20,6 +20,7 @@ import pandas as pd
 
 import bridge
 import pure
+from benchmarks.command import seconds
 from benchmarks.lmertest import time_lmertest
 from pure.inference.solution import Solution
 from pure.inference.tables import t_table
@@ -127,12 +128,6 @@ def stages(name, formula, trials):
     shares = np.array(parts) / np.median(timed(with_glmm, formula, trials * 5)[:, 0])
     line = "model matrices {:.2f}, cross-products {:.2f}, search {:.2f}, df and table {:.2f}".format(*shares)
     print(f"{name}, in fits of glmm: {line}; {evaluations:.0f} evaluations")
-
-
-def seconds(command):
-    started = time.perf_counter()
-    subprocess.run(command, check=True, capture_output=True)
-    return time.perf_counter() - started
 
 
 def whole_command(folder):
