@@ -2,7 +2,7 @@
 
 import inspect
 from array import array
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 import pandas as pd
@@ -10,9 +10,14 @@ import pandas as pd
 import r_scripts
 from bridge.columns import Frame, checked_text
 from bridge.errors import ModelError
+from bridge.fits.generalised import glm, glmer
 from bridge.fits.inputs.kinds import KINDS, sources
 from bridge.fits.inputs.specification import specify
+from bridge.fits.linear import lm, lmer
+from bridge.fits.strata import aov, multistratum
 
+# A request means what the same call would, so its parameters and their defaults are read from these and their fits.
+_FUNCTIONS = {function.__name__: function for function in (aov, multistratum, lm, lmer, glm, glmer)}
 _WIDTH = 100
 _ESCAPES = {'"': '\\"', "\\": "\\\\", "\n": "\\n", "\r": "\\r", "\t": "\\t"}
 _PREAMBLE = """\
@@ -100,19 +105,30 @@ def script(
 def _arguments(request: Request) -> dict[str, Any]:
     if request.function not in KINDS or request.method not in KINDS[request.function].tables:
         raise ModelError(f"a script cannot make the table {request.method!r} of {request.function!r}")
-    check = KINDS[request.function].tables[request.method]
+    fit_class = inspect.get_annotations(_FUNCTIONS[request.function], eval_str=True)["return"]
+    # The criterion is an attribute of a fit, and a script predicts only the rows used.
+    method = (lambda: None) if request.method == "criterion" else getattr(fit_class, request.method)
     try:
-        inspect.signature(check).bind(**request.arguments)
+        given = _signature(method, without=("self", "data", "allow_new_levels")).bind(**request.arguments)
     except TypeError as error:
         raise ModelError(f"{request.method}: {error}") from None
-    return check(**request.arguments)
+    given.apply_defaults()
+    return getattr(KINDS[request.function].checks, request.method)(**given.arguments) if given.arguments else {}
+
+
+def _signature(function: Callable[..., Any], without: tuple[str, ...]) -> inspect.Signature:
+    parameters = inspect.signature(function).parameters.values()
+    return inspect.Signature([parameter for parameter in parameters if parameter.name not in without])
 
 
 def _model(request: Request, data: pd.DataFrame) -> dict[str, Any]:
     kind = KINDS[request.function]
-    if unknown := sorted(set(request.options) - set(kind.options)):
+    signature = _signature(_FUNCTIONS[kind.name], without=("formula", "data"))
+    if unknown := sorted(set(request.options) - set(signature.parameters)):
         raise ModelError(f"{kind.name} has no option {unknown[0]!r}")
-    plain = specify(kind, request.formula, data, **request.options).plain
+    given = signature.bind(**request.options)
+    given.apply_defaults()
+    plain = specify(kind, request.formula, data, kind.check_options(**given.arguments)).plain
     return {"title": request.formula, **plain, "columns": tuple(_described(each, data) for each in plain["columns"])}
 
 

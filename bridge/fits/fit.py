@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bridge.fits.inputs.arguments import Checks
 from bridge.fits.inputs.specification import Specification
 from bridge.runtime.session import Model
 
@@ -29,6 +30,8 @@ def as_table(columns: dict[str, Any]) -> pd.DataFrame:
 
 
 class Fit:
+    _checks = Checks()
+
     def __init__(self, specification: Specification) -> None:
         self.formula = specification.formula
         self._specification = specification

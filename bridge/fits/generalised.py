@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 
 from bridge.errors import ModelError
-from bridge.fits.inputs import generalised_arguments
+from bridge.fits.inputs import options
+from bridge.fits.inputs.arguments import GeneralisedChecks, one_of
 from bridge.fits.inputs.kinds import GLM, GLMER
 from bridge.fits.inputs.options import Contrasts
 from bridge.fits.inputs.specification import Specification, specify
@@ -21,6 +22,8 @@ class GeneralisedFit(RegressionFit):
     `separated`, it is the limit that the likelihood approaches, and whatever has no finite estimate is NaN.
     """
 
+    _checks = GeneralisedChecks()
+
     def __init__(self, specification: Specification) -> None:
         super().__init__(specification)
         self.family: str = specification.plain["family"]
@@ -33,7 +36,7 @@ class GeneralisedFit(RegressionFit):
 
     def coefficients(self, *, level: float = 0.95, ddf: str | float = "asymptotic") -> pd.DataFrame:
         """Returns a test and interval for each fixed coefficient that is not aliased."""
-        return self._table("coefficients", generalised_arguments.coefficients(level, ddf))
+        return self._table("coefficients", self._checks.coefficients(level, ddf))
 
     def ls_means(
         self,
@@ -52,7 +55,7 @@ class GeneralisedFit(RegressionFit):
 
         `type="response"` transforms them back, and keeps the link scale's tests. Differences then become ratios.
         """
-        request = generalised_arguments.ls_means(term, pairwise, level, ddf, adjust, by, at, control, type)
+        request = self._checks.ls_means(term, pairwise, level, ddf, adjust, by, at, control, type=type)
         return self._table("ls_means", request)
 
     def trends(
@@ -73,7 +76,7 @@ class GeneralisedFit(RegressionFit):
         With None for `term` there is one row, "overall".
         """
         return self._table(
-            "trends", generalised_arguments.trends(term, covariate, pairwise, level, ddf, adjust, by, at, control)
+            "trends", self._checks.trends(term, covariate, pairwise, level, ddf, adjust, by, at, control)
         )
 
     def marginal_means(
@@ -83,21 +86,21 @@ class GeneralisedFit(RegressionFit):
 
         `contrast` is "difference" or "ratio", to compare each level with each later one.
         """
-        return self._table("marginal_means", generalised_arguments.marginal_means(term, contrast, level, ddf))
+        return self._table("marginal_means", self._checks.marginal_means(term, contrast, level, ddf))
 
     def anova(self, type: int = 3, *, ddf: str | float = "asymptotic") -> pd.DataFrame:
         """Returns a test of type 1, 2 or 3 for each fixed term. Its statistic is chi-square over its df."""
-        return self._table("anova", generalised_arguments.anova(type, ddf))
+        return self._table("anova", self._checks.anova(type, ddf))
 
     def contest(
         self, L: Any, joint: bool = True, *, rhs: Any = 0, level: float = 0.95, ddf: str | float = "asymptotic"
     ) -> pd.DataFrame:
         """Returns the test of L beta = rhs: one joint test, or a test for each row. Labelled weights go by name."""
-        return self._table("contest", generalised_arguments.contest(L, joint, rhs, level, ddf))
+        return self._table("contest", self._checks.contest(L, joint, rhs, level, ddf))
 
     def residuals(self, type: str = "deviance") -> pd.Series:
         """Returns the "deviance", "pearson" or "response" residual of each row used."""
-        kind = generalised_arguments.one_of(type, "type", "deviance", "pearson", "response")
+        kind = one_of(type, "type", "deviance", "pearson", "response")
         return self._on_rows_used("residuals", {"type": kind})
 
     def predict(
@@ -117,7 +120,7 @@ class GeneralisedFit(RegressionFit):
         missing gets no random effect. `interval="confidence"` gives a table with limits, for a glmer only with
         `random=False`.
         """
-        request = generalised_arguments.predict(random, interval, level, ddf, type)
+        request = self._checks.predict(random, interval, level, ddf, type=type)
         return self._predictions(data, allow_new_levels, request)
 
     def compare(self, other: "GeneralisedFit") -> pd.DataFrame:
@@ -148,9 +151,7 @@ def glm(
     offset: str | None = None,
 ) -> GlmFit:
     """Returns the fit of R's glm, iterated to the end, with the tables of a glmer fit."""
-    return GlmFit(
-        specify(GLM, formula, data, family=family, contrasts=contrasts, link=link, weights=weights, offset=offset)
-    )
+    return GlmFit(specify(GLM, formula, data, options.glm(family, contrasts, link, weights, offset)))
 
 
 def glmer(
@@ -171,16 +172,5 @@ def glmer(
     proportion with its totals as `weights`. `nagq` above 1 asks for adaptive quadrature on that many points, in place
     of Laplace's approximation. `optimiser` is "default" (lme4's plain call) or "tight" (the converged fit).
     """
-    specification = specify(
-        GLMER,
-        formula,
-        data,
-        family=family,
-        contrasts=contrasts,
-        link=link,
-        nagq=nagq,
-        weights=weights,
-        offset=offset,
-        optimiser=optimiser,
-    )
-    return GlmerFit(specification)
+    checked = options.glmer(family, contrasts, link, nagq, weights, offset, optimiser)
+    return GlmerFit(specify(GLMER, formula, data, checked))

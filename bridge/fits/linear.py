@@ -8,7 +8,8 @@ import pandas as pd
 from bridge.columns import checked_text, label
 from bridge.errors import ModelError
 from bridge.fits.fit import from_r
-from bridge.fits.inputs import arguments
+from bridge.fits.inputs import options
+from bridge.fits.inputs.arguments import flag
 from bridge.fits.inputs.kinds import LM, LMER
 from bridge.fits.inputs.options import Contrasts
 from bridge.fits.inputs.specification import Specification, specify
@@ -23,7 +24,7 @@ class LinearFit(RegressionFit):
 
     def coefficients(self, *, level: float = 0.95, ddf: str = "satterthwaite") -> pd.DataFrame:
         """Returns a t test and interval for each fixed coefficient that is not aliased."""
-        return self._table("coefficients", arguments.coefficients(level, ddf))
+        return self._table("coefficients", self._checks.coefficients(level, ddf))
 
     def ls_means(
         self,
@@ -43,7 +44,7 @@ class LinearFit(RegressionFit):
         levels of a factor to keep. `control` is the one level with which to compare the others. `adjust` is "holm",
         "bonferroni", "tukey" or "dunnett", within each level of `by`; all but Holm's adjust the limits too.
         """
-        return self._table("ls_means", arguments.ls_means(term, pairwise, level, ddf, adjust, by, at, control))
+        return self._table("ls_means", self._checks.ls_means(term, pairwise, level, ddf, adjust, by, at, control))
 
     def trends(
         self,
@@ -62,7 +63,9 @@ class LinearFit(RegressionFit):
 
         With None for `term` there is one row, "overall".
         """
-        return self._table("trends", arguments.trends(term, covariate, pairwise, level, ddf, adjust, by, at, control))
+        return self._table(
+            "trends", self._checks.trends(term, covariate, pairwise, level, ddf, adjust, by, at, control)
+        )
 
     def standardised(
         self,
@@ -79,21 +82,21 @@ class LinearFit(RegressionFit):
         That is unweighted and unadjusted. It is pooled within the levels of `within`, which by default is `term`,
         or is from its level `reference` alone. Any levels in `at` choose the rows for it too.
         """
-        return self._table("standardised", arguments.standardised(term, within, reference, level, ddf, at))
+        return self._table("standardised", self._checks.standardised(term, within, reference, level, ddf, at))
 
     def anova(self, type: int = 3, *, ddf: str = "satterthwaite") -> pd.DataFrame:
         """Returns an F test of type 1, 2 or 3 for each fixed term."""
-        return self._table("anova", arguments.anova(type, ddf))
+        return self._table("anova", self._checks.anova(type, ddf))
 
     def contest(
         self, L: Any, joint: bool = True, *, rhs: Any = 0, level: float = 0.95, ddf: str = "satterthwaite"
     ) -> pd.DataFrame:
         """Returns the test of L beta = rhs: one F test, or a t test for each row. Labelled weights go by name."""
-        return self._table("contest", arguments.contest(L, joint, rhs, level, ddf))
+        return self._table("contest", self._checks.contest(L, joint, rhs, level, ddf))
 
     def ranova(self, *, reduce_terms: bool = True) -> pd.DataFrame:
         """Returns a likelihood-ratio test for each random slope or intercept; without `reduce_terms`, for each term."""
-        return self._table("ranova", arguments.ranova(reduce_terms))
+        return self._table("ranova", self._checks.ranova(reduce_terms))
 
     def residuals(self) -> pd.Series:
         """Returns the response less the fitted value, for each row used."""
@@ -114,7 +117,7 @@ class LinearFit(RegressionFit):
         With `allow_new_levels`, a group that is new or missing gets no random effect. `interval="confidence"` gives a
         table with limits. With random effects, its standard errors count the error in predicting those too.
         """
-        return self._predictions(data, allow_new_levels, arguments.predict(random, interval, level, ddf))
+        return self._predictions(data, allow_new_levels, self._checks.predict(random, interval, level, ddf))
 
     def compare(self, other: "LinearFit") -> pd.DataFrame:
         """Returns the likelihood-ratio test of R's anova(a, b), after refitting by ML; the smaller model first."""
@@ -143,7 +146,7 @@ def lm(
     offset: str | None = None,
 ) -> LmFit:
     """Returns the fit of R's lm, with the tables of an lmer fit."""
-    return LmFit(specify(LM, formula, data, contrasts=contrasts, weights=weights, offset=offset))
+    return LmFit(specify(LM, formula, data, options.lm(contrasts, weights, offset)))
 
 
 class LmerFit(LinearFit, WithRandomTerms):
@@ -152,11 +155,11 @@ class LmerFit(LinearFit, WithRandomTerms):
 
         It is the variance from the grouping factors `groups`, as a share of that and the residual variance.
         """
-        return self._table("intraclass", arguments.intraclass(groups, by, level))
+        return self._table("intraclass", self._checks.intraclass(groups, by, level))
 
     def residual_matrix(self, group: str | None = None, *, correlation: bool = False) -> pd.DataFrame:
         """Returns the covariances, or correlations, of a patient's visits. Of several matrices, name the group's."""
-        request = {"correlation": arguments.flag(correlation, "correlation")}
+        request = {"correlation": flag(correlation, "correlation")}
         answer = self._model.ask("residual_matrix", request if group is None else request | {"group": label(group)})
         visits = answer["visits"]
         return pd.DataFrame(from_r(answer["values"]).reshape(len(visits), -1), visits, visits)
@@ -171,7 +174,7 @@ class LmerFit(LinearFit, WithRandomTerms):
         """
         given = tuple({"term": checked_text(term), **given_variances(*tables)} for term, tables in refits.items())
         request = {"whole": given_variances(*whole), "refits": given}
-        return self._table("ranova_at", request | arguments.ranova(reduce_terms))
+        return self._table("ranova_at", request | self._checks.ranova(reduce_terms))
 
 
 def lmer(
@@ -193,16 +196,5 @@ def lmer(
     patient's visits a covariance matrix, and `"us(visit | arm/patient)"` one for each arm; the other structures are cs,
     csh, ar1, ar1h, toep and toeph. With either, the formula needs no random term.
     """
-    specification = specify(
-        LMER,
-        formula,
-        data,
-        contrasts=contrasts,
-        reml=reml,
-        weights=weights,
-        offset=offset,
-        optimiser=optimiser,
-        family=family,
-        residual=residual,
-    )
-    return LmerFit(specification)
+    checked = options.lmer(contrasts, reml, weights, offset, optimiser, family, residual)
+    return LmerFit(specify(LMER, formula, data, checked))

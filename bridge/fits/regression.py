@@ -64,7 +64,7 @@ class RegressionFit(Fit):
 
         For lm they are the t limits of the coefficients alone.
         """
-        return self._table("confint", arguments.confint(level))
+        return self._table("confint", self._checks.confint(level))
 
     def simulate(self, runs: int = 1, seed: int | None = None) -> pd.DataFrame:
         """Returns a column of outcomes for each run, with new random effects. Binomial ones are numbers of events."""

@@ -7,9 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bridge.fits.fit import Fit
-from bridge.fits.inputs import arguments
 from bridge.fits.inputs.kinds import AOV, MULTISTRATUM
-from bridge.fits.inputs.options import Contrasts
+from bridge.fits.inputs.options import Contrasts, Options
 from bridge.fits.inputs.specification import specify
 
 
@@ -24,7 +23,7 @@ class AovFit(Fit):
 
     def means(self, term: str) -> pd.DataFrame:
         """Returns a term's table from model.tables(fit, "means"), first factor fastest."""
-        return self._table("means", arguments.means(term))
+        return self._table("means", self._checks.means(term))
 
     def summary(self) -> str:
         """Returns R's own text."""
@@ -44,18 +43,18 @@ class MultistratumFit(Fit):
         self, term: str, level: float = 0.95, *, adjust: str | None = None, control: Any = None
     ) -> pd.DataFrame:
         """Returns a t test and interval for each pair of levels of a fixed main effect. Options as `ls_means`."""
-        return self._table("differences", arguments.differences(term, level, adjust, control))
+        return self._table("differences", self._checks.differences(term, level, adjust, control))
 
     def contrasts(self, term: str, weights: Mapping[str, ArrayLike], level: float = 0.95) -> pd.DataFrame:
         """Returns an F test and interval for each named contrast of a fixed main effect's means."""
-        return self._table("contrasts", arguments.contrasts(term, weights, level))
+        return self._table("contrasts", self._checks.contrasts(term, weights, level))
 
 
 def aov(formula: str, data: pd.DataFrame, contrasts: Contrasts = None) -> AovFit:
     """Returns the fit of R's aov, with or without Error()."""
-    return AovFit(specify(AOV, formula, data, contrasts=contrasts))
+    return AovFit(specify(AOV, formula, data, Options(contrasts)))
 
 
 def multistratum(formula: str, data: pd.DataFrame, contrasts: Contrasts = None) -> MultistratumFit:
     """Returns the analysis by mean squares of an orthogonal, balanced design, given its lmer formula."""
-    return MultistratumFit(specify(MULTISTRATUM, formula, data, contrasts=contrasts))
+    return MultistratumFit(specify(MULTISTRATUM, formula, data, Options(contrasts)))

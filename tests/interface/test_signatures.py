@@ -53,12 +53,11 @@ def test_no_parameter_is_left_undeclared_and_so_ignored(function, own):
 @pytest.mark.parametrize("name", KINDS)
 def test_pure_has_every_table_in_the_list_with_the_same_arguments(name):
     assert name in kinds.KINDS
-    function = getattr(pure, name)
-    assert set(KINDS[name].options) - {"optimiser"} <= set(inspect.signature(function).parameters)
-    fit = inspect.get_annotations(function, eval_str=True)["return"]
+    functions = getattr(pure, name), getattr(bridge, name)
+    ours, theirs = (set(inspect.signature(function).parameters) for function in functions)
+    assert theirs - {"optimiser"} <= ours
+    fits = [inspect.get_annotations(function, eval_str=True)["return"] for function in functions]
     # The criterion is an attribute, which the runner makes a table of.
     for method in set(KINDS[name].tables) - {"criterion"}:
-        _, *ours = inspect.signature(getattr(fit, method)).parameters
-        # A table of predictions is for the rows that were fitted.
-        ours = [name for name in ours if name not in ("data", "allow_new_levels")]
-        assert ours == list(inspect.signature(KINDS[name].tables[method]).parameters), method
+        ours, theirs = (list(inspect.signature(getattr(fit, method)).parameters) for fit in fits)
+        assert ours == theirs, method

@@ -1,12 +1,13 @@
 """Check the arguments of each method of a fit, and put them in the plain form that R receives.
 
-The fits and the stand-alone script both come through here, so R is asked the same in both.
+The fits and the stand-alone script both come through here, so R is asked the same in both. The defaults are those of
+the fit's own method.
 """
 
 import hashlib
 import math
 import secrets
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -18,8 +19,6 @@ from bridge.errors import ModelError
 from bridge.fits.inputs.vectors import finite, vector, vectors
 
 Arguments = dict[str, Any]
-Names = str | Sequence[str]
-"""Of axes of the reference grid: joined by colons, or as a list."""
 
 _DF_METHODS = ("satterthwaite", "kenward-roger", "kenward-roger-sas", "kenward-roger-sas-linear")
 MAX_VALUES = 50_000_000
@@ -31,6 +30,13 @@ def flag(value: Any, what: str) -> bool:
     if not isinstance(value, Real | np.bool_) or value not in (0, 1):
         raise ModelError(f"{what} must be True or False, not {value!r}")
     return bool(value)
+
+
+def one_of(value: Any, what: str, *choices: str) -> str:
+    """Returns `value` in lower case, which must be among `choices`."""
+    if not isinstance(value, str) or value.lower() not in choices:
+        raise ModelError(f"{what} must be {' or '.join(map(repr, choices))}, not {value!r}")
+    return value.lower()
 
 
 def _term(term: Any) -> str:
@@ -45,13 +51,8 @@ def _level(level: Any) -> float:
     return float(level)
 
 
-def _ddf(ddf: Any) -> str:
-    if str(ddf).lower() not in _DF_METHODS:
-        raise ModelError(f"ddf must be {' or '.join(map(repr, _DF_METHODS))}, not {ddf!r}")
-    return str(ddf).title()
-
-
 def _names(given: Any, what: str) -> list[str]:
+    """Of axes of the reference grid: joined by colons, or as a list."""
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not names:
         raise ModelError(f"{what} needs the name of a factor")
@@ -95,132 +96,136 @@ def _grid(by: Any, at: Any) -> Arguments:
     return _at(at) if by is None else {"by": _names(by, "by"), **_at(at)}
 
 
-def none() -> Arguments:
-    """Returns no arguments, for a method that takes none."""
-    return {}
+class Checks:
+    """For each table that takes arguments, a method with the name and the parameters of the fit's own."""
+
+    def means(self, term: str) -> Arguments:
+        """Returns the arguments of aov's means."""
+        return {"term": _term(term)}
+
+    def differences(self, term: str, level: float, adjust: str | None, control: Any) -> Arguments:
+        """Returns the arguments of multistratum's differences."""
+        comparisons = _comparisons(True, adjust, control)
+        del comparisons["pairwise"]
+        return {"term": _term(term), "level": _level(level), **comparisons}
+
+    def contrasts(self, term: str, weights: Any, level: float) -> Arguments:
+        """Returns the arguments of multistratum's contrasts."""
+        return {"term": _term(term), "weights": vectors(weights, "the weights"), "level": _level(level)}
+
+    def coefficients(self, level: float, ddf: Any) -> Arguments:
+        """Returns the level and the df."""
+        return {"level": _level(level), "ddf": self._ddf(ddf)}
+
+    def ls_means(
+        self, term: Any, pairwise: bool, level: float, ddf: Any, adjust: Any, by: Any, at: Any, control: Any
+    ) -> Arguments:
+        """Returns the arguments of ls_means."""
+        plain = {"term": _names(term, "term")} | _comparisons(pairwise, adjust, control)
+        return plain | self.coefficients(level, ddf) | _grid(by, at)
+
+    def trends(
+        self,
+        term: Any,
+        covariate: str,
+        pairwise: bool,
+        level: float,
+        ddf: Any,
+        adjust: Any,
+        by: Any,
+        at: Any,
+        control: Any,
+    ) -> Arguments:
+        """Returns the arguments of trends."""
+        plain = {"covariate": _term(covariate)} | _comparisons(pairwise, adjust, control)
+        if term is not None:
+            plain["term"] = _names(term, "term")
+        return plain | self.coefficients(level, ddf) | _grid(by, at)
+
+    def marginal_means(self, term: str, contrast: str | None, level: float, ddf: Any) -> Arguments:
+        """Returns the arguments of marginal_means."""
+        compared = "none" if contrast is None else one_of(contrast, "contrast", "difference", "ratio")
+        return {"term": _term(term), "contrast": compared} | self.coefficients(level, ddf)
+
+    def confint(self, level: float) -> Arguments:
+        """Returns the argument of confint."""
+        return {"level": _level(level)}
+
+    def predict(self, random: bool, interval: str | None, level: float, ddf: Any) -> Arguments:
+        """Returns the arguments of predict, for the rows used."""
+        if not (interval is None or (isinstance(interval, str) and interval.lower() == "confidence")):
+            raise ModelError(f"interval must be None or 'confidence', not {interval!r}")
+        return {"random": flag(random, "random"), "interval": str(interval).lower()} | self.coefficients(level, ddf)
+
+    def anova(self, type: int | str, ddf: Any) -> Arguments:
+        """Returns the arguments of anova, with the type as a Roman numeral."""
+        numeral = {"1": "I", "2": "II", "3": "III"}.get(str(type), str(type))
+        if numeral not in ("I", "II", "III"):
+            raise ModelError(f"type must be 1, 2 or 3, not {type!r}")
+        return {"type": numeral, "ddf": self._ddf(ddf)}
+
+    def ranova(self, reduce_terms: bool) -> Arguments:
+        """Returns the argument of ranova."""
+        return {"reduce_terms": flag(reduce_terms, "reduce_terms")}
+
+    def intraclass(self, groups: Any, by: str | None, level: float) -> Arguments:
+        """Returns the arguments of intraclass, with the groups as a list."""
+        if isinstance(groups, Iterable):
+            groups = [groups] if isinstance(groups, str) else list(groups)
+        if not isinstance(groups, list) or not groups:
+            raise ModelError(f"groups must name one or more grouping factors, not {groups!r}")
+        plain: Arguments = {"groups": [_term(group) for group in groups], "level": _level(level)}
+        if by is not None:
+            plain["by"] = _term(by)
+        return plain
+
+    def standardised(self, term: str, within: str | None, reference: Any, level: float, ddf: Any, at: Any) -> Arguments:
+        """Returns the arguments of standardised, without those that are None."""
+        plain: Arguments = {"term": _term(term), **self.coefficients(level, ddf), **_at(at)}
+        if within:
+            plain["within"] = _term(within)
+        if reference is not None:
+            if not isinstance(reference, str):
+                raise ModelError(f"reference is a level's label, as text, not {reference!r}")
+            plain["reference"] = checked_text(reference)
+        return plain
+
+    def contest(self, L: Any, joint: bool, rhs: Any, level: float, ddf: Any) -> Arguments:
+        """Returns the arguments of contest, with L as vectors."""
+        plain = {"L": vectors(L, "L"), "joint": flag(joint, "joint"), "rhs": vector(rhs, "rhs")}
+        return plain | self.coefficients(level, ddf)
+
+    def refit(self, outcomes: Any) -> Arguments:
+        """Returns the argument of a script's table of refits: a vector for each run."""
+        values = finite(outcomes, "outcomes")
+        if values.ndim != 2:
+            raise ModelError("outcomes must be a list of rows, each with a value for each run")
+        return {"outcomes": tuple(doubles(run) for run in values.T)}
+
+    def _ddf(self, ddf: Any) -> str | float:
+        """Spelt as lmerTest spells it."""
+        if str(ddf).lower() not in _DF_METHODS:
+            raise ModelError(f"ddf must be {' or '.join(map(repr, _DF_METHODS))}, not {ddf!r}")
+        return str(ddf).title()
 
 
-def means(term: str) -> Arguments:
-    """Returns the arguments of aov's means."""
-    return {"term": _term(term)}
+class GeneralisedChecks(Checks):
+    """glm and glmer have other df, and a choice of scale for their means and predictions."""
 
+    def ls_means(self, *arguments: Any, type: str = "link", **named: Any) -> Arguments:
+        """Returns a linear model's arguments, and the scale."""
+        return super().ls_means(*arguments, **named) | {"type": one_of(type, "type", "link", "response")}
 
-def differences(term: str, level: float = 0.95, adjust: str | None = None, control: Any = None) -> Arguments:
-    """Returns the arguments of multistratum's differences."""
-    comparisons = _comparisons(True, adjust, control)
-    del comparisons["pairwise"]
-    return {"term": _term(term), "level": _level(level), **comparisons}
+    def predict(self, *arguments: Any, type: str = "link", **named: Any) -> Arguments:
+        """Returns a linear model's arguments, and the scale."""
+        return super().predict(*arguments, **named) | {"type": one_of(type, "type", "link", "response")}
 
-
-def contrasts(term: str, weights: Any, level: float = 0.95) -> Arguments:
-    """Returns the arguments of multistratum's contrasts."""
-    return {"term": _term(term), "weights": vectors(weights, "the weights"), "level": _level(level)}
-
-
-def coefficients(level: float = 0.95, ddf: str = "satterthwaite") -> Arguments:
-    """Returns the level and the df method, spelt as lmerTest spells it."""
-    return {"level": _level(level), "ddf": _ddf(ddf)}
-
-
-def ls_means(
-    term: Names,
-    pairwise: bool = False,
-    level: float = 0.95,
-    ddf: str = "satterthwaite",
-    adjust: str | None = None,
-    by: Any = None,
-    at: Any = None,
-    control: Any = None,
-) -> Arguments:
-    """Returns the arguments of ls_means."""
-    plain = {"term": _names(term, "term")} | _comparisons(pairwise, adjust, control)
-    return plain | coefficients(level, ddf) | _grid(by, at)
-
-
-def trends(
-    term: Names | None,
-    covariate: str,
-    pairwise: bool = False,
-    level: float = 0.95,
-    ddf: str = "satterthwaite",
-    adjust: str | None = None,
-    by: Any = None,
-    at: Any = None,
-    control: Any = None,
-) -> Arguments:
-    """Returns the arguments of trends."""
-    plain = {"covariate": _term(covariate)} | _comparisons(pairwise, adjust, control)
-    if term is not None:
-        plain["term"] = _names(term, "term")
-    return plain | coefficients(level, ddf) | _grid(by, at)
-
-
-def confint(level: float = 0.95) -> Arguments:
-    """Returns the argument of confint."""
-    return {"level": _level(level)}
-
-
-def predict(
-    random: bool = True, interval: str | None = None, level: float = 0.95, ddf: str = "satterthwaite"
-) -> Arguments:
-    """Returns the arguments of predict, for the rows used."""
-    if not (interval is None or (isinstance(interval, str) and interval.lower() == "confidence")):
-        raise ModelError(f"interval must be None or 'confidence', not {interval!r}")
-    return {"random": flag(random, "random"), "interval": str(interval).lower()} | coefficients(level, ddf)
-
-
-def anova(type: int | str = 3, ddf: str = "satterthwaite") -> Arguments:
-    """Returns the arguments of anova, with the type as a Roman numeral."""
-    numeral = {"1": "I", "2": "II", "3": "III"}.get(str(type), str(type))
-    if numeral not in ("I", "II", "III"):
-        raise ModelError(f"type must be 1, 2 or 3, not {type!r}")
-    return {"type": numeral, "ddf": _ddf(ddf)}
-
-
-def ranova(reduce_terms: bool = True) -> Arguments:
-    """Returns the argument of ranova."""
-    return {"reduce_terms": flag(reduce_terms, "reduce_terms")}
-
-
-def intraclass(groups: Sequence[str], by: str | None = None, level: float = 0.95) -> Arguments:
-    """Returns the arguments of intraclass, with the groups as a list."""
-    if isinstance(groups, Iterable):
-        groups = [groups] if isinstance(groups, str) else list(groups)
-    if not isinstance(groups, list) or not groups:
-        raise ModelError(f"groups must name one or more grouping factors, not {groups!r}")
-    plain: Arguments = {"groups": [_term(group) for group in groups], "level": _level(level)}
-    if by is not None:
-        plain["by"] = _term(by)
-    return plain
-
-
-def standardised(
-    term: str,
-    within: str | None = None,
-    reference: str | None = None,
-    level: float = 0.95,
-    ddf: str = "satterthwaite",
-    at: Any = None,
-) -> Arguments:
-    """Returns the arguments of standardised, without those that are None."""
-    plain: Arguments = {"term": _term(term), **coefficients(level, ddf), **_at(at)}
-    if within:
-        plain["within"] = _term(within)
-    if reference is not None:
-        if not isinstance(reference, str):
-            raise ModelError(f"reference is a level's label, as text, not {reference!r}")
-        plain["reference"] = checked_text(reference)
-    return plain
-
-
-def contest(L: Any, joint: bool = True, rhs: Any = 0, level: float = 0.95, ddf: str = "satterthwaite") -> Arguments:
-    """Returns the arguments of contest, with L as vectors."""
-    return {
-        "L": vectors(L, "L"),
-        "joint": flag(joint, "joint"),
-        "rhs": vector(rhs, "rhs"),
-        **coefficients(level, ddf),
-    }
+    def _ddf(self, ddf: Any) -> str | float:
+        if isinstance(ddf, str) and ddf.lower() in ("asymptotic", "design"):
+            return ddf.lower()
+        if not isinstance(ddf, Real) or isinstance(ddf, bool) or not float(ddf) > 0:
+            raise ModelError(f"ddf must be 'asymptotic', 'design' or a positive number, not {ddf!r}")
+        return float(ddf) if math.isfinite(ddf) else "asymptotic"
 
 
 def simulate(runs: Any, seed: Any, rows: int) -> dict[str, int]:
@@ -254,11 +259,3 @@ def for_rows(outcomes: Any, index: pd.Index) -> np.ndarray:
     if is_indexed and not outcomes.index.equals(index) and not outcomes.index.equals(pd.RangeIndex(len(index))):
         raise ModelError("the index of outcomes must be that of the rows used, or the default one")
     return values
-
-
-def refit(outcomes: Any) -> Arguments:
-    """Returns the argument of a script's table of refits: a vector for each run."""
-    values = finite(outcomes, "outcomes")
-    if values.ndim != 2:
-        raise ModelError("outcomes must be a list of rows, each with a value for each run")
-    return {"outcomes": tuple(doubles(run) for run in values.T)}

@@ -1,11 +1,10 @@
 """The kinds of model, each described once. This is also the project's one list of the engines' table methods."""
 
-import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
-from bridge.fits.inputs import arguments, generalised_arguments, options
-from bridge.fits.inputs.arguments import Arguments
+from bridge.fits.inputs import options
+from bridge.fits.inputs.arguments import Checks, GeneralisedChecks
 from bridge.fits.inputs.options import Options
 from bridge.formula.grammar import Grammar
 from bridge.formula.term_reader import Part
@@ -25,21 +24,17 @@ class Kind:
     """The files of r_scripts that it needs, besides those that every kind does."""
     grammar: Grammar
     check_options: Callable[..., Options]
-    tables: Mapping[str, Callable[..., Arguments]]
-    """Each table method, and the function that checks its arguments."""
-
-    @property
-    def options(self) -> tuple[str, ...]:
-        """Returns the names of what the function takes after the formula and the data."""
-        return tuple(inspect.signature(self.check_options).parameters)
+    tables: tuple[str, ...]
+    """The methods of its fits that a script can make a table of."""
+    checks: Checks = field(default_factory=Checks)
 
 
 AOV = Kind(
     name="aov",
     sources=("packages/aov",),
     grammar=Grammar(refuses={Part.RANDOM: "aov takes Error() strata, not random terms such as (1|g)"}),
-    check_options=options.contrasts_only,
-    tables={"table": arguments.none, "coefficients": arguments.none, "means": arguments.means},
+    check_options=Options,
+    tables=("table", "coefficients", "means"),
 )
 
 MULTISTRATUM = Kind(
@@ -50,13 +45,8 @@ MULTISTRATUM = Kind(
         needs={Part.RANDOM: "multistratum needs at least one random term, such as (1|g)"},
         read_by_lme4=True,
     ),
-    check_options=options.contrasts_only,
-    tables={
-        "tests": arguments.none,
-        "variance_components": arguments.none,
-        "differences": arguments.differences,
-        "contrasts": arguments.contrasts,
-    },
+    check_options=Options,
+    tables=("tests", "variance_components", "differences", "contrasts"),
 )
 
 _REGRESSION_SOURCES = (
@@ -66,23 +56,13 @@ _REGRESSION_SOURCES = (
 _LM_SOURCES = ("packages/lm", "packages/type_3", "methods/lm_hypotheses")
 _PROFILE_SOURCES = ("methods/profile/profile", "methods/profile/profile_parameters")
 _LINEAR_SOURCES = (*_REGRESSION_SOURCES, "methods/given", "methods/linear/standardised", "methods/linear/predictions")
-_LINEAR_TABLES: dict[str, Callable[..., Arguments]] = {
-    "criterion": arguments.none,
-    "coefficients": arguments.coefficients,
-    "ls_means": arguments.ls_means,
-    "trends": arguments.trends,
-    "anova": arguments.anova,
-    "contest": arguments.contest,
-    "ranova": arguments.ranova,
-    "variance_components": arguments.none,
-    "correlations": arguments.none,
-    "random_effects": arguments.none,
-    "standardised": arguments.standardised,
-    "confint": arguments.confint,
-    "predict": arguments.predict,
-    "refit": arguments.refit,
-}
-_MIXED_TABLES: dict[str, Callable[..., Arguments]] = dict.fromkeys(("icc", "r2", "coef"), arguments.none)
+_REGRESSION_TABLES = (
+    *("criterion", "coefficients", "ls_means", "trends", "anova", "contest", "variance_components", "correlations"),
+    *("random_effects", "confint", "predict", "refit"),
+)
+_LINEAR_TABLES = (*_REGRESSION_TABLES, "ranova", "standardised")
+_GENERALISED_TABLES = (*_REGRESSION_TABLES, "marginal_means", "dispersion")
+_MIXED_TABLES = ("icc", "r2", "coef")
 
 LMER = Kind(
     name="lmer",
@@ -97,7 +77,7 @@ LMER = Kind(
         read_by_lme4=True,
     ),
     check_options=options.lmer,
-    tables=_LINEAR_TABLES | _MIXED_TABLES | {"intraclass": arguments.intraclass},
+    tables=(*_LINEAR_TABLES, *_MIXED_TABLES, "intraclass"),
 )
 
 LM = Kind(
@@ -120,22 +100,6 @@ _GENERALISED_SOURCES = (
     *(*_LM_SOURCES, *_REGRESSION_SOURCES, *names_in("methods/generalised")),
     *(*_PROFILE_SOURCES, "methods/profile/profile_generalised"),
 )
-_GENERALISED_TABLES: dict[str, Callable[..., Arguments]] = {
-    "criterion": arguments.none,
-    "coefficients": generalised_arguments.coefficients,
-    "ls_means": generalised_arguments.ls_means,
-    "trends": generalised_arguments.trends,
-    "marginal_means": generalised_arguments.marginal_means,
-    "anova": generalised_arguments.anova,
-    "contest": generalised_arguments.contest,
-    "dispersion": arguments.none,
-    "variance_components": arguments.none,
-    "correlations": arguments.none,
-    "random_effects": arguments.none,
-    "confint": arguments.confint,
-    "predict": generalised_arguments.predict,
-    "refit": arguments.refit,
-}
 
 GLMER = Kind(
     name="glmer",
@@ -147,7 +111,8 @@ GLMER = Kind(
         takes_events=True,
     ),
     check_options=options.glmer,
-    tables=_GENERALISED_TABLES | _MIXED_TABLES,
+    tables=(*_GENERALISED_TABLES, *_MIXED_TABLES),
+    checks=GeneralisedChecks(),
 )
 
 GLM = Kind(
@@ -163,6 +128,7 @@ GLM = Kind(
     ),
     check_options=options.glm,
     tables=_GENERALISED_TABLES,
+    checks=GeneralisedChecks(),
 )
 
 KINDS: dict[str, Kind] = {kind.name: kind for kind in (AOV, MULTISTRATUM, LMER, LM, GLMER, GLM)}

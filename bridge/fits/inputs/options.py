@@ -1,7 +1,7 @@
 """Check the options of each model function, and put them in the plain form that R receives.
 
-The functions and the stand-alone script both come through here, so R fits the same model for both. Text is data, and is
-never evaluated.
+The functions and the stand-alone script both come through here, so R fits the same model for both. The defaults are
+those of the function itself. Text is data, and is never evaluated.
 """
 
 import re
@@ -40,24 +40,13 @@ class Options:
     """What the formula may lack, with these options, although its kind needs it."""
 
 
-def contrasts_only(contrasts: Contrasts = None) -> Options:
-    """Returns the options of aov or multistratum."""
-    return Options(contrasts)
-
-
-def lm(contrasts: Contrasts = None, weights: str | None = None, offset: str | None = None) -> Options:
+def lm(contrasts: Contrasts, weights: Any, offset: Any) -> Options:
     """Returns the checked options of lm."""
     return Options(contrasts, columns=_named_columns(weights=weights, offset=offset))
 
 
 def lmer(
-    contrasts: Contrasts = None,
-    reml: bool = True,
-    weights: str | None = None,
-    offset: str | None = None,
-    optimiser: str = "default",
-    family: str = "gaussian",
-    residual: str | None = None,
+    contrasts: Contrasts, reml: Any, weights: Any, offset: Any, optimiser: str, family: str, residual: Any
 ) -> Options:
     """Returns the checked options of lmer."""
     if family != "gaussian":
@@ -69,25 +58,13 @@ def lmer(
     return Options(contrasts, settings, columns, read_residual(residual), waives=(Part.RANDOM,))
 
 
-def glm(
-    family: str = "binomial",
-    contrasts: Contrasts = None,
-    link: str | None = None,
-    weights: str | None = None,
-    offset: str | None = None,
-) -> Options:
+def glm(family: str, contrasts: Contrasts, link: Any, weights: Any, offset: Any) -> Options:
     """Returns the checked options of glm."""
     return Options(contrasts, read_family(family, link), _named_columns(weights=weights, offset=offset))
 
 
 def glmer(
-    family: str = "binomial",
-    contrasts: Contrasts = None,
-    link: str | None = None,
-    nagq: int = 1,
-    weights: str | None = None,
-    offset: str | None = None,
-    optimiser: str = "default",
+    family: str, contrasts: Contrasts, link: Any, nagq: int, weights: Any, offset: Any, optimiser: str
 ) -> Options:
     """Returns the checked options of glmer."""
     if not isinstance(nagq, Real) or isinstance(nagq, bool) or nagq not in range(1, 101):

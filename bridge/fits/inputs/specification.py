@@ -37,9 +37,8 @@ class Specification:
     notes: tuple[str, ...]
 
 
-def specify(kind: Kind, formula: str, data: Any, **given: Any) -> Specification:
-    """Returns the checked model with its complete rows. `given` are the options of the kind's function."""
-    options = kind.check_options(**given)
+def specify(kind: Kind, formula: str, data: Any, options: Options) -> Specification:
+    """Returns the checked model with its complete rows."""
     checked = check_formula(formula, kind.grammar, options.waives)
     errors = options.residual
     in_formula = [name for each in checked.appearances for name in columns_in(each.node)]
