@@ -4,8 +4,6 @@ R does the real expansion into terms. The one here only bounds its size, before 
 """
 
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from enum import Enum, auto
 
 from bridge.errors import ModelError
@@ -137,8 +135,9 @@ class TermReader(Cursor):
         if token.kind == "function" and token.text == "Error" and self.role == "fixed":
             self.place += 1
             self.expect("(")
-            with self.standing_as("stratum"):
-                self.terms_elsewhere += len(self.sum())
+            self.role = "stratum"
+            self.terms_elsewhere += len(self.sum())
+            self.role = "fixed"
             self.expect(")")
             self.require_added(start)
             self.parts[Part.STRATA] += 1
@@ -177,14 +176,15 @@ class TermReader(Cursor):
         return False
 
     def random_term(self) -> Terms:
-        with self.standing_as("slope"):
-            slopes = self.sum()
+        self.role = "slope"
+        slopes = self.sum()
         if not slopes:
             self.rewritten[self.place] = " | "
         self.expect("|", "||")
         start = self.place
-        with self.standing_as("group"):
-            groups = self.grouping()
+        self.role = "group"
+        groups = self.grouping()
+        self.role = "fixed"
         inside = self.tokens[start + 1 : self.place - 1]
         if (self.tokens[start].kind, self.tokens[start].text) == ("operator", "(") and all(
             token.text not in DEPTH_CHANGE for token in inside
@@ -216,9 +216,3 @@ class TermReader(Cursor):
         self.roles[self.place] = self.role
         self.place += 1
         return {frozenset({token.kind + token.text})}
-
-    @contextmanager
-    def standing_as(self, role: str) -> Iterator[None]:
-        outer, self.role = self.role, role
-        yield
-        self.role = outer

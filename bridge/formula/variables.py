@@ -4,7 +4,7 @@ What an expression means depends on what its columns hold, so that is checked he
 r_scripts/runtime/variables.R reads them.
 """
 
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Mapping, Set
 
 from bridge import columns
 from bridge.errors import ModelError
@@ -85,12 +85,7 @@ class Variables:
                 return self.column(Use(name, role, need))
             case Call("factor" | "C", (Column(name),)) if not wants_numbers:
                 return self.column(Use(name, role, Need.LABELS), title(node), _coding_of(node))
-
-        def input_column(name: str, need: Need) -> str:
-            return self.column(Use(name, role, need, is_input=True))
-
-        booleans = {name for name, content in self.contents.items() if content == columns.BOOLEANS}
-        writer = SafeWriter(input_column, self.holds_labels, booleans)
+        writer = SafeWriter(self, role)
         inner = unwrapped(node)
         if isinstance(node, Call) and node.function in BASES and role in ("fixed", "slope", "stratum"):
             expression, gives = writer.call_of_numbers(node), Gives.NUMBERS
@@ -127,18 +122,19 @@ def _coding_of(node: Node) -> str | None:
 class SafeWriter:
     """Each method checks that an expression can stand where it does, and returns its code."""
 
-    def __init__(
-        self, column: Callable[[str, Need], str], is_factor: Callable[[str], bool], booleans: set[str]
-    ) -> None:
-        self.column = column
-        self.is_factor = is_factor
-        self.booleans = booleans
+    def __init__(self, variables: Variables, role: str) -> None:
+        self.variables = variables
+        self.role = role
         self.strings: list[str] = []
+
+    def column(self, name: str, need: Need) -> str:
+        """Returns the safe name of a column that stands inside the expression."""
+        return self.variables.column(Use(name, self.role, need, is_input=True))
 
     def gives(self, node: Node) -> Gives:
         """Returns what the expression's values are."""
         match unwrapped(node):
-            case Column(name) if self.is_factor(name):
+            case Column(name) if self.variables.holds_labels(name):
                 return Gives.LEVELS
             case Call(function, operands) if function in _FACTORS:
                 of_columns = (
@@ -231,7 +227,7 @@ class SafeWriter:
 
     def _has_labels(self, node: Node) -> bool:
         node = unwrapped(node)
-        if isinstance(node, Column) and node.name in self.booleans:
+        if isinstance(node, Column) and self.variables.contents[node.name] == columns.BOOLEANS:
             return False
         return self.gives(node) in (Gives.LEVELS, Gives.CLASSES)
 
