@@ -42,6 +42,7 @@ class Point(Protocol):
 
     def curvature(self, weights: Floats) -> Floats | float:
         """Their sum of W_ij C R_ij C, in the parameters that SAS uses. It is zero where V is linear in those."""
+        return 0
 
 
 class Criterion(Protocol):

@@ -9,7 +9,7 @@ import numpy as np
 
 from pure.arrays import Floats, Integers
 from pure.reml.chart import square_roots
-from pure.reml.criterion import Derivatives, FixedEffects, equal_shares
+from pure.reml.criterion import Derivatives, FixedEffects, Point, equal_shares
 from pure.reml.cross_products import CrossProducts
 from pure.reml.elimination import FirstStage, LaterStage, RowStage, SparseFirstStage, Stage, WideStage, joined
 from pure.reml.layout import Layout
@@ -64,7 +64,7 @@ class GeneralCriterion:
         return FirstStage(tiers[0], roots, self.products), tiers[1:]
 
 
-class GeneralPoint:
+class GeneralPoint(Point):
     def __init__(self, criterion: GeneralCriterion, variances: Floats) -> None:
         self.criterion, self.variances, self.residual = criterion, variances, variances[:, -1]
         ratios = variances / self.residual[:, None]
@@ -110,9 +110,6 @@ class GeneralPoint:
             covariance=covariance[:, 0],
             jacobian=np.einsum("rij,rjab->riab", self._to_variances, jacobian),
         )
-
-    def curvature(self, weights: Floats) -> float:
-        return 0
 
     def inflation(self, weights: Floats) -> Floats:
         weights = (self._to_variances.mT @ weights @ self._to_variances)[:, :-1, :-1]

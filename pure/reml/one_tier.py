@@ -15,7 +15,7 @@ import numpy as np
 from pure.arrays import Floats, Integers
 from pure.reml.chart import eigen
 from pure.reml.cholesky import inverse_cholesky
-from pure.reml.criterion import Criterion, Derivatives, FixedEffects, equal_shares
+from pure.reml.criterion import Criterion, Derivatives, FixedEffects, Point, equal_shares
 from pure.reml.layout import RandomDesign, position_within
 
 MOST_EFFECTS = 6
@@ -100,7 +100,7 @@ def _by_run(columns: Floats, p: int) -> Floats:
     return stack
 
 
-class OneTierPoint:
+class OneTierPoint(Point):
     def __init__(self, criterion: OneTierCriterion, variances: Floats, runs: Integers | slice) -> None:
         self._criterion, self._variances, self._runs = criterion, variances, runs
         kernels, rest = criterion.kernels, criterion.rest[runs]
@@ -144,9 +144,6 @@ class OneTierPoint:
         root, (_, tangents, _) = self._root, self._products
         jacobian = root.mT[:, None] @ tangents[..., :-1, :-1] @ root[:, None]
         return FixedEffects(self._estimates[..., 0], root.mT @ root, jacobian)
-
-    def curvature(self, weights: Floats) -> float:
-        return 0
 
     def inflation(self, weights: Floats) -> Floats:
         return self._criterion.general().at(self._variances, self._runs).inflation(weights)

@@ -10,7 +10,7 @@ import numpy as np
 from pure.anova.strata import Strata
 from pure.arrays import Floats, Integers
 from pure.reml.ambiguity import FEW_ROWS
-from pure.reml.criterion import Derivatives, FixedEffects
+from pure.reml.criterion import Derivatives, FixedEffects, Point
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class OrthogonalCriterion:
         return OrthogonalPoint(self, variances, runs)
 
 
-class OrthogonalPoint:
+class OrthogonalPoint(Point):
     def __init__(self, criterion: OrthogonalCriterion, variances: Floats, runs: Integers | slice) -> None:
         self.criterion, self.runs = criterion, runs
         self.xi = variances @ criterion.coefficients.T
@@ -96,9 +96,6 @@ class OrthogonalPoint:
             covariance=np.tensordot(self.xi, shares, 1),
             jacobian=np.broadcast_to(jacobian, (len(self.xi), *jacobian.shape)),
         )
-
-    def curvature(self, weights: Floats) -> float:
-        return 0
 
     def inflation(self, weights: Floats) -> Floats:
         # The estimates do not depend on the variances, so estimating those adds nothing to their error.

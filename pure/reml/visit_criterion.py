@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pure.arrays import Floats, Integers
-from pure.reml.criterion import Derivatives, FixedEffects, equal_shares
+from pure.reml.criterion import Derivatives, FixedEffects, Point, equal_shares
 from pure.reml.general import GeneralCriterion
 from pure.reml.visit_stage import PatientRows
 
@@ -43,7 +43,7 @@ class VisitCriterion:
         return VisitPoint(self, variances, runs)
 
 
-class VisitPoint:
+class VisitPoint(Point):
     """Where a matrix is not positive definite the criterion is infinite, and nothing else means anything."""
 
     def __init__(self, criterion: VisitCriterion, variances: Floats, runs: Integers | slice) -> None:
