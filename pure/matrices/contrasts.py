@@ -14,6 +14,7 @@ import pandas as pd
 from pure.arrays import Floats
 from pure.errors import ModelError
 from pure.matrices.columns import level_label
+from pure.matrices.learnt import orthonormal_polynomials
 
 Contrasts = Mapping[str, Any]
 
@@ -51,19 +52,10 @@ def coding(name: str, labels: tuple[str, ...], choice: Any = "treatment") -> Cod
             return Coding(helmert[:, 1:], numbered)
         case "poly":
             degrees = (".L", ".Q", ".C", *(f"^{degree}" for degree in range(4, levels)))
-            return Coding(_orthogonal_polynomials(levels), degrees[: levels - 1])
+            scores = np.arange(levels, dtype=float) - (levels - 1) / 2
+            basis, _ = orthonormal_polynomials(scores, levels - 1)
+            return Coding(basis[:, 1:], degrees[: levels - 1])
     raise ModelError(f"Unknown contrast {choice!r} for {name!r}: use treatment, sum, helmert, poly or a matrix.")
-
-
-def _orthogonal_polynomials(levels: int) -> Floats:
-    scores = np.arange(levels) - (levels - 1) / 2
-    basis = np.full((levels, 1), levels**-0.5)
-    for _ in range(levels - 1):
-        column = scores * basis[:, -1]
-        for _ in range(2):
-            column -= basis @ (basis.T @ column)
-        basis = np.column_stack([basis, column / np.linalg.norm(column)])
-    return basis[:, 1:]
 
 
 def _completed(name: str, labels: tuple[str, ...], choice: Any) -> Coding:

@@ -69,15 +69,7 @@ class Polynomials(Learnt):
         if degree >= (distinct := len(np.unique(seen))):
             raise ModelError(f"'{node}' needs more distinct values than its degree, and has {distinct}.")
         self._centre, self._first = seen.mean(), len(seen) ** -0.5
-        basis = np.full((len(seen), 1), self._first)
-        for at in range(degree):
-            column = (seen - self._centre) * basis[:, -1]
-            for _ in range(2):
-                overlap = column @ basis
-                self._recurrence[: at + 1, at] += overlap
-                column -= basis @ overlap
-            self._recurrence[at + 1, at] = length = np.linalg.norm(column)
-            basis = np.column_stack([basis, column / length])
+        _, self._recurrence = orthonormal_polynomials(seen - self._centre, degree)
 
     def values(self, x: Floats) -> Floats:
         return self._with_slopes(x)[0]
@@ -93,6 +85,20 @@ class Polynomials(Learnt):
             following[1] += both[0, :, at]
             both[..., at + 1] = following / weights[at + 1]
         return both[..., 1:]
+
+
+def orthonormal_polynomials(x: Floats, degree: int) -> tuple[Floats, Floats]:
+    """Their values at `x`, from the constant up, and their recurrence."""
+    basis, recurrence = np.full((len(x), 1), len(x) ** -0.5), np.zeros((degree + 1, degree))
+    for at in range(degree):
+        column = x * basis[:, -1]
+        for _ in range(2):
+            overlap = column @ basis
+            recurrence[: at + 1, at] += overlap
+            column -= basis @ overlap
+        recurrence[at + 1, at] = length = np.linalg.norm(column)
+        basis = np.column_stack([basis, column / length])
+    return basis, recurrence
 
 
 class NaturalSpline(Learnt):
