@@ -1,5 +1,6 @@
-"""What the engine raises when it cannot fit, the notes that callers must tell apart, and two checks of arguments."""
+"""What the engine raises when it cannot fit, the notes that callers must tell apart, and the checks of arguments."""
 
+from collections.abc import Collection
 from numbers import Integral
 
 
@@ -36,3 +37,9 @@ def flag(name: str, value: object) -> bool:
 
 def is_whole(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def choice(name: str, given: object, choices: Collection[str]) -> str:
+    if str(given).lower() not in choices:
+        raise ModelError(f"{name} must be {' or '.join(map(repr, choices))}, not {given!r}.")
+    return str(given).lower()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Booleans, Floats
-from pure.errors import HugeVarianceNote, ModelError
+from pure.errors import HugeVarianceNote, ModelError, choice
 from pure.fits.base import NOT_IDENTIFIED, Fit, compared, note_on_peaks
 from pure.fits.generalised_results import GeneralisedResults
 from pure.fits.refits import Refits, generator_for, read_outcomes
@@ -80,7 +80,7 @@ class GeneralisedFit(Fit):
         rates. The tests stay those of the link scale.
         """
         means, family = Means.of(self._model, term, pairwise, adjust, by, at, control), self._model.family
-        if _choice("type", type, ("link", "response")) == "link":
+        if choice("type", type, ("link", "response")) == "link":
             return self._results.means_table(means, level, ddf)
         if not pairwise:
             return back_transformed(self._results.means_table(means, level, ddf), family.mean, family.mean_slope)
@@ -120,7 +120,7 @@ class GeneralisedFit(Fit):
         `contrast` is "difference" or "ratio", for each pair of levels. The intervals allow for the uncertainty of the
         variances. Those of a mean are made on the link scale, and those of a ratio on the log scale.
         """
-        contrast = None if contrast is None else _choice("contrast", contrast, ("difference", "ratio"))
+        contrast = None if contrast is None else choice("contrast", contrast, ("difference", "ratio"))
         family, solution = self._model.family, self._solution
         found = marginals(self._model, term, self._basis, self._separated, solution.variances[0], self._estimates)
         names, means = found.names, found.means
@@ -178,7 +178,7 @@ class GeneralisedFit(Fit):
 
         With random terms, an `interval` needs `random=False`.
         """
-        is_link, family = _choice("type", type, ("link", "response")) == "link", self._model.family
+        is_link, family = choice("type", type, ("link", "response")) == "link", self._model.family
         predicted = self._predicted(data, random, allow_new_levels)
         if not wants_interval(interval):
             return (predicted if is_link else predicted._replace(values=family.mean(predicted.values))).series()
@@ -211,7 +211,7 @@ class GeneralisedFit(Fit):
 
     def residuals(self, type: str = "deviance") -> pd.Series:
         """For each row used: the "deviance", "pearson" or "response" residual."""
-        kind = _choice("type", type, ("deviance", "pearson", "response"))
+        kind = choice("type", type, ("deviance", "pearson", "response"))
         family, counts = self._model.family, self._model.counts
         fitted, eta, (events, sizes) = self.fitted(), self._solution.eta, counts
         means = family.mean(eta)
@@ -278,9 +278,3 @@ class GeneralisedFit(Fit):
         if are_own:
             values[self._separated] = np.inf * self._model.family.sides(self._model.counts)[0, self._separated]
         return values
-
-
-def _choice(name: str, given: object, choices: Sequence[str]) -> str:
-    if str(given).lower() not in choices:
-        raise ModelError(f"{name} must be {' or '.join(map(repr, choices))}, not {given!r}.")
-    return str(given).lower()

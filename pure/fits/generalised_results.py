@@ -86,7 +86,7 @@ class GeneralisedResults(Results):
                 solution = GeneralisedSolution(family, counts, columns, offset, start, effects, doubtful, self.nodes)
             except np.linalg.LinAlgError:
                 continue
-            yield Stack(runs[finite], replace(self, solution=solution, constant=family.constant(counts).sum(axis=1)))
+            yield runs[finite], replace(self, solution=solution, constant=family.constant(counts).sum(axis=1))
 
     def _in_the_basis(self, rows: Floats) -> Floats:
         return np.where(self.basis.can_estimate(rows)[:, None], rows @ self.basis.to_coefficients, np.nan)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from pure.arrays import Floats
-from pure.errors import ModelError
+from pure.errors import ModelError, choice
 from pure.fits.results import Results, Stack, in_stacks
 from pure.inference.random_effects import LinearRandomEffects
 from pure.inference.solution import DF_METHODS, Estimates, Solution
@@ -39,9 +39,7 @@ class LinearResults(Results):
         return cls(model, reml, criterion, solution)
 
     def checked_ddf(self, ddf: object) -> str:
-        method = str(ddf).lower()
-        if method not in DF_METHODS:
-            raise ModelError(f"ddf must be {' or '.join(map(repr, DF_METHODS))}, not {method!r}.")
+        method = choice("ddf", str(ddf).lower(), DF_METHODS)
         if method != "satterthwaite" and not self.reml:
             raise ModelError("Kenward-Roger tests need a fit by REML.")
         return method
@@ -85,4 +83,4 @@ class LinearResults(Results):
                 solution = Solution(criterion, fixed.to_coefficients, origins[usual])
             except np.linalg.LinAlgError:
                 continue
-            yield Stack(runs[usual], LinearResults(model, reml, criterion, solution))
+            yield runs[usual], LinearResults(model, reml, criterion, solution)

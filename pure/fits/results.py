@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -65,11 +65,8 @@ class Results(ABC):
         return means.finished(table, level, lambda rows: self.covariance_of(rows, ddf))
 
 
-class Stack(NamedTuple):
-    """The runs that were fitted together."""
-
-    runs: Integers
-    results: Results
+# The runs that were fitted together, and their results.
+Stack = tuple[Integers, Results]
 
 
 def in_stacks(runs: int, entries: int) -> list[Integers]:

@@ -128,7 +128,8 @@ class RandomEffects(ABC):
     def _codes(self, part: RandomPart, frame: Frame, allow_new_levels: bool) -> Integers:
         """Each row's level in the fit, or -1."""
         group = frame.factor(part.term.group)
-        known = {labels: level for level, labels in enumerate(self._levels(part))}
+        fitted = self.model.frame.level_labels(part.term.group, part.design.group.representatives)
+        known = {labels: level for level, labels in enumerate(fitted)}
         wanted = frame.level_labels(part.term.group, group.representatives)
         if not allow_new_levels and (new := [labels for labels in wanted if labels not in known]):
             raise ModelError(
@@ -136,9 +137,6 @@ class RandomEffects(ABC):
                 "pass allow_new_levels=True to predict for an average one."
             )
         return np.array([known.get(labels, -1) for labels in wanted], np.intp)[group.codes]
-
-    def _levels(self, part: RandomPart) -> list[tuple[str, ...]]:
-        return self.model.frame.level_labels(part.term.group, part.design.group.representatives)
 
     def _blocks(self) -> list[tuple[str, list[str], Floats]]:
         """Each covariance matrix (runs, k, k), with its group and the names of its effects."""
