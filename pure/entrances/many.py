@@ -18,7 +18,6 @@ from pure.inference.solution import Solution
 from pure.inference.tables import f_tail
 from pure.matrices.contrasts import Contrasts
 from pure.models.linear import mixed_model
-from pure.reml.ambiguity import contests, rival_terms
 from pure.reml.criterion import ENTRIES_AT_ONCE
 from pure.reml.cross_products import cross_products
 from pure.reml.general import GeneralCriterion
@@ -46,12 +45,10 @@ class Replications:
         self._to_coefficients = model.fixed.to_coefficients / model.fixed.scale
 
         rows = Factor(cells, int(cells.max()) + 1).representatives
-        designs = model.designs
-        by_cell = [design.of_rows(rows) for design in designs]
+        by_cell = [design.of_rows(rows) for design in model.designs]
         self._cell_basis = self._basis[rows]
         self._layout = arrange(by_cell, self._basis.shape[1], runs=USUAL_STACK)
-        groups = [design.group for design in designs]
-        self._rivals = rival_terms(groups, contests(groups, self._basis, model.weights))
+        self._rivals, _, _ = model.ambiguity
 
     @cached_property
     def _strata(self) -> Strata:

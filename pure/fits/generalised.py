@@ -122,9 +122,9 @@ class GeneralisedFit(Fit):
         """
         contrast = None if contrast is None else choice("contrast", contrast, ("difference", "ratio"))
         family, solution = self._model.family, self._solution
-        found = marginals(self._model, term, self._basis, self._separated, solution.variances[0], self._estimates)
-        names, means = found.names, found.means
-        gradients = np.hstack([found.of_variances, found.of_coefficients @ self._basis.to_coefficients])
+        names, means, gradients = marginals(
+            self._model, term, self._basis, self._separated, solution.variances[0], self._estimates
+        )
         if contrast is None:
             means = family.predictor(means)
             gradients /= family.mean_slope(means)[:, None]

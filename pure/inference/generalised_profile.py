@@ -52,7 +52,9 @@ def generalised_profile(
         rows = profile.variance_limits(parameters, point.parameters, point.scoring[0], rest, level)
     (estimates,), (errors,) = solution.estimates(basis.to_coefficients)
     rows += profile.coefficient_limits(model.fixed.names, estimates, errors, basis.to_coefficients, rise, level)
-    return profile.profile_table(rows)
+    if not rows:
+        raise ModelError("The model has no parameter to give limits for.")
+    return pd.DataFrame(rows)
 
 
 @dataclass(frozen=True, eq=False)

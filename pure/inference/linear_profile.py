@@ -47,7 +47,7 @@ def linear_profile(model: MixedModel, level: float) -> pd.DataFrame:
     estimates, errors = solution.coefficients[0], np.sqrt(solution.covariance[0].diagonal())
     rows = profile.variance_limits(parameters, optimum.variances, optimum.derivatives.expected[0], rest, level)
     rows += profile.coefficient_limits(fixed.names, estimates, errors, fixed.to_coefficients, rise, level)
-    return profile.profile_table(rows)
+    return pd.DataFrame(rows)
 
 
 class _PulledCriterion:

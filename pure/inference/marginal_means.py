@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,17 +16,13 @@ from pure.matrices.frame import Frame, with_levels_of
 from pure.models.generalised import Basis, GeneralisedModel
 
 
-class Marginals(NamedTuple):
-    names: list[str]
-    means: Floats  # NaN for a level that separation leaves without one
-    of_variances: Floats  # (levels, variances): each mean's derivatives
-    of_coefficients: Floats  # (levels, p)
-
-
 def marginals(
     model: GeneralisedModel, name: str, basis: Basis, separated: Booleans, variances: Floats, coefficients: Floats
-) -> Marginals:
-    """Offsets are zero, so a rate is for one unit of exposure."""
+) -> tuple[list[str], Floats, Floats]:
+    """Each level's name, its mean, and the mean's derivatives in the variances and the basis's coefficients.
+
+    A mean is NaN where separation leaves none. Offsets are zero, so a rate is for one unit of exposure.
+    """
     grid = ReferenceGrid(model.formula.fixed, model.frame)
     (node, title), *others = grid.named(name or "").items()
     if others:
@@ -46,7 +41,9 @@ def marginals(
         means, of_eta, of_variance = _averaged(model.family, eta, spread) * shares[known]
         mean = means.sum() + shares @ (at_limit & limits) if (known | at_limit | (shares == 0)).all() else np.nan
         parts.append((mean, of_variance @ loadings[known], of_eta @ rows[known]))
-    return Marginals([f"{title}{label}" for label in labels], *map(np.array, zip(*parts, strict=True)))
+    means, of_variances, of_coefficients = map(np.array, zip(*parts, strict=True))
+    gradients = np.hstack([of_variances, of_coefficients @ basis.to_coefficients])
+    return [f"{title}{label}" for label in labels], means, gradients
 
 
 def _with_everyone_at(model: GeneralisedModel, axis: Axis, level: int) -> Frame:

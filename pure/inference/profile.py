@@ -12,11 +12,9 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from pure.arrays import Floats
-from pure.errors import ModelError
 from pure.inference.tables import check_level
 from pure.models.predictor import Predictor
 from pure.reml.criterion import spans
@@ -186,9 +184,3 @@ def limit(curve: Curve, estimate: float, step: float, level: float, bound: float
             break
         outer = min(2 * outer, (inner + too_far) / 2)
     return bound if too_far == np.inf else np.nan
-
-
-def profile_table(rows: list[Limits]) -> pd.DataFrame:
-    if not rows:
-        raise ModelError("The model has no parameter to give limits for.")
-    return pd.DataFrame(rows)

@@ -140,8 +140,7 @@ class RandomEffects(ABC):
 
     def _blocks(self) -> list[tuple[str, list[str], Floats]]:
         """Each covariance matrix (runs, k, k), with its group and the names of its effects."""
-        blocks = [(group, part.encoding.names, roots @ roots.mT) for group, part, roots in self.roots()]
-        return blocks + [("Residual", names, matrices) for names, matrices in self._residual_blocks()]
+        return [(group, part.encoding.names, roots @ roots.mT) for group, part, roots in self.roots()]
 
     def roots(self) -> Iterator[tuple[str, RandomPart, Floats]]:
         """Each term in lme4's order: its group's name, the term, and a root (runs, k, k) of its covariance matrix."""
@@ -169,10 +168,6 @@ class RandomEffects(ABC):
     @abstractmethod
     def _effects(self) -> list[tuple[Floats, Floats]]:
         """Each term's predictions (levels, k) and their covariances (levels, k, k), on the fit's scale."""
-
-    def _residual_blocks(self) -> list[tuple[list[str], Floats]]:
-        """Each residual matrix, with the names of its variances."""
-        return []
 
 
 class GeneralisedRandomEffects(RandomEffects):
@@ -225,7 +220,7 @@ class LinearRandomEffects(RandomEffects):
     def _effects(self) -> list[tuple[Floats, Floats]]:
         return self.model.general_criterion(self.reml).at(self.variances).random_effects()
 
-    def _residual_blocks(self) -> list[tuple[list[str], Floats]]:
+    def _blocks(self) -> list[tuple[str, list[str], Floats]]:
         matrices = self.residual_matrices.swapaxes(0, 1)
         names = np.reshape(self.model.residual.names, (len(matrices), -1)).tolist()
-        return list(zip(names, matrices, strict=True))
+        return super()._blocks() + [("Residual", own, matrix) for own, matrix in zip(names, matrices, strict=True)]

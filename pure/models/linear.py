@@ -77,7 +77,7 @@ class MixedModel(Predictor):
         if self._first_tier_holds_the_residual and (
             products := block_products(self.designs, self.fixed.basis, outcomes, self.weights)
         ):
-            rivals, uneven, _ = self._ambiguity
+            rivals, uneven, _ = self.ambiguity
             general = partial(self.general_criterion, reml, outcomes)
             return OneTierCriterion(self.sizes, *products, len(self.frame), reml, rivals, uneven, general)
         return self.general_criterion(reml, outcomes)
@@ -86,7 +86,7 @@ class MixedModel(Predictor):
         basis, designs = self.fixed.basis, self.designs
         outcomes = self.fixed.residuals[None] if outcomes is None else outcomes
         (rows, p), runs = basis.shape, len(outcomes)
-        rivals, uneven, suprema = self._ambiguity
+        rivals, uneven, suprema = self.ambiguity
         df = np.full(runs, rows - p if reml else rows, float)
         if self._first_tier_holds_the_residual:
             layout = arrange(designs, p, suprema, runs)
@@ -101,7 +101,7 @@ class MixedModel(Predictor):
         return GeneralCriterion(layout, by_group, df, reml, rivals, uneven)
 
     @cached_property
-    def _ambiguity(self) -> tuple[tuple[int, ...], tuple[int, ...], list[Factor]]:
+    def ambiguity(self) -> tuple[tuple[int, ...], tuple[int, ...], list[Factor]]:
         """The rival terms, the uneven ones, and the contested suprema."""
         groups = [design.group for design in self.designs]
         contested = contests(groups, self.fixed.basis, self.weights)
