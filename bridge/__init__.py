@@ -29,22 +29,16 @@ __all__ = [
 ]
 
 # Loaded together on first use, so that R can be started before pandas is imported.
-_HOMES = {
-    "datasets": ("dataset",),
-    "diagnosis": ("Health", "health"),
-    "export.standalone": ("script",),
-    "fits.generalised": ("glm", "glmer"),
-    "fits.linear": ("lm", "lmer"),
-    "fits.strata": ("aov", "multistratum"),
-}
+_HOMES = ("datasets", "diagnosis", "export.standalone", "fits.generalised", "fits.linear", "fits.strata")
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'bridge' has no attribute {name!r}")
-    for home, exports in _HOMES.items():
-        for export in exports:
-            globals().setdefault(export, getattr(import_module(f"bridge.{home}"), export))
+    for home in _HOMES:
+        for export, value in vars(import_module(f"bridge.{home}")).items():
+            if export in __all__:
+                globals().setdefault(export, value)
     return globals()[name]
 
 
