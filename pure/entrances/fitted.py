@@ -13,8 +13,7 @@ import pandas as pd
 from pure.arrays import Floats, Integers
 from pure.fits.base import Fit, f_tests, results_of
 from pure.fits.linear import LinearFit
-from pure.fits.linear_results import LinearResults
-from pure.fits.results import Results
+from pure.fits.results import LinearResults, Results
 from pure.formula.terms import Term
 from pure.formula.tree import Node
 from pure.inference.hypotheses import hypotheses

@@ -11,8 +11,8 @@ import pandas as pd
 from pure.arrays import Booleans, Floats
 from pure.errors import HugeVarianceNote, ModelError, choice
 from pure.fits.base import NOT_IDENTIFIED, Fit, compared, note_on_peaks
-from pure.fits.generalised_results import GeneralisedResults
 from pure.fits.refits import Refits, generator_for, read_outcomes
+from pure.fits.results import GeneralisedResults
 from pure.glmm.family import NegativeBinomial
 from pure.glmm.search import HUGE_VARIANCE
 from pure.inference.design_df import denominator_df

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pure.errors import FormulaError, ModelError, is_whole
 from pure.fits.generalised import GeneralisedFit
-from pure.fits.generalised_results import GeneralisedResults
+from pure.fits.results import GeneralisedResults
 from pure.glmm.family import read_family
 from pure.inference.variation import RSquared, Variation
 from pure.matrices.contrasts import Contrasts, checked_contrasts

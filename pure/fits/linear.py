@@ -11,8 +11,8 @@ import pandas as pd
 from pure.arrays import Floats
 from pure.errors import ModelError, flag
 from pure.fits.base import NOT_IDENTIFIED, Fit, add_notes, compared, note_on_peaks
-from pure.fits.linear_results import LinearResults
 from pure.fits.refits import Refits, generator_for, read_outcomes
+from pure.fits.results import LinearResults
 from pure.inference import likelihood_ratio
 from pure.inference.ls_means import levels_of
 from pure.inference.multiplicity import Means

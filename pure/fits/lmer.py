@@ -9,7 +9,7 @@ import pandas as pd
 
 from pure.errors import FormulaError, ModelError, flag
 from pure.fits.linear import LinearFit
-from pure.fits.linear_results import LinearResults
+from pure.fits.results import LinearResults
 from pure.formula.terms import read_formula
 from pure.inference.intraclass import intraclass
 from pure.inference.linear_profile import linear_profile
