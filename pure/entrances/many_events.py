@@ -14,7 +14,7 @@ from pure.glmm.regression import regression
 from pure.inference.design_df import DesignDf
 from pure.inference.hypotheses import type_3_rows
 from pure.inference.ls_means import mean_rows
-from pure.inference.wald import GeneralisedSolution
+from pure.inference.solution import GeneralisedSolution
 from pure.matrices.contrasts import Contrasts
 from pure.models.generalised import Basis, generalised_model
 from pure.reml.ambiguity import doubtful_terms

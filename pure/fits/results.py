@@ -24,9 +24,8 @@ from pure.inference.design_df import DesignDf, denominator_df
 from pure.inference.multiplicity import Means
 from pure.inference.random_effects import GeneralisedRandomEffects, LinearRandomEffects, RandomEffects
 from pure.inference.satterthwaite import independent_count
-from pure.inference.solution import DF_METHODS, Estimates, Solution
+from pure.inference.solution import DF_METHODS, Estimates, GeneralisedSolution, Solution
 from pure.inference.tables import JointTest, t_table
-from pure.inference.wald import GeneralisedSolution
 from pure.models.generalised import Basis, GeneralisedModel, arranged
 from pure.models.linear import MixedModel
 from pure.models.predictor import Predictor

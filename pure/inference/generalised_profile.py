@@ -15,7 +15,7 @@ from pure.glmm.regression import regression
 from pure.glmm.search import best_optimum, minimise
 from pure.inference import profile
 from pure.inference.profile import Spring
-from pure.inference.wald import GeneralisedSolution
+from pure.inference.solution import GeneralisedSolution
 from pure.models.generalised import Basis, GeneralisedModel, arranged
 
 
