@@ -16,10 +16,9 @@ import pandas as pd
 
 from pure.arrays import Booleans, Floats, Integers
 from pure.errors import ModelError, choice
-from pure.glmm.dispersion import best_dispersion
 from pure.glmm.family import Counts, NegativeBinomial
-from pure.glmm.regression import Regression, regression
-from pure.glmm.separation import separated_rows
+from pure.glmm.regression import Regression, regression, separated_rows
+from pure.glmm.search import best_dispersion
 from pure.inference.design_df import DesignDf, denominator_df
 from pure.inference.multiplicity import Means
 from pure.inference.random_effects import GeneralisedRandomEffects, LinearRandomEffects, RandomEffects

@@ -1,4 +1,7 @@
-"""Newton's method for the coefficients alone. It is `glm`'s fit, and the start of `glmer`'s."""
+"""Newton's method for the coefficients alone. It is `glm`'s fit, and the start of `glmer`'s.
+
+It has no end under separation: rows that some direction of the coefficients fits ever better, at no cost to any other.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pure.arrays import Booleans, Floats, Integers
+from pure.errors import ModelError
 from pure.glmm.family import Counts, Family
 
 MAX_STEPS = 100
@@ -14,6 +18,8 @@ MAX_STEPS = 100
 SMALL_STEP = 1e-7
 # A row that is fitted to within this many events may be on its way to an exact fit.
 VANISHING = 1e-8
+# Well above the linear programme's own tolerance, where the furthest row has moved by 1.
+MOVED = 1e-6
 
 
 class Regression(NamedTuple):
@@ -53,3 +59,25 @@ def regression(family: Family, counts: Counts, basis: Floats, offset: Floats, is
         if converged.all():
             break
     return Regression(coefficients, converged & ~suspect, suspect | ~converged)
+
+
+def separated_rows(basis: Floats, sides: Floats, informative: Booleans) -> Booleans:
+    """`sides` is -1 or 1 for a row that would have eta go that way for ever, and 0 for one that holds it in place.
+
+    A linear programme finds a direction that moves some rows their own way and no row otherwise. Those rows are then
+    out of the way of any further direction, since the first can always be followed further.
+    """
+    from scipy import optimize
+
+    separated = np.zeros(len(basis), bool)
+    signed = basis * np.where(sides == 0, 1, sides)[:, None]
+    while (left := informative & ~separated).any():
+        rows = np.unique(np.column_stack([signed, np.abs(sides)])[left], axis=0)
+        moves, most = rows[:, :-1], rows[:, -1]
+        found = optimize.milp(-most @ moves, bounds=(-np.inf, np.inf), constraints=(moves, 0, most))
+        if not found.success:
+            raise ModelError("The data are so nearly separated that it cannot be told whether estimates exist.")
+        if -found.fun < 0.5:
+            break
+        separated |= left & (sides != 0) & (signed @ found.x > MOVED)
+    return separated

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -30,6 +30,9 @@ FIRST_VARIANCE = 0.3
 MOST_GROWTH = 4
 # With this much variance in a binary outcome's linear predictor, most groups have all events or none.
 HUGE_VARIANCE = 10
+# Times the mean count, this is the share by which the variance exceeds Poisson's.
+LEAST_EXCESS = 1e-5
+MOST_DISPERSION = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,3 +208,12 @@ def _updated(hessian: Floats, point: LaplacePoint, step: Floats, earlier_gradien
 
     updated = hessian + outer(found, rise) - outer(foreseen, foreseen_rise)
     return updated if usable.all() else np.where(usable[:, None, None], updated, point.scoring)
+
+
+def best_dispersion(criterion: Callable[[float], float], mean_count: float) -> float:
+    """The negative binomial's, where `criterion` is minimised over all else. Exactly zero if Poisson's fit is best."""
+    from scipy import optimize
+
+    bounds = np.log(LEAST_EXCESS / mean_count), np.log(MOST_DISPERSION)
+    found = optimize.minimize_scalar(lambda log: criterion(np.exp(log)), bounds=bounds, options={"xatol": 1e-7})
+    return float(np.exp(found.x)) if found.fun < criterion(0) else 0.0
