@@ -8,7 +8,7 @@ import pandas as pd
 from pure.arrays import Booleans, Floats, Integers
 from pure.entrances.many import TOLERANCE, USUAL_STACK
 from pure.factors import Factor
-from pure.glmm.effects import Effects
+from pure.glmm.equations import Effects
 from pure.glmm.family import Counts, read_family
 from pure.glmm.regression import regression
 from pure.inference.design_df import DesignDf

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pure.arrays import Floats, Integers
-from pure.glmm.effects import Effects
-from pure.glmm.equations import Equations, Uncertainty
+from pure.glmm.equations import Effects, Equations, Uncertainty
 from pure.glmm.family import Counts, Family
 from pure.reml.criterion import spans
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from pure.arrays import Floats
 from pure.glmm import search
-from pure.glmm.effects import Effects
+from pure.glmm.equations import Effects
 from pure.glmm.family import Counts, Family
 from pure.glmm.likelihood import Likelihood
 from pure.glmm.regression import Regression

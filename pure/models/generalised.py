@@ -11,7 +11,7 @@ from pure.arrays import Booleans, Floats
 from pure.errors import ModelError
 from pure.formula.terms import read_formula
 from pure.formula.tree import Node
-from pure.glmm.effects import Effects
+from pure.glmm.equations import Effects
 from pure.glmm.family import Counts, Family, NegativeBinomial, read_family
 from pure.matrices.columns import Labelled
 from pure.matrices.contrasts import Contrasts
