@@ -17,9 +17,9 @@ from pure.inference.ls_means import mean_rows
 from pure.inference.solution import GeneralisedSolution
 from pure.matrices.contrasts import Contrasts
 from pure.models.generalised import Basis, generalised_model
-from pure.reml.ambiguity import doubtful_terms
 from pure.reml.criterion import ENTRIES_AT_ONCE
 from pure.reml.layout import arrange
+from pure.reml.restarts import doubtful_terms
 
 __all__ = ["EventReplications", "GeneralisedSolution"]
 

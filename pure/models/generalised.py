@@ -18,8 +18,8 @@ from pure.matrices.contrasts import Contrasts
 from pure.matrices.encoding import encode, independent_columns
 from pure.matrices.frame import Frame
 from pure.models.predictor import FixedColumns, Predictor, random_part, read_rows
-from pure.reml.ambiguity import doubtful_terms
 from pure.reml.layout import arrange
+from pure.reml.restarts import doubtful_terms
 
 # How far a proportion times its total may be from a whole number.
 ROUNDING = 1e-6

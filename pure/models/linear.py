@@ -19,7 +19,6 @@ from pure.matrices.frame import Frame
 from pure.models.centring import centred_outcome
 from pure.models.predictor import FixedColumns, Predictor, random_part, read_rows
 from pure.models.residual import ResidualPart, read_residual, residual_part
-from pure.reml.ambiguity import contests, rival_terms, uneven_terms
 from pure.reml.criterion import Criterion
 from pure.reml.cross_products import cross_products
 from pure.reml.general import GeneralCriterion
@@ -27,6 +26,7 @@ from pure.reml.layout import arrange
 from pure.reml.one_tier import OneTierCriterion, block_products
 from pure.reml.orthogonal import OrthogonalCriterion
 from pure.reml.residual_stage import group_products
+from pure.reml.restarts import contests, rival_terms, uneven_terms
 from pure.reml.visit_criterion import VisitCriterion
 from pure.reml.visit_stage import patient_rows
 

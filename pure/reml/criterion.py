@@ -64,7 +64,7 @@ class Criterion(Protocol):
 
     @property
     def rivals(self) -> tuple[int, ...]:
-        """The terms that may each have an optimum of their own; see `ambiguity`."""
+        """The terms that may each have an optimum of their own; see `restarts`."""
 
     @property
     def uneven(self) -> tuple[int, ...]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from pure.anova.strata import Strata
 from pure.arrays import Floats, Integers
-from pure.reml.ambiguity import FEW_ROWS
 from pure.reml.criterion import Derivatives, FixedEffects, Point
+from pure.reml.restarts import FEW_ROWS
 
 
 @dataclass(frozen=True, eq=False)
