@@ -17,7 +17,7 @@ from pure.inference.tables import as_text, f_tail
 from pure.matrices.contrasts import Contrasts, checked_contrasts
 from pure.matrices.encoding import encode, independent_columns
 from pure.matrices.frame import Frame, model_frame
-from pure.models.centring import centred_outcome
+from pure.models.linear import centred_outcome
 
 # R leaves a column out of a stratum where its sum of squares there is no more than this.
 ABSENT = 1e-5

@@ -17,7 +17,7 @@ from pure.inference.multiplicity import adjusted, adjustment
 from pure.inference.tables import f_tail, t_table
 from pure.matrices.contrasts import Contrasts, checked_contrasts, named_rows
 from pure.matrices.frame import Frame, model_frame
-from pure.models.centring import centred_outcome
+from pure.models.linear import centred_outcome
 
 
 def multistratum(formula: str, data: pd.DataFrame, contrasts: Contrasts | None = None) -> MultistratumFit:

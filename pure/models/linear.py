@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -12,11 +13,11 @@ from pure.anova.strata import Strata, derive_balanced_strata
 from pure.arrays import Floats
 from pure.errors import ModelError, NotOrthogonalError
 from pure.factors import Factor
-from pure.formula.terms import label, read_formula
+from pure.formula.terms import Formula, label, read_formula
+from pure.formula.tree import Node
 from pure.matrices.contrasts import Contrasts
 from pure.matrices.encoding import Encoding, encode, has_full_rank, independent_columns
 from pure.matrices.frame import Frame
-from pure.models.centring import centred_outcome
 from pure.models.predictor import FixedColumns, Predictor, random_part, read_rows
 from pure.models.residual import ResidualPart, read_residual, residual_part
 from pure.reml.criterion import Criterion
@@ -29,6 +30,10 @@ from pure.reml.residual_stage import group_products
 from pure.reml.restarts import contests, rival_terms, uneven_terms
 from pure.reml.visit_criterion import VisitCriterion
 from pure.reml.visit_stage import patient_rows
+
+# Doubles tell apart all decimals of up to this many digits.
+DIGITS = 15
+FAR = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,3 +175,24 @@ def _fixed_part(encoding: Encoding, frame: Frame, centre: float, centred: Floats
     least_squares = inverse @ projection
     least_squares[:1] += centre
     return FixedPart(encoding, matrix, kept, basis, inverse * scale, least_squares, residuals / scale, scale)
+
+
+def centred_outcome(formula: Formula, frame: Frame, offsets: Iterable[Node]) -> tuple[float, Floats]:
+    """A centre, zero if there is no intercept to take it back, and the outcome less that and the offsets.
+
+    Taking the mean out keeps every digit of an outcome that lies far from zero.
+    """
+    outcome = frame.numbers(formula.response)
+    spread = np.ptp(outcome)
+    if spread == 0:
+        raise ModelError(f"The outcome '{formula.response}' is constant, so there is nothing to analyse.")
+    centre = float(outcome.mean()) if formula.fixed.intercept else 0.0
+    deviations = outcome - centre
+    if FAR * spread < abs(centre) < 10.0**DIGITS:
+        # 1000000000000.4 is stored with an error of 2e-5. If every value is such a decimal, subtract as decimals.
+        unit = 10.0 ** min(DIGITS - 1 - int(np.floor(np.log10(np.abs(outcome).max()))), 22)
+        whole = np.rint(outcome * unit)
+        if (whole / unit == outcome).all():
+            origin = np.rint(centre * unit)
+            centre, deviations = origin / unit, (whole - origin) / unit
+    return centre, deviations - frame.total(offsets)
