@@ -10,6 +10,7 @@ import ixtrial
 from ixtrial.cli.options import Force
 from ixtrial.cli.printing import Format, FormatOption, print_result
 from ixtrial.cli.status import Status
+from ixtrial.output.checksums import CHECKSUMS, sha256
 from ixtrial.output.terminal import tell
 
 
@@ -43,7 +44,7 @@ def run(
     print_result(result, form)
     if out:
         tell(f"Wrote {out / folder.PAGE} and {out / folder.WORD}. Keep this SHA-256 of the folder apart from it:")
-        tell(folder.sha256((out / folder.CHECKSUMS).read_bytes()))
+        tell(sha256((out / CHECKSUMS).read_bytes()))
     undrawn = faults_in_drawing(result) if out else []
     for fault in undrawn:
         tell(f"Warning: {fault}")

@@ -11,6 +11,7 @@ from ixtrial.cli.options import File, Force, as_keywords, taking
 from ixtrial.cli.printing import Format, FormatOption, print_result
 from ixtrial.cli.status import Status
 from ixtrial.engines.backends import start_r
+from ixtrial.output.checksums import CHECKSUMS, sha256
 from ixtrial.output.document import Code, Document, Facts, Lead, Section
 from ixtrial.output.terminal import tell
 from ixtrial.settings import Settings
@@ -62,7 +63,7 @@ def verify(
         check.save(out, overwrite=force)
     print_result(check, form)
     if out:
-        checksum = evidence.sha256((out / evidence.CHECKSUMS).read_bytes())
+        checksum = sha256((out / CHECKSUMS).read_bytes())
         tell(f"Wrote {out / evidence.REPORT}. Keep this SHA-256 of the folder apart from it:")
         tell(checksum)
     raise typer.Exit(VERDICTS[check.verdict])

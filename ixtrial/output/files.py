@@ -25,7 +25,7 @@ CLUTTER = re.compile(r"\.DS_Store|\._.*|\.localized|Icon\r|Thumbs\.db|desktop\.i
 def check_free(path: PathLike, overwrite: bool = False, keep: Collection[PathLike | None] = ()) -> Path:
     """Refuse now what `write_file` would refuse after the work is done. `keep` holds the inputs."""
     path = Path(path)
-    with _explained(path):
+    with explaining_failure(path):
         if path.is_dir():
             raise InputError(f"{path} is a folder; give the name of a file.")
         inputs = (Path(source) for source in keep if source)
@@ -44,7 +44,7 @@ def check_free(path: PathLike, overwrite: bool = False, keep: Collection[PathLik
 
 def write_file(path: PathLike, content: str | bytes, overwrite: bool = False, private: bool = False) -> Path:
     path = check_free(path, overwrite)
-    with _explained(path):
+    with explaining_failure(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = _draft_of(path)
         try:
@@ -69,7 +69,7 @@ def check_folder(
 ) -> Path:
     """A folder may be replaced only if it holds nothing but files of the given names, and no input in `keep`."""
     path = Path(path)
-    with _explained(path):
+    with explaining_failure(path):
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file; give the name of a folder.")
         held = contents(path)
@@ -97,7 +97,7 @@ def write_tree(
     check()
     target = Path(path).resolve()
     draft, earlier = _draft_of(target), _draft_of(target)
-    with _explained(target):
+    with explaining_failure(target):
         draft.mkdir(0o700 if private else 0o777, parents=True)
         try:
             for name, content in files.items():
@@ -144,7 +144,7 @@ def _create(path: Path, content: str | bytes, private: bool = False) -> None:
 
 
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def explaining_failure(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -8,8 +8,9 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from ixtrial.errors import InputError, listed
-from ixtrial.output.files import PathLike, check_folder, contents
-from ixtrial.verification.evidence import CHECKSUMS, SCRIPT_OUTPUT, sha256
+from ixtrial.output.checksums import CHECKSUMS, is_as_recorded, recorded_checksums
+from ixtrial.output.files import PathLike, check_folder, contents, explaining_failure
+from ixtrial.verification.evidence import SCRIPT_OUTPUT
 
 FORMAT = "ixtrial run"
 FORMAT_VERSION = 1
@@ -33,31 +34,20 @@ def files_in(folder: Path, prefix: str = "") -> Iterator[str]:
             yield prefix + name
 
 
-def recorded_checksums(folder: Path) -> dict[str, str]:
-    text = (folder / CHECKSUMS).read_text("utf-8", "replace") if (folder / CHECKSUMS).is_file() else ""
-    return {name: checksum for checksum, name in re.findall(r"^([0-9a-f]{64})  (.+)$", text, re.MULTILINE)}
-
-
 def added_files(folder: Path, recorded: Collection[str]) -> list[str]:
     """But for what a verification's own script writes."""
     others = (name for name in files_in(folder) if name not in recorded and name != CHECKSUMS)
     return [name for name in others if not name.endswith(f"/verification/{SCRIPT_OUTPUT}")]
 
 
-def is_as_recorded(path: Path, checksum: str) -> bool:
-    return path.is_file() and sha256(path.read_bytes()) == checksum
-
-
 def check_replaceable(path: PathLike, overwrite: bool, keep: Collection[PathLike] = ()) -> None:
     """A folder may be replaced only if it holds nothing but an earlier run, as that run wrote it."""
     path = Path(path)
-    try:
+    with explaining_failure(path):
         if overwrite and path.is_dir() and path.resolve() != Path.cwd():
             _refuse_loss(path, keep)
         else:
             check_folder(path, (), overwrite)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
 
 
 def _refuse_loss(path: Path, keep: Collection[PathLike]) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ixtrial import __version__
+from ixtrial.output.checksums import with_checksums
 from ixtrial.output.document import Document
 from ixtrial.output.files import PathLike, write_tree
 from ixtrial.output.progress import working
@@ -117,8 +118,7 @@ class Run(Result):
             for parent in {PurePosixPath(name).parent for name in (*texts, *files)}:
                 texts[str(parent / layout.WARNING)] = f"{contents.banner}\n{NOTE}\n"
         files |= {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
-        checksums = "".join(f"{evidence.sha256(files[name])}  {name}\n" for name in sorted(files))
-        return files | {layout.CHECKSUMS: checksums.encode()}
+        return with_checksums(dict(sorted(files.items())))
 
     def _main_table(self) -> pd.DataFrame:
         return _for_saving(self.tables["results"])

@@ -9,39 +9,40 @@ from typing import Any
 
 import pandas as pd
 
-from ixtrial.data.reading.source import checksums_of
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.output.checksums import CHECKSUMS, is_as_recorded, recorded_checksums
 from ixtrial.output.progress import working
 from ixtrial.output.spreadsheet import as_csv
 from ixtrial.plans import folder as layout
 from ixtrial.plans.attempt import NOT_CHECKED, overall_verdict
+from ixtrial.rechecking.folders import check_original, parse_record, recheck_files
 from ixtrial.rechecking.outcome import Recheck, concluded
 from ixtrial.rechecking.verification_folder import recheck_folder
 from ixtrial.verification import evidence
 
 
 def is_run_folder(folder: Path) -> bool:
-    return (folder / layout.RECORD).is_file() or layout.RECORD in layout.recorded_checksums(folder)
+    return (folder / layout.RECORD).is_file() or layout.RECORD in recorded_checksums(folder)
 
 
 def recheck_run(folder: Path, original: Any) -> Recheck:
-    sums = folder / layout.CHECKSUMS
-    checksum = evidence.sha256(sums.read_bytes() if sums.is_file() else b"")
-    recorded = layout.recorded_checksums(folder)
-    result = Recheck("", list(_changed_files(folder, recorded)), ["Each file against its checksum."], [], checksum)
+    recorded = recorded_checksums(folder)
+    if recorded:
+        names = [layout.PAGE, layout.WORD, layout.RECORD, layout.PLAN, *recorded]
+        result = recheck_files(folder, names, set(layout.files_in(folder)))
+    else:
+        result = recheck_files(folder, (), ())
+        result.problems.append(f"{CHECKSUMS} is missing or empty.")
     if recorded and (added := layout.added_files(folder, recorded)):
         result.not_checked.append(f"What is no part of the run: {listed(added)}.")
     try:
-        record = _record(folder)
+        record = parse_record((folder / layout.RECORD).read_bytes(), layout.FORMAT, layout.FORMAT_VERSION)
         result.problems.extend(_inconsistencies(folder, record))
         result.checked.append("The plan, the tables and the verdict against the JSON record.")
         for number, analysis in enumerate(record["analyses"], start=1):
             _recheck_analysis(result, folder, number, analysis, record["data"]["sha256"])
         data, verdict, is_a_check = record["data"], record["verdict"], record["shuffled"]
-        if original is not None:
-            result.checked.append("The original input against its recorded checksum.")
-            if data["sha256"] not in checksums_of(original):
-                result.problems.append(f"The input given is not the {data['name']} that was analysed.")
+        check_original(result, original, data, "analysed")
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
@@ -52,31 +53,9 @@ def recheck_run(folder: Path, original: Any) -> Recheck:
     return concluded(result, account, verdict=verdict)
 
 
-def _changed_files(folder: Path, recorded: dict[str, str]) -> Iterator[str]:
-    if not recorded:
-        yield f"{layout.CHECKSUMS} is missing or empty."
-        return
-    # The list is data, so only what is found in the folder is opened.
-    held = set(layout.files_in(folder))
-    for name in dict.fromkeys([layout.PAGE, layout.WORD, layout.RECORD, layout.PLAN, *recorded]):
-        if name not in held:
-            yield f"{name} is missing."
-        elif not layout.is_as_recorded(folder / name, recorded.get(name, "")):
-            yield f"{name} does not match its checksum."
-
-
-def _record(folder: Path) -> dict[str, Any]:
-    record = json.loads((folder / layout.RECORD).read_bytes())
-    if record["format"] != layout.FORMAT:
-        raise ValueError("the record is of another format")
-    if record["format_version"] > layout.FORMAT_VERSION:
-        raise InputError(f"The folder has format version {record['format_version']}, so it needs a newer ixtrial.")
-    return record
-
-
 def _inconsistencies(folder: Path, record: dict[str, Any]) -> Iterator[str]:
     """What would remain if someone changed a file and then made new checksums."""
-    if not layout.is_as_recorded(folder / layout.PLAN, record["plan"]["sha256"]):
+    if not is_as_recorded(folder / layout.PLAN, record["plan"]["sha256"]):
         yield f"{layout.PLAN} is not the plan that was run."
     held = set(layout.files_in(folder))
     for name, rows in record["tables"].items():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import io
-import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,6 @@ from typing import Any
 import pandas as pd
 
 from bridge.fits.inputs.kinds import KINDS
-from ixtrial.data.reading.source import checksums_of
 from ixtrial.engines.backends import r_problem
 from ixtrial.engines.comparison.allowances import Units
 from ixtrial.engines.comparison.compare import AGREE, P_VALUES, POSITION, compare, failures
@@ -20,7 +18,9 @@ from ixtrial.engines.comparison.quantities import KEYS
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner, is_linear, pure_runner, r_runner
 from ixtrial.errors import InputError, counted, listed
+from ixtrial.output.checksums import CHECKSUMS, sha256
 from ixtrial.output.spreadsheet import as_csv, unguarded
+from ixtrial.rechecking.folders import check_original, parse_record, recheck_files
 from ixtrial.rechecking.outcome import Recheck, concluded
 from ixtrial.verification import evidence
 from ixtrial.verification.given.recomputing import Method, Recomputation, main_request
@@ -29,25 +29,23 @@ from ixtrial.verification.opinion import are_among, verdict
 
 def recheck_folder(folder: Path, original: Any) -> Recheck:
     files = {name: (folder / name).read_bytes() for name in evidence.NAMES if (folder / name).is_file()}
-    if evidence.RECORD not in files and evidence.CHECKSUMS not in files:
+    if evidence.RECORD not in files and CHECKSUMS not in files:
         raise InputError(f"{folder} is not a verification folder: it has no {evidence.RECORD}.")
-    checksum = evidence.sha256(files.get(evidence.CHECKSUMS, b""))
-    result = Recheck("", list(_changed_files(files)), ["Each file against its checksum."], [], checksum)
+    result = recheck_files(folder, evidence.CONTENTS, files)
+    if CHECKSUMS not in files:
+        result.problems.insert(0, f"{CHECKSUMS} is missing.")
     try:
-        record = _record(files[evidence.RECORD])
+        record = parse_record(files[evidence.RECORD], evidence.FORMAT, evidence.FORMAT_VERSION)
         result.problems.extend(_inconsistencies(record, files))
         result.checked.append("The verdict, the comparison and the data against the JSON record.")
         _recompute(result, record, files[evidence.DATA])
-        verified = record["input"]["name"], record["input"]["sha256"]
+        verified = {key: record["input"][key] for key in ("name", "sha256")}
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError):
         result.problems.append(f"The results cannot be recomputed: {evidence.RECORD} or {evidence.DATA} is damaged.")
         return result
-    if original is not None:
-        result.checked.append("The original input against its recorded checksum.")
-        if verified[1] not in checksums_of(original):
-            result.problems.append(f"The input given is not the {verified[0]} that was verified.")
+    check_original(result, original, verified, "verified")
     account = f"the evidence is unchanged, and its verdict is '{record['verdict']}'"
     return concluded(result, account, verdict=record["verdict"])
 
@@ -83,24 +81,6 @@ def _recompute(result: Recheck, record: dict[str, Any], content: bytes) -> None:
             result.problems.append(f"{counted(len(changed), 'result')} from {name} cannot be reproduced: {names}.")
 
 
-def _changed_files(files: dict[str, bytes]) -> Iterator[str]:
-    lines = files.get(evidence.CHECKSUMS, b"").decode(errors="replace").splitlines()
-    for name in (evidence.CHECKSUMS, *evidence.CONTENTS):
-        if name not in files:
-            yield f"{name} is missing."
-        elif name != evidence.CHECKSUMS and f"{evidence.sha256(files[name])}  {name}" not in lines:
-            yield f"{name} does not match its checksum."
-
-
-def _record(content: bytes) -> dict[str, Any]:
-    record = json.loads(content)
-    if record["format"] != evidence.FORMAT:
-        raise ValueError("the record is of another format")
-    if record["format_version"] > evidence.FORMAT_VERSION:
-        raise InputError(f"The folder has format version {record['format_version']}, so it needs a newer ixtrial.")
-    return record
-
-
 def _unsettled(record: dict[str, Any]) -> list[tuple[str, ...]]:
     return [tuple(row) for row in record["unsettled"]]
 
@@ -113,7 +93,7 @@ def _comparison(record: dict[str, Any]) -> pd.DataFrame:
 def _inconsistencies(record: dict[str, Any], files: dict[str, bytes]) -> Iterator[str]:
     """What would remain if someone changed a file and then made new checksums."""
     table = _comparison(record)
-    if evidence.sha256(files[evidence.DATA]) != record["data_sha256"]:
+    if sha256(files[evidence.DATA]) != record["data_sha256"]:
         yield f"{evidence.DATA} is not the data that were analysed."
     if as_csv(table).encode() != files.get(evidence.COMPARISON):
         yield f"{evidence.COMPARISON} and {evidence.RECORD} hold different results."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 
 import bridge
 from ixtrial.engines.runner import with_optimiser
+from ixtrial.output.checksums import CHECKSUMS, sha256, with_checksums
 from ixtrial.output.html import as_page
 from ixtrial.output.records import as_json
 from ixtrial.output.spreadsheet import as_csv
@@ -21,14 +21,9 @@ FORMAT = "ixtrial verification"
 FORMAT_VERSION = 5
 
 REPORT, RECORD, COMPARISON, DATA, SCRIPT = "report.html", "verification.json", "comparison.csv", "data.csv", "verify.R"
-CHECKSUMS = "SHA256SUMS"
 CONTENTS = (REPORT, RECORD, COMPARISON, DATA, SCRIPT)
 SCRIPT_OUTPUT = "r-results.csv"
 NAMES = (*CONTENTS, CHECKSUMS, SCRIPT_OUTPUT)
-
-
-def sha256(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
 
 
 def column_types(data: pd.DataFrame) -> dict[str, list[str] | None]:
@@ -54,6 +49,4 @@ def folder_files(evidence: Evidence, banner: str = "") -> dict[str, bytes]:
         DATA: data,
         SCRIPT: bridge.script(requests, job.data, DATA, SCRIPT_OUTPUT),
     }
-    files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
-    files[CHECKSUMS] = "".join(f"{sha256(content)}  {name}\n" for name, content in files.items()).encode()
-    return files
+    return with_checksums({name: text.encode(errors="backslashreplace") for name, text in texts.items()})
