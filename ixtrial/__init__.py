@@ -23,8 +23,7 @@ if TYPE_CHECKING:
     from ixtrial.sample_size.power_result import Power
     from ixtrial.simulation.simulate import simulate, simulate_trial
     from ixtrial.simulation.summary import Simulation
-    from ixtrial.verification.verification import Verification
-    from ixtrial.verification.verify import verify
+    from ixtrial.verification.verify import Verification, verify
 
     analyze, randomize = analyse, randomise
 
@@ -76,8 +75,7 @@ _HOMES = {
     "plans.run": ("run",),
     "plans.trial_run": ("Run",),
     "plans.write_plan": ("write_plan",),
-    "verification.verification": ("Verification",),
-    "verification.verify": ("verify",),
+    "verification.verify": ("Verification", "verify"),
     "simulation.simulate": ("simulate", "simulate_trial"),
     "simulation.summary": ("Simulation",),
 }

@@ -23,7 +23,7 @@ from ixtrial.plans.flow import COUNTS
 from ixtrial.plans.shuffle import NOTE
 from ixtrial.report.analysis import Analysis, table_files
 from ixtrial.verification import evidence
-from ixtrial.verification.verification import Verification
+from ixtrial.verification.verify import Verification
 
 WHOLE_NUMBERS = [*COUNTS, "patients", "missing", "count", "compared", "outside"]
 

@@ -16,8 +16,7 @@ from ixtrial.verification.given.causes import STOPPED_EARLY, Search
 from ixtrial.verification.given.covariance_parameters import Parameters
 from ixtrial.verification.given.files import Files, read_files
 from ixtrial.verification.given.four_columns import FourColumns, has_four_columns
-from ixtrial.verification.given.judging import judged
-from ixtrial.verification.given.matched import Matched
+from ixtrial.verification.given.matched import Matched, judged
 from ixtrial.verification.given.names import Names
 from ixtrial.verification.given.ods import read_ods
 from ixtrial.verification.given.ods_table import OdsTable

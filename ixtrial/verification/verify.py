@@ -6,6 +6,7 @@ import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -19,19 +20,52 @@ from ixtrial.engines.comparison.tolerances import TOLERANCES
 from ixtrial.engines.runner import Runner, is_iterative, pure_runner
 from ixtrial.findings import doubts_in, notes_in
 from ixtrial.options import check_probability
-from ixtrial.output.records import timestamp
+from ixtrial.output.document import Document
+from ixtrial.output.files import PathLike, write_folder
+from ixtrial.output.records import plain, timestamp
+from ixtrial.output.result import Result
 from ixtrial.report.leads import partial_nesting
 from ixtrial.settings import Labels, Settings
-from ixtrial.verification import evidence, report
+from ixtrial.verification import report
 from ixtrial.verification.against_file import against_file
 from ixtrial.verification.against_r import against_r, require_r
 from ixtrial.verification.against_statsmodels import against_statsmodels
-from ixtrial.verification.evidence import Evidence
+from ixtrial.verification.evidence import FORMAT, FORMAT_VERSION, NAMES, Evidence, column_types, folder_files
 from ixtrial.verification.formula_job import formula_job
 from ixtrial.verification.further import with_further
 from ixtrial.verification.job import Job, trial_job
 from ixtrial.verification.opinion import Opinion, verdict
-from ixtrial.verification.verification import Verification
+
+
+class Verification(Result):
+    """`verdict` is "agree", "disagree" or "inconclusive"; `table` has a row for each quantity.
+
+    `cautions` are signs that the model does not suit the data, on which the verdict is silent.
+    `notes` starts with them.
+    """
+
+    def __init__(self, evidence: Evidence) -> None:
+        self._evidence, record = evidence, evidence.record
+        self.verdict: str = record["verdict"]
+        self.table: pd.DataFrame = record["comparison"]
+        self.findings: list[str] = record["findings"]
+        self.not_checked: list[str] = record["not_checked"]
+        self.cautions: list[str] = record["cautions"]
+        self.notes: list[str] = [*record["cautions"], *record["shape"], *record["notes"]]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The whole record as plain values, as `verification.json` holds it."""
+        return plain(self._evidence.record)
+
+    def save(self, folder: PathLike, *, overwrite: bool = False) -> Path:
+        """Write the report, its JSON, the comparison, the data and an R script, all or none, and return the folder."""
+        return write_folder(folder, folder_files(self._evidence), overwrite, NAMES)
+
+    def _main_table(self) -> pd.DataFrame:
+        return self.table
+
+    def _document(self) -> Document:
+        return report.summary(self._evidence.record)
 
 
 def verify(
@@ -154,8 +188,8 @@ def _record(job: Job, pure: Runner, opinion: Opinion, alpha: float) -> dict[str,
     versions = {"ixtrial": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in ("numpy", "scipy", "pandas")} | opinion.versions
     return {
-        "format": evidence.FORMAT,
-        "format_version": evidence.FORMAT_VERSION,
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
         "verdict": verdict(opinion.table, opinion.unsettled, opinion.converged),
         "against": opinion.against,
         "reference": opinion.name,
@@ -186,7 +220,7 @@ def _record(job: Job, pure: Runner, opinion: Opinion, alpha: float) -> dict[str,
         "tolerances": {tolerance.quantities: tolerance.statement for tolerance in TOLERANCES},
         "outcome_sd": job.units.outcome_sd,
         "loadings": job.units.loadings,
-        "columns": evidence.column_types(job.data),
+        "columns": column_types(job.data),
         "requests": [asdict(request) for request in job.requests],
         "comparison": opinion.table,
     }

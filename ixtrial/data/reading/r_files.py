@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ixtrial import limits
-from ixtrial.data.reading.choice import chosen_table
 from ixtrial.data.reading.r_objects import NA_INTEGER, RObject, Type, unserialise
-from ixtrial.data.reading.sheet import Sheet
+from ixtrial.data.reading.sheet import Sheet, chosen_table
 from ixtrial.data.reading.typed import columns_sheet
 from ixtrial.errors import InputError, quoted
 from ixtrial.findings import note

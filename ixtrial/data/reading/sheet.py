@@ -1,4 +1,4 @@
-"""A table as it was read, and the search for one within a grid of text."""
+"""A table as it was read, and the search for it among a file's tables and within a grid of text."""
 
 from __future__ import annotations
 
@@ -50,6 +50,23 @@ class Sheet:
         for name, repeated in zip(self.cells.columns, self.cells.columns.duplicated(keep=False), strict=True):
             if name and not repeated and name not in names and name not in self.unreadable:
                 yield name, self.cells[name]
+
+
+def chosen_table(names: Sequence[str], choice: str | int | None, holder: str, noun: str) -> str:
+    """One of a file's tables, by its name or its number from 1. With no choice there must be only one."""
+    every = listed(map(quoted, names), most=12)
+    if choice is None and len(names) > 1:
+        raise InputError(f"The {holder} has tables in {noun}s {every}: choose one with --sheet.")
+    if choice is None or str(choice) in names:
+        return names[0] if choice is None else str(choice)
+    if str(choice) not in map(str, range(1, len(names) + 1)):
+        raise InputError(f"The {holder} has no {noun} {quoted(choice)}; it has {every}.")
+    return names[int(choice) - 1]
+
+
+def refuse_choice(choice: str | int | None) -> None:
+    if choice is not None:
+        raise InputError("A sheet was chosen, but the file is not a workbook, an R file or a SAS transport file.")
 
 
 def is_blank(cell: object) -> bool:

@@ -11,9 +11,8 @@ from typing import Any
 import pandas as pd
 
 from ixtrial import limits
-from ixtrial.data.reading.choice import chosen_table, refuse_choice
 from ixtrial.data.reading.encodings import Decoder
-from ixtrial.data.reading.sheet import Sheet
+from ixtrial.data.reading.sheet import Sheet, chosen_table, refuse_choice
 from ixtrial.data.reading.typed import column_by_column, columns_sheet, frame_sheet
 from ixtrial.errors import quoted
 from ixtrial.findings import Finding, note

@@ -8,8 +8,7 @@ import zipfile
 from typing import Any
 
 from ixtrial import limits
-from ixtrial.data.reading.choice import chosen_table
-from ixtrial.data.reading.sheet import Sheet, find_table, is_blank
+from ixtrial.data.reading.sheet import Sheet, chosen_table, find_table, is_blank
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.findings import Finding, note
 

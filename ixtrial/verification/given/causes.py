@@ -18,8 +18,7 @@ from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner
 from ixtrial.errors import listed
 from ixtrial.verification.given.default_df import Counts, default_df, with_df
-from ixtrial.verification.given.judging import judged
-from ixtrial.verification.given.matched import Matched
+from ixtrial.verification.given.matched import Matched, judged
 from ixtrial.verification.given.names import Names
 from ixtrial.verification.given.recomputing import Method, NoSuchVariances, Recomputation, outline_of
 from ixtrial.verification.job import Job
