@@ -32,6 +32,7 @@ READSTAT = {
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": ("a Stata file", "read_dta"),
     rb"\$FL[23]": ("an SPSS file", "read_sav"),
 }
+SAS_READERS = ("read_sas7bdat", "read_xport")
 
 
 def parse(content: bytes, sheet: str | int | None, encoding: str | None, path: Path | None) -> Sheet:
@@ -42,7 +43,7 @@ def parse(content: bytes, sheet: str | int | None, encoding: str | None, path: P
         return in_isolation("an R file", read_r, content, sheet, encoding)
     for signature, (kind, reader) in READSTAT.items():
         if re.match(signature, content):
-            catalogue = _catalogue_beside(path) if path and "SAS" in kind else None
+            catalogue = _catalogue_beside(path) if path and reader in SAS_READERS else None
             return in_isolation(kind, read_with_readstat, content, reader, sheet, encoding, catalogue)
     refuse_choice(sheet)
     if re.match(PARQUET, content):

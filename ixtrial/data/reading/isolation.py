@@ -28,7 +28,7 @@ def in_isolation(kind: str, reader: Callable[..., Read], *arguments: Any) -> Rea
     try:
         child = subprocess.run(
             [sys.executable, "-P", "-m", __name__],
-            input=pickle.dumps((reader, arguments)),
+            input=pickle.dumps((kind, reader, arguments)),
             capture_output=True,
             env=environment,
             timeout=limits.READING_SECONDS,
@@ -36,24 +36,19 @@ def in_isolation(kind: str, reader: Callable[..., Read], *arguments: Any) -> Rea
         )
     except subprocess.TimeoutExpired:
         raise InputError(f"Reading the file as {kind} took over the limit of {limits.READING_SECONDS} s.") from None
-    answer = None if child.returncode else pickle.loads(child.stdout)
-    if answer is None:
+    if child.returncode:
         raise InputError(
             f"The file cannot be read as {kind}: it is damaged, or it expands past the limit of "
             f"{limits.READING_BYTES // 10**6:,} MB of memory. In a workbook, a stray cell far from the table does that."
         )
+    answer = pickle.loads(child.stdout)
     if isinstance(answer, InputError):
         raise answer
-    if answer is False:
-        raise InputError(
-            f"The file looks like {kind}, but cannot be read: it is damaged, cut short, protected by a password or of "
-            "a version that is not known. Save it again, or export it as CSV."
-        )
     return answer
 
 
 def _serve() -> None:
-    reader, arguments = pickle.load(sys.stdin.buffer)
+    kind, reader, arguments = pickle.load(sys.stdin.buffer)
     output, sys.stdout = sys.stdout.buffer, sys.stderr
     if sys.platform == "linux":
         import resource
@@ -64,16 +59,18 @@ def _serve() -> None:
             resource.setrlimit(resource.RLIMIT_DATA, (limits.READING_BYTES, hard))
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     warnings.simplefilter("ignore")
-    answer: Sheet | InputError | bool | None
     try:
         answer = reader(*arguments)
     except InputError as error:
         answer = error
     except MemoryError:
-        answer = None
+        sys.exit(1)
     except Exception:
         # What a library says of its own insides is no help to somebody who has only the file.
-        answer = False
+        answer = InputError(
+            f"The file looks like {kind}, but cannot be read: it is damaged, cut short, protected by a password or of "
+            "a version that is not known. Save it again, or export it as CSV."
+        )
     pickle.dump(answer, output)
     output.flush()
 

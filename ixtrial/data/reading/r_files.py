@@ -48,7 +48,7 @@ def _sheet(frame: RObject) -> Sheet:
             labels[name] = _value_labels(column)
         except (ValueError, TypeError, LookupError, OverflowError):
             columns.append((name, "holds something other than one number, label or date for each row"))
-    return columns_sheet(columns, rows, {name: named for name, named in labels.items() if named})
+    return columns_sheet(columns, rows, labels)
 
 
 def _row_count(names: RObject) -> int:

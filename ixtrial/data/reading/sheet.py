@@ -94,12 +94,9 @@ def find_table(grid: Iterable[Row], delimiter: str = "") -> Sheet:
             note("title-rows", f"The header is row {header_number}; {counted(start, 'row')} above it read as a title.")
         )
     footnotes = []
-    while len(body) > 1 and _filled(header) > 2:
-        number, cells = body[-1]
-        if not _is_prose(cells):
-            break
+    while len(body) > 1 and _filled(header) > 2 and _is_prose(body[-1][1]):
+        number, _ = body.pop()
         footnotes.append(number)
-        body.pop()
     if footnotes:
         notes.append(note("footnote", f"Skipped as a footnote: row {listed(reversed(footnotes))}."))
 
@@ -112,11 +109,8 @@ def find_table(grid: Iterable[Row], delimiter: str = "") -> Sheet:
                 f"Is there a {delimiter!r} in a value without quotes?"
             )
     if short := [number for number, cells in body if len(cells) < width]:
-        notes.append(
-            note(
-                "short-rows", f"Row {listed(short)} has fewer fields than the header; the last ones are taken as empty."
-            )
-        )
+        text = f"Row {listed(short)} has fewer fields than the header; the last ones are taken as empty."
+        notes.append(note("short-rows", text))
     padded = [cells[:width] if len(cells) >= width else [*cells, *[""] * (width - len(cells))] for _, cells in body]
     names = [" ".join(str(cell).split()) for cell in header[:width]]
     frame = pd.DataFrame(padded, index=[number for number, _ in body], columns=names, dtype=object)

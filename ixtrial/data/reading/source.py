@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import sys
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from ixtrial.data.reading.formats import parse, parse_every
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.data.reading.typed import frame_sheet
 from ixtrial.errors import InputError
+from ixtrial.output.checksums import sha256
 from pure.entrances.columns import is_table
 
 
@@ -43,7 +43,7 @@ def read(data: Any, sheet: str | int | None = None, encoding: str | None = None)
         return Source("data frame", frame_sheet(data))
     name, content = _content(data)
     path = Path(data) if isinstance(data, str | os.PathLike) else None
-    return Source(name, parse(content, sheet, encoding, path), hashlib.sha256(content).hexdigest())
+    return Source(name, parse(content, sheet, encoding, path), sha256(content))
 
 
 def read_every(data: Any) -> list[Source]:
@@ -52,7 +52,7 @@ def read_every(data: Any) -> list[Source]:
         return [read(data)]
     name, content = _content(data)
     sheets = parse_every(content, Path(data) if isinstance(data, str | os.PathLike) else None)
-    checksum = hashlib.sha256(content).hexdigest()
+    checksum = sha256(content)
     return [
         Source(f"{name} ({member})" if len(sheets) > 1 else name, sheet, checksum) for member, sheet in sheets.items()
     ]
@@ -61,7 +61,7 @@ def read_every(data: Any) -> list[Source]:
 def checksums_of(data: Any) -> set[str]:
     """`Source.sha256`, for which a file need not be understood; and what a folder of format 1 or 2 had for a frame."""
     if not is_table(data):
-        return {hashlib.sha256(_content(data)[1]).hexdigest()}
+        return {sha256(_content(data)[1])}
     checksums = {read(data).sha256}
     if type(data).__module__.startswith("polars"):
         data = pd.DataFrame(data.lazy().collect().to_dict(as_series=False))
@@ -69,7 +69,7 @@ def checksums_of(data: Any) -> set[str]:
 
 
 def _frame_checksum(frame: pd.DataFrame) -> str:
-    return hashlib.sha256(frame.to_csv(index=False, lineterminator="\n").encode(errors="backslashreplace")).hexdigest()
+    return sha256(frame.to_csv(index=False, lineterminator="\n").encode(errors="backslashreplace"))
 
 
 def _content(data: Any) -> tuple[str, bytes]:

@@ -32,10 +32,13 @@ def read_with_readstat(
     import pyreadstat
 
     notes: list[Finding] = []
-    if reader == "read_xport":
-        content = _member(content, choice, notes)
-    else:
+    if reader != "read_xport":
         refuse_choice(choice)
+    elif members := _members(content):
+        chosen = chosen_table(list(members), choice, "transport file", "member")
+        content = members[chosen]
+        if len(members) > 1:
+            notes.append(note("table-chosen", f"The data are from member {quoted(chosen)}."))
 
     def read(**options: Any) -> tuple[pd.DataFrame, Any]:
         # A transport file does not say how many rows it has.
@@ -99,15 +102,6 @@ def read_members(content: bytes) -> dict[str, Sheet]:
     """Every data set in a transport file, by name."""
     members = _members(content) or {"": content}
     return {name: read_with_readstat(alone, "read_xport", None, None, None) for name, alone in members.items()}
-
-
-def _member(content: bytes, choice: str | int | None, notes: list[Finding]) -> bytes:
-    if not (members := _members(content)):
-        return content
-    chosen = chosen_table(list(members), choice, "transport file", "member")
-    if len(members) > 1:
-        notes.append(note("table-chosen", f"The data are from member {quoted(chosen)}."))
-    return members[chosen]
 
 
 def _members(content: bytes) -> dict[str, bytes]:

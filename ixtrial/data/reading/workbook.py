@@ -18,14 +18,15 @@ UNUSABLE = re.compile(
 
 
 def read_workbook(content: bytes, choice: str | int | None) -> Sheet:
-    from python_calamine import CalamineWorkbook
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     notes = _unusable_cells(content) if content.startswith(b"PK") else []
     workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
     names = workbook.sheet_names
     candidates = names
     if choice is None:
-        visible = [sheet.name for sheet in workbook.sheets_metadata if _is_a_visible_worksheet(sheet)]
+        worksheets = [sheet for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+        visible = [sheet.name for sheet in worksheets if sheet.visible == SheetVisibleEnum.Visible]
         candidates = [name for name in visible if _has_rows(workbook, name)]
         if not candidates:
             raise InputError("The workbook has no sheet with rows of data.")
@@ -66,12 +67,6 @@ def _has_rows(workbook: Any, name: str) -> bool:
         # It is refused only if it is the one to be read.
         return True
     return bool(sheet.height > 1 and sheet.width > 1)
-
-
-def _is_a_visible_worksheet(sheet: Any) -> bool:
-    from python_calamine import SheetTypeEnum, SheetVisibleEnum
-
-    return bool(sheet.visible == SheetVisibleEnum.Visible and sheet.typ == SheetTypeEnum.WorkSheet)
 
 
 def _unusable_cells(content: bytes) -> list[Finding]:
