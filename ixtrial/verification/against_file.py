@@ -46,10 +46,7 @@ def against_file(job: Job, pure: Runner, against: Any, alpha: float) -> Opinion:
     opinion.matches, opinion.requests = list(matched.matches), matched.requests
     opinion.reference_levels, opinion.sas_hypotheses = dict(method.references), method.sas_hypotheses
     if len(failed := failures(table)) and main and main.function in LINEAR and pure.fit(main).converged:
-        # The variances set the scale of the tolerances, whether or not they are given.
-        tables = {"variance_components", *(key[0] for key in matched.figures)}
-        needed = [request for request in requests if request.table in tables]
-        explanation = Search(job, pure, main, needed, matched, method).explanation(alpha)
+        explanation = Search(job, pure, main, matched, method).explanation(alpha)
         opinion.causes, opinion.criteria = explanation.causes, explanation.criteria
         opinion.findings.extend(explanation.findings)
         if explanation.causes == [STOPPED_EARLY]:
@@ -99,8 +96,7 @@ def _stated_coding(job: Job, pure: Runner, main: Request | None, matched: Matche
     """
     if not (job.prepared and main and (matched.has_ods or matched.coefficients)):
         return Method()
-    factors, stated = Names(outline_of(pure, main).fixed).factors, matched.references()
-    references = {variable.label: matched.sas_order(variable)[-1] for variable in factors} | stated
+    references = matched.sas_references(Names(outline_of(pure, main).fixed).factors)
     levels = listed((f"{name} = {level}" for name, level in references.items()), most=30)
     matched.matches[f"Reference levels: {levels}", "coefficients, F tests and the criterion under that coding"] = None
     return Method(references, sas_hypotheses=matched.has_ods)

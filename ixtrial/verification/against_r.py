@@ -16,15 +16,13 @@ from ixtrial.verification.opinion import Opinion, undefined_correlations
 from ixtrial.verification.optima import Optima
 
 
-def require_r() -> None:
+def against_r(job: Job, pure: Runner, alpha: float) -> Opinion:
+    ours = quantities(pure, job.requests)
     if problem := r_problem():
         raise CannotCheck(
             "Nothing was verified, because R cannot be used (without it, --against statsmodels gives a partial second "
             f"opinion): {problem}"
         )
-
-
-def against_r(job: Job, pure: Runner, ours: pd.DataFrame, alpha: float) -> Opinion:
     tight, default = r_runner(job.data, "tight"), r_runner(job.data, "default")
     theirs = quantities(tight, job.requests)
     table = compare(ours, theirs, job.units, alpha)

@@ -13,7 +13,7 @@ from scipy import optimize
 
 from ixtrial import limits
 from ixtrial.engines.comparison.compare import compare, failures, keys_of
-from ixtrial.engines.comparison.quantities import KEYS
+from ixtrial.engines.comparison.quantities import KEYS, quantities
 from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE
 from ixtrial.engines.runner import Runner, is_linear
 from ixtrial.errors import CannotCheck
@@ -29,7 +29,8 @@ NEGLIGIBLE = 1e-5
 Row = tuple[str, str, str, float]
 
 
-def against_statsmodels(job: Job, pure: Runner, ours: pd.DataFrame, alpha: float) -> Opinion:
+def against_statsmodels(job: Job, pure: Runner, alpha: float) -> Opinion:
+    ours = quantities(pure, job.requests)
     try:
         import statsmodels
     except ImportError:

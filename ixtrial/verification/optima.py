@@ -132,7 +132,7 @@ class Optima:
                 if self.gap >= -ROUNDING
                 else f"R's answer is slightly the better one: its criterion is {-self.gap:.2g} higher at pure's answer."
             )
-            return findings + self._units(failed)
+            return findings + self._on_units(failed)
         return [*findings, "At pure's variances, R's own arithmetic gives pure's values."]
 
     def _boundaries(self) -> list[str]:
@@ -148,12 +148,10 @@ class Optima:
             f"{listed(theirs) or 'none'}. A variance at zero is held fixed in the df, which can change them sharply."
         ]
 
-    def _units(self, failed: pd.DataFrame) -> list[str]:
+    def _on_units(self, failed: pd.DataFrame) -> list[str]:
         """lmerTest differentiates numerically, so its df depend on the outcome's units; try it without them."""
-        failed, request = (
-            failed.query("table == 'coefficients' and quantity == 'df'").dropna(),
-            self._job.request("coefficients"),
-        )
+        failed = failed.query("table == 'coefficients' and quantity == 'df'").dropna()
+        request = self._job.request("coefficients")
         if failed.empty or request is None or request.options.get("offset") or not is_linear(request):
             return []
         parts = formula_parts(request.formula)
@@ -163,16 +161,8 @@ class Optima:
         centre = outcome.mean() if parts.has_intercept else 0
         rescaled = self._job.data.assign(**{parts.plain_response: (outcome - centre) / outcome.std()})
         ours = failed.set_index("term")["pure"]
-        ratios = (
-            r_runner(rescaled, "tight")
-            .table(request)
-            .set_index("term")["df"]
-            .groupby(level=0)
-            .first()
-            .reindex(ours.index)
-            / ours
-        )
-        gap = (ratios - 1).abs().max(skipna=False)
+        theirs = r_runner(rescaled, "tight").table(request).groupby("term")["df"].first()
+        gap = (theirs.reindex(ours.index) / ours - 1).abs().max(skipna=False)
         if not gap < (failed["tolerance"] / failed["reference"]).min():
             return []
         return [

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ixtrial.engines.comparison.compare import AGREE
+from ixtrial.engines.comparison.compare import AGREE, failures
 from ixtrial.engines.comparison.paper_call import default_call
 from ixtrial.errors import counted, listed
 from ixtrial.output import numbers
@@ -128,7 +128,7 @@ def full_report(record: Record) -> Document:
 
 def _opening(record: Record) -> list[Section]:
     rows: pd.DataFrame = record["comparison"]
-    failed = rows[rows["status"] != AGREE]
+    failed = failures(rows)
     facts = [
         ("Data", record["input"]["name"]),
         ("SHA-256", record["input"]["sha256"]),
@@ -152,16 +152,20 @@ def _opening(record: Record) -> list[Section]:
 
 
 def _matches(record: Record, most: int) -> list[Block]:
-    shown, rest = record["matches"][:most], len(record["matches"]) - most
+    shown = record["matches"][:most]
     columns = {"Given": [match["given"] for match in shown], "Taken as": [match["taken_as"] for match in shown]}
-    return [table(columns, f"And {rest:,} more; --out writes them all." if rest > 0 else "")] if shown else []
+    return [table(columns, _more(len(record["matches"]) - len(shown)))] if shown else []
+
+
+def _more(count: int) -> str:
+    return f"And {count:,} more; --out writes them all." if count else ""
 
 
 def _rows(record: Record) -> str:
     counts = f"{record['rows_used']:,} used, {len(record['left_out']):,} left out"
-    return (
-        f"{counts} for missing values, {record['rows_set_aside']:,} set aside by --where" if record["where"] else counts
-    )
+    if record["where"]:
+        counts += f" for missing values, {record['rows_set_aside']:,} set aside by --where"
+    return counts
 
 
 def _verdict(record: Record, compared: int, failed: int) -> Lead:
@@ -206,8 +210,7 @@ def _failures(record: Record, failed: pd.DataFrame) -> list[Block]:
         "Tolerance": _digits(shown["tolerance"], 2),
         "Status": list(shown["status"]),
     }
-    more = f"And {len(failed) - len(shown):,} more; --out writes them all." if len(failed) > len(shown) else ""
-    return [table(columns, more)] if len(failed) else []
+    return [table(columns, _more(len(failed) - len(shown)))] if len(failed) else []
 
 
 def _side_by_side(record: Record) -> list[Block]:

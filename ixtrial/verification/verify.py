@@ -28,7 +28,7 @@ from ixtrial.report.leads import partial_nesting
 from ixtrial.settings import Labels, Settings
 from ixtrial.verification import report
 from ixtrial.verification.against_file import against_file
-from ixtrial.verification.against_r import against_r, require_r
+from ixtrial.verification.against_r import against_r
 from ixtrial.verification.against_statsmodels import against_statsmodels
 from ixtrial.verification.evidence import FORMAT, FORMAT_VERSION, NAMES, Evidence, column_types, folder_files
 from ixtrial.verification.formula_job import formula_job
@@ -164,11 +164,9 @@ def _second_opinion(job: Job, pure: Runner, against: Any, alpha: float) -> Opini
         (against,) = against
     source = against.lower() if isinstance(against, str) else None
     if source == "r":
-        ours = quantities(pure, job.requests)
-        require_r()
-        opinion = against_r(job, pure, ours, alpha)
+        opinion = against_r(job, pure, alpha)
     elif source == "statsmodels":
-        opinion = against_statsmodels(job, pure, quantities(pure, job.requests), alpha)
+        opinion = against_statsmodels(job, pure, alpha)
     else:
         opinion = against_file(job, pure, against, alpha)
     if unconverged := [r for r in job.requests if is_iterative(r) and not pure.fit(r).converged]:

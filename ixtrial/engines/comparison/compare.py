@@ -37,7 +37,8 @@ def compare(
     rows: list[Row] = []
     for key in theirs if in_part else ours | theirs:
         first, second = ours.get(key, math.nan), theirs.get(key, math.nan)
-        if key in ours and key in theirs and (_are_both_undefined(first, second) or _is_excused(key, first, allowed)):
+        is_undefined = math.isnan(first) and math.isnan(second)
+        if key in ours and key in theirs and (is_undefined or _is_excused(key, first, allowed)):
             continue
         tolerance = 0.0 if _is_a_plain_flag(key, ours, theirs) else allowed.get(key, 0.0)
         difference = 0 if first == second else first - second
@@ -69,10 +70,6 @@ def by_key(long: pd.DataFrame) -> dict[Key, float]:
         count = seen[table, term, quantity]
         values[table, f"{term} #{count}" if count > 1 else term, quantity] = value
     return values
-
-
-def _are_both_undefined(first: float, second: float) -> bool:
-    return math.isnan(first) and math.isnan(second)
 
 
 def _is_excused(key: Key, ours: float, allowed: dict[Key, float]) -> bool:

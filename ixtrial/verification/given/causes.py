@@ -24,7 +24,7 @@ from ixtrial.verification.given.recomputing import Method, NoSuchVariances, Reco
 from ixtrial.verification.job import Job
 from pure import ModelError
 from pure.entrances.columns import level_order
-from pure.entrances.fitted import Elements, Variable
+from pure.entrances.fitted import Variable
 
 # A criterion that is g above the optimum leaves each variance within the root of g of its standard errors: here, 3%.
 MOST_SHORTFALL = 1e-3
@@ -54,12 +54,13 @@ class Explanation:
 
 
 class Search:
-    """`base` is the method by which the figures were compared, and `requests` are those that they need."""
+    """`base` is the method by which the figures were compared."""
 
-    def __init__(
-        self, job: Job, pure: Runner, main: Request, requests: list[Request], matched: Matched, base: Method
-    ) -> None:
-        self._job, self._main, self._requests, self._matched, self._base = job, main, requests, matched, base
+    def __init__(self, job: Job, pure: Runner, main: Request, matched: Matched, base: Method) -> None:
+        self._job, self._main, self._matched, self._base = job, main, matched, base
+        # The variances set the scale of the tolerances, whether or not they are given.
+        tables = {"variance_components", *(key[0] for key in matched.figures)}
+        self._requests = [request for request in (*job.requests, *matched.requests) if request.table in tables]
         # Fits that are only tried must leave no notes in the record.
         self._runner = Runner(pure.engine, pure.data)
         self._model = outline_of(pure, main)
@@ -78,14 +79,14 @@ class Search:
                 criteria = self._criteria(method) if is_held else {}
                 if is_held and not 0 < _gap(criteria) <= MOST_SHORTFALL:
                     continue
-                if self._fits(self._held(method) if is_held else method, causes, alpha):
+                if self._agrees(self._held(method) if is_held else method, causes, alpha):
                     return _named(causes, criteria)
             except (ModelError, NoSuchVariances, np.linalg.LinAlgError):
                 # Such as Kenward-Roger by ML, which no program gives.
                 continue
         return self._unexplained()
 
-    def _fits(self, method: Method, causes: list[Cause], alpha: float) -> bool:
+    def _agrees(self, method: Method, causes: list[Cause], alpha: float) -> bool:
         again = Recomputation(self._runner, self._main, method)
         if not again.fit(self._main).converged:
             return False
@@ -111,15 +112,14 @@ class Search:
         return Explanation([], [finding], criteria)
 
     def _criteria(self, method: Method) -> dict[str, float]:
-        methods = {"the given figures": self._held(method), "pure": method}
-        return {
-            name: Recomputation(self._runner, self._main, each).fit(self._main).criterion
-            for name, each in methods.items()
-        }
+        return {"the given figures": self._fit(self._held(method)).criterion, "pure": self._fit(method).criterion}
+
+    def _fit(self, method: Method) -> Any:
+        return Recomputation(self._runner, self._main, method).fit(self._main)
 
     def _held(self, method: Method) -> Method:
         """At their variances. One that pure's own rounds to is taken as pure's, so that rounding is no shortfall."""
-        fit = Recomputation(self._runner, self._main, method).fit(self._main)
+        fit = self._fit(method)
         covariances: dict[tuple[str, str, str], float] = {}
         correlations: dict[tuple[str, str, str], float] = {}
         for group, term, variance in fit.variance_components()[["group", "term", "variance"]].to_numpy():
@@ -133,8 +133,7 @@ class Search:
             for quantity, found in ("covariance", covariances), ("correlation", correlations):
                 if (given := self._given(("covariances", " / ".join(element), quantity), row[quantity])) is not None:
                     found[element] = given
-        variances: tuple[Elements, Elements] = covariances, correlations
-        return replace(method, variances=variances)
+        return replace(method, variances=(covariances, correlations))
 
     def _given(self, key: Key, ours: float) -> float | None:
         figure = self._matched.figures.get(key)
@@ -143,16 +142,16 @@ class Search:
         return ours if figure.low <= ours <= figure.high else figure.value
 
     def _codings(self) -> Iterator[Cause]:
-        factors, stated = self._names.factors, self._matched.references()
-        first = {variable.label: variable.levels[0] for variable in factors}
-        last = {variable.label: self._matched.sas_order(variable)[-1] for variable in factors}
+        factors = self._names.factors
+        first = {variable.label: variable.levels[0] for variable in factors} | self._matched.references()
+        last = self._matched.sas_references(factors)
         tried = [dict(self._base.references)]
-        for references in first | stated, last | stated:
+        for references in first, last:
             if references not in tried:
                 tried.append(references)
                 yield self._coding(references)
         if len(self._model.fixed) == 1 and factors and not self._base.sas_hypotheses:
-            cause = self._coding(last | stated)
+            cause = self._coding(last)
             advice = (
                 f"{cause.advice} Satterthwaite's df for the F test will still differ, since lmerTest states the "
                 "hypothesis of a lone term in other rows than SAS does. Kenward-Roger's do not depend on that."

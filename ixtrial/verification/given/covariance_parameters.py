@@ -51,11 +51,11 @@ class Parameter:
         return ", ".join(filter(None, (self.name, subject, f"group {self.group}" if self.group else "")))
 
 
-def variance_key(group: str, effect: str) -> Key:
+def _variance_key(group: str, effect: str) -> Key:
     return "variance_components", " / ".join(filter(None, (group, effect))), "variance"
 
 
-def pair_key(group: str, first: str, second: str, quantity: str) -> Key:
+def _pair_key(group: str, first: str, second: str, quantity: str) -> Key:
     return "covariances", f"{group} / {first} / {second}", quantity
 
 
@@ -63,10 +63,9 @@ class Parameters:
     """`matched` has the other tables, which show in what order SAS had the visits."""
 
     def __init__(self, model: Outline, data: pd.DataFrame, matched: Matched) -> None:
-        self._model, self._data = model, data
+        self._model, self._data, self._matched = model, data, matched
         self.has_compound_symmetry = model.structure == "cs"
         self.has_residual_row = model.structure not in HETEROGENEOUS
-        self._matched = matched
 
     def key(self, parameter: Parameter, place: str) -> Key:
         if key := self.find(parameter, place):
@@ -105,7 +104,7 @@ class Parameters:
                 rest = [name for name in own if name not in slope] + subject
                 is_whole = set(slope) <= set(own) and self._is_group(rest, block.group)
                 if is_whole or (effect == INTERCEPT and not subject and _is_cut(parameter.name, block.group)):
-                    yield variance_key(block.name, effect)
+                    yield _variance_key(block.name, effect)
 
     def _of_residual(self, parameter: Parameter) -> Iterator[Key]:
         model = self._model
@@ -115,16 +114,16 @@ class Parameters:
             if model.structure:
                 yield from self._of_visits(parameter, model.structure, f"{level}:" if level else "")
             elif parameter.is_residual:
-                yield variance_key("Residual", level)
+                yield _variance_key("Residual", level)
 
     def _of_visits(self, parameter: Parameter, structure: str, prefix: str) -> Iterator[Key]:
         ours = [prefix + visit for visit in self._model.visits]
         # SAS numbers the visits in its own order, and lags go by the model's.
         theirs = [prefix + visit for visit in self._visits_as_numbered()]
         if parameter.is_residual and structure not in HETEROGENEOUS:
-            yield variance_key("Residual", ours[0])
+            yield _variance_key("Residual", ours[0])
         elif structure in ONE_FOR_ALL_PAIRS and parameter.word == TYPES[structure][0].casefold():
-            yield pair_key("Residual", ours[0], ours[1], ONE_FOR_ALL_PAIRS[structure])
+            yield _pair_key("Residual", ours[0], ours[1], ONE_FOR_ALL_PAIRS[structure])
         elif indexed := INDEXED.fullmatch(parameter.word):
             kind, numbers = indexed[1], [int(number) - 1 for number in indexed.groups()[1:] if number]
             if not all(0 <= number < len(ours) for number in numbers) or len(numbers) != 1 + (kind == "un"):
@@ -133,11 +132,11 @@ class Parameters:
                 first, second = sorted((theirs[number] for number in numbers), key=ours.index)
                 yield _element("Residual", first, second, "covariance")
             elif kind == "var" and structure in HETEROGENEOUS:
-                yield variance_key("Residual", theirs[numbers[0]])
+                yield _variance_key("Residual", theirs[numbers[0]])
             elif kind == structure == "toep":
                 yield _element("Residual", ours[0], ours[numbers[0]], "covariance")
             elif kind == structure == "toeph" and numbers[0] + 1 < len(ours):
-                yield pair_key("Residual", ours[0], ours[numbers[0] + 1], "correlation")
+                yield _pair_key("Residual", ours[0], ours[numbers[0] + 1], "correlation")
 
     def _visits_as_numbered(self) -> list[str]:
         (visit,) = self._model.visit
@@ -178,7 +177,7 @@ class Parameters:
 
 
 def _element(group: str, first: str, second: str, quantity: str) -> Key:
-    return variance_key(group, first) if first == second else pair_key(group, first, second, quantity)
+    return _variance_key(group, first) if first == second else _pair_key(group, first, second, quantity)
 
 
 def _is_cut(name: str, group: Effect) -> bool:

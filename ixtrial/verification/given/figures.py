@@ -10,7 +10,6 @@ from decimal import Decimal
 import pandas as pd
 
 from ixtrial.data.columns.numbers import tidy
-from ixtrial.engines.comparison.tolerances import P_TOLERANCE
 from ixtrial.errors import InputError, quoted
 
 FIGURE = re.compile(r"(<?)\s*([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?)")
@@ -86,11 +85,6 @@ def read_figure(text: str, place: str) -> Figure:
     last_place = int(Decimal(digits).as_tuple().exponent)
     half = float(Decimal("0.5").scaleb(last_place))
     return Figure(value, value - half, value + half)
-
-
-def as_quantity(figure: Figure, quantity: str) -> Figure:
-    """No p-value is zero, so one that is given so was too small for the digits that were kept."""
-    return Figure(0, 0, P_TOLERANCE) if quantity.startswith("p_") and figure.high == 0 else figure
 
 
 def turned_round(quantity: str, figure: Figure, place: str) -> tuple[str, Figure]:

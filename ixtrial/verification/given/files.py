@@ -29,11 +29,10 @@ class Files:
 def read_files(against: Any) -> Files:
     files = Files()
     for given in against if isinstance(against, list | tuple) else [against]:
-        if not isinstance(given, str | os.PathLike):
-            files.tables.extend(_tables(given, is_named=True))
-        elif not str(given) or not os.path.exists(given):  # noqa: PTH110 - pathlib raises on a name that is too long
+        is_path = isinstance(given, str | os.PathLike)
+        if is_path and not os.path.exists(given):  # noqa: PTH110 - pathlib raises on a name that is too long
             raise InputError(_no_such(str(given)))
-        elif Path(given).is_dir():
+        if is_path and Path(given).is_dir():
             _add_folder(files, Path(given))
         else:
             files.tables.extend(_tables(given, is_named=True))

@@ -60,8 +60,7 @@ class FourColumns:
             if any(cell.levels):
                 self._matched.coefficients.append(cell)
             if any(cell.levels) and figure == Figure(0, 0, 0) and quantity == "estimate":
-                self._matched.add_zero(cell, place)
-                self._matched.matches[f"{their_table}: {label}", "set to zero, as a reference level is"] = None
+                self._matched.add_zero(cell, place, f"{their_table}: {label}")
                 return
         else:
             term, is_reversed = self._term(table, terms, label, place)

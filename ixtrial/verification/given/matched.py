@@ -10,9 +10,10 @@ import pandas as pd
 
 from ixtrial.engines.comparison import compare
 from ixtrial.engines.comparison.allowances import Key, Units, allowances
+from ixtrial.engines.comparison.tolerances import P_TOLERANCE
 from ixtrial.engines.request import Request
 from ixtrial.errors import InputError
-from ixtrial.verification.given.figures import Figure, as_quantity, turned_round
+from ixtrial.verification.given.figures import Figure, turned_round
 from ixtrial.verification.given.names import Cell
 from pure.entrances.columns import level_order
 from pure.entrances.fitted import Variable
@@ -40,7 +41,10 @@ class Matched:
         table, term, quantity = key
         if is_reversed:
             quantity, figure = turned_round(quantity, figure, place)
-        key, figure = (table, term, quantity), as_quantity(figure, quantity)
+        if quantity.startswith("p_") and figure.high == 0:
+            # No p-value is zero, so one that is given so was too small for the digits that were kept.
+            figure = Figure(0, 0, P_TOLERANCE)
+        key = table, term, quantity
         if (earlier := self.figures.get(key)) is not None:
             is_same = earlier == figure or (earlier.is_undefined and figure.is_undefined)
             if not (may_repeat and is_same):
@@ -55,17 +59,22 @@ class Matched:
     def leave(self, reason: str) -> None:
         self.not_checked[reason] = None
 
-    def add_zero(self, cell: Cell, place: str) -> None:
+    def add_zero(self, cell: Cell, place: str, label: str) -> None:
         """SAS lists a coefficient for every level, and sets those that it does not estimate to zero."""
         key = "coefficients", cell.name, "estimate"
         self.add(key, Figure(0, 0, 0), place, may_repeat=True)
         self.zeros.add(key)
+        self.matches[label, "set to zero, as a reference level is"] = None
 
     def sas_order(self, variable: Variable) -> list[str]:
         """As their tables list its levels; or else sorted, with any stated reference last, where REF= puts it."""
         reference = self.references().get(variable.label)
         by_default = sorted(variable.levels, key=lambda level: (level == reference, level_order(level)))
         return self.orders.get(variable.column, by_default)
+
+    def sas_references(self, factors: list[Variable]) -> dict[str, str]:
+        """Those that are stated, and otherwise each factor's last level."""
+        return {variable.label: self.sas_order(variable)[-1] for variable in factors} | self.references()
 
     def references(self) -> dict[str, str]:
         """By a factor's label: its one level that has no coefficient in the lowest term that it is given in."""

@@ -162,8 +162,7 @@ class Estimates:
     def _coefficient(self, row: Row, cell: Cell, label: str) -> None:
         self._matched.coefficients.append(cell)
         if self._is_zero(row):
-            self._matched.add_zero(cell, row.place)
-            self._matched.matches[label, "set to zero, as a reference level is"] = None
+            self._matched.add_zero(cell, row.place, label)
         else:
             self._matched.note_match(label, "coefficients", cell.name)
             self._add(row, TESTS | LIMITS, "coefficients", cell.name)

@@ -131,23 +131,20 @@ class OdsTable:
         """Of stacked models, keeps the one for the rows that --where keeps. Gives each choice in words."""
         for column, values in conditions.items():
             for at in [at for at, header in self.others.items() if is_header_of(header, column)]:
-                if not all(self.text(row, at) for row in self.rows):
+                if len(values) != 1 or not all(self.text(row, at) for row in self.rows):
                     continue
-                wanted = [plain(str(value)) for value in values]
-                if len(wanted) != 1:
-                    continue
-                self.rows = [row for row in self.rows if plain(self.text(row, at)) in wanted]
+                self.rows = [row for row in self.rows if plain(self.text(row, at)) == plain(str(values[0]))]
                 if not self.rows:
                     raise InputError(f"{self.name} has no rows where {column} is {quoted(values[0])}, as --where has.")
                 yield f"the rows where {self.others.pop(at)} is {values[0]}"
 
-    def unread(self, read: Sequence[str], understood: Sequence[int] = ()) -> list[str]:
+    def unread(self, read: Sequence[str], understood: Sequence[int]) -> list[str]:
         """The headers of the columns that hold anything, but for those named."""
         done = {*(self.columns[name] for name in read if name in self.columns), *understood}
         rest = sorted({*self.columns.values(), *self.others} - done)
         return [self.headers[at] or "(unnamed)" for at in rest if any(self.text(row, at) for row in self.rows)]
 
-    def varying(self, understood: Sequence[int] = ()) -> str:
+    def varying(self, understood: Sequence[int]) -> str:
         """A sentence on the columns that could tell stacked models apart, if there are any."""
         counts = {at: len({self.text(row, at) for row in self.rows}) for at in self.others if at not in understood}
         names = [quoted(self.others[at]) for at, count in counts.items() if 1 < count < len(self.rows) or count == 2]
