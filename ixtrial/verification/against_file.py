@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -12,6 +13,7 @@ from ixtrial.engines.comparison.quantities import quantities
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner
 from ixtrial.errors import InputError, counted, listed, quoted
+from ixtrial.findings import Finding, caution, note
 from ixtrial.verification.given.causes import STOPPED_EARLY, Search
 from ixtrial.verification.given.covariance_parameters import Parameters
 from ixtrial.verification.given.files import Files, read_files
@@ -58,8 +60,8 @@ def against_file(job: Job, pure: Runner, against: Any, alpha: float) -> Opinion:
 def _matched(job: Job, pure: Runner, main: Request | None, files: Files) -> Matched:
     matched, tables, plain_files = Matched(), [], []
     for source, is_named in files.tables:
-        for note in source.sheet.notes:
-            matched.matches[source.name, note.text] = None
+        for finding in source.sheet.notes:
+            matched.matches[source.name, finding.text] = None
         if has_four_columns(source):
             plain_files.append(source)
         elif (table := OdsTable(source)).kind:
@@ -109,8 +111,8 @@ def _leave_undefined_correlations(matched: Matched, table: pd.DataFrame) -> None
             matched.leave(f"{key[0]}: the correlation of {key[1]}, which is not defined beside a variance near zero.")
 
 
-def _on_precision(matched: Matched, table: pd.DataFrame) -> list[str]:
-    coarse, bounds, findings = [], [], []
+def _on_precision(matched: Matched, table: pd.DataFrame) -> Iterator[Finding]:
+    coarse, bounds = [], []
     for key, ours in zip(keys_of(table), table["pure"], strict=True):
         figure = matched.figures[key]
         if math.isfinite(figure.value) and _is_too_coarse(figure.high - figure.value, ours):
@@ -118,12 +120,10 @@ def _on_precision(matched: Matched, table: pd.DataFrame) -> list[str]:
         if figure.is_bound:
             bounds.append(" / ".join(key))
     if coarse:
-        findings.append(
-            f"{counted(len(coarse), 'figure')} had too few digits to be checked within 5%: {listed(coarse, most=4)}."
-        )
+        text = f"{counted(len(coarse), 'figure')} had too few digits to be checked within 5%: {listed(coarse, most=4)}."
+        yield caution("too-few-digits", text)
     if bounds:
-        findings.append(f"Given only as an upper bound, and shown as that bound: {listed(bounds, most=4)}.")
-    return findings
+        yield note("upper-bound", f"Given only as an upper bound, and shown as that bound: {listed(bounds, most=4)}.")
 
 
 def _is_too_coarse(half: float, ours: float) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import pandas as pd
 
 import bridge
@@ -11,6 +13,7 @@ from ixtrial.engines.comparison.paper_call import default_call, default_criterio
 from ixtrial.engines.comparison.quantities import quantities
 from ixtrial.engines.runner import CONTEXTS, Runner, by_model, is_iterative, r_runner
 from ixtrial.errors import CannotCheck, counted
+from ixtrial.findings import alarm, note
 from ixtrial.verification.job import Job
 from ixtrial.verification.opinion import Opinion, undefined_correlations
 from ixtrial.verification.optima import Optima
@@ -40,24 +43,26 @@ def against_r(job: Job, pure: Runner, alpha: float) -> Opinion:
     versions, not_checked = dict(bridge.health().versions), undefined_correlations(ours, table)
     opinion = Opinion("r", "R", table, not_checked=not_checked, warnings=warnings, versions=versions)
     if failure:
-        opinion.findings.append(failure)
-    elif regression and (finding := stopped_short(default, tight, of_the_fit, job.units, alpha)):
+        opinion.findings.append(note("default-call-failed", failure))
+    elif regression and (shortfall := stopped_short(default, tight, of_the_fit, job.units, alpha)):
         if not default.fit(regression[0]).converged:
-            finding += " R warned that it had not converged."
-        opinion.findings.append(finding)
+            shortfall += " R warned that it had not converged."
+        opinion.findings.append(note("default-call-stopped-short", shortfall))
     for requests in by_model(regression):
         optima = Optima(job, requests, pure, tight, alpha)
         failed = failures(table[table["table"].isin([request.table for request in requests])])
         excused, findings = optima.account_for(failed)
         if excused and len(hidden := optima.hidden(failed)):
             _show_instead(table, hidden)
-            findings.append(
+            text = (
                 f"But R does not give {counted(len(hidden), 'other value')} there, which only its own answer is near. "
                 "R's value at pure's variances is the one shown."
             )
+            findings.append(alarm("hidden-differences", text))
         opinion.unsettled.extend(excused)
         opinion.converged &= optima.theirs.converged
-        opinion.findings.extend(CONTEXTS.get(requests[0].table, "") + finding for finding in findings)
+        context = CONTEXTS.get(requests[0].table, "")
+        opinion.findings.extend(replace(finding, text=context + finding.text) for finding in findings)
         if job.request("criterion") in requests:
             at_default = {} if failure else {call: default_criterion(default, tight, requests[0])}
             opinion.criteria = at_default | optima.criteria

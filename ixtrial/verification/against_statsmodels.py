@@ -17,6 +17,7 @@ from ixtrial.engines.comparison.quantities import KEYS, quantities
 from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE
 from ixtrial.engines.runner import Runner, is_linear
 from ixtrial.errors import CannotCheck
+from ixtrial.findings import caution
 from ixtrial.verification.job import Job
 from ixtrial.verification.opinion import Opinion, left_unchecked
 from pure.entrances.formulas import Matrices
@@ -82,9 +83,8 @@ def against_statsmodels(job: Job, pure: Runner, alpha: float) -> Opinion:
     if at_ours and len(failures(table)) and (gap > CRITERION_TOLERANCE or (gap > 0 and not fit.converged)):
         remaining = keys_of(failures(compared(at_ours)))
         opinion.unsettled.extend(key for key in keys_of(failures(table)) if key not in remaining)
-        opinion.findings.append(
-            f"statsmodels did not converge. Its criterion at its own answer, less that at pure's, is {gap:.2g}."
-        )
+        text = f"statsmodels did not converge. Its criterion at its own answer, less that at pure's, is {gap:.2g}."
+        opinion.findings.append(caution("statsmodels-stopped-short", text))
     return opinion
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ixtrial.engines.comparison.compare import failures, keys_of
 from ixtrial.engines.request import Request
+from ixtrial.findings import Finding
 
 
 @dataclass(eq=False)
@@ -16,7 +17,7 @@ class Opinion:
     against: str  # "r", "statsmodels" or "file"
     name: str  # as a column heading and in sentences
     table: pd.DataFrame
-    findings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
     # What a fit that stopped short accounts for: each is a (table, term, quantity), or the start of one.
     unsettled: list[tuple[str, ...]] = field(default_factory=list)
     converged: bool = True

@@ -7,6 +7,7 @@ optimiser. `pure`'s answer never feeds one of R's searches.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import pandas as pd
@@ -19,6 +20,7 @@ from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE, LIMITS
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner, is_linear, r_runner, table_of
 from ixtrial.errors import counted, listed
+from ixtrial.findings import Finding, alarm, caution, note
 from ixtrial.output.progress import working
 from ixtrial.verification.job import Job
 from pure.entrances.formulas import formula_parts
@@ -30,6 +32,10 @@ OF_AN_OPTIMUM = (
     *("criterion", "variance", "std_dev", "covariance", "std_error", "df", "den_df", "statistic"),
     *P_VALUES,
     *LIMITS,
+)
+R_NOT_CONVERGED = caution("r-not-converged", "R reports that its fit did not converge, even with the tight optimiser.")
+INVALID_VARIANCES = alarm(
+    "no-valid-set", "R cannot evaluate the model at pure's variances: they are no valid set for it."
 )
 
 
@@ -54,25 +60,24 @@ class Optima:
         at_ours = {} if math.isnan(self.gap) else {"pure": self.theirs.criterion - self.gap}
         return {"R, converged": self.theirs.criterion, **at_ours}
 
-    def account_for(self, failed: pd.DataFrame) -> tuple[list[Key], list[str]]:
+    def account_for(self, failed: pd.DataFrame) -> tuple[list[Key], list[Finding]]:
         """Those of the `failed` comparisons that a fit's stopping short explains, and the evidence in words."""
-        findings = (
-            [] if self.theirs.converged else ["R reports that its fit did not converge, even with the tight optimiser."]
-        )
+        findings = [] if self.theirs.converged else [R_NOT_CONVERGED]
         if failed.empty:
             return [], findings
         if math.isnan(self.gap):
-            return [], [*findings, "R cannot evaluate the model at pure's variances: they are no valid set for it."]
+            return [], [*findings, INVALID_VARIANCES]
         if self.ours.converged and self.gap < -CRITERION_TOLERANCE:
             better = f"R's answer is the better one: its criterion is {-self.gap:.2g} higher at pure's answer."
-            return [], [*findings, better, *self._boundaries()]
+            return [], [*findings, alarm("r-is-better", better), *self._boundaries()]
         remaining = set(keys_of(failed if self._differences_there is None else self._differences_there))
         excused = [key for key in keys_of(failed) if key not in remaining]
         if not self.ours.converged:
             return self._beside_no_optimum(failed, excused), findings
         if self.gap < -ROUNDING:
             excused = [key for key in excused if key[0] == "ranova"]
-        return excused, [*self._in_words(failed, excused), *findings, *self._boundaries()]
+        account = [*self._on_stopping_short(excused), *self._on_the_rest(failed, excused)]
+        return excused, [*account, *findings, *self._boundaries()]
 
     def hidden(self, failed: pd.DataFrame) -> pd.DataFrame:
         """Differences at `pure`'s variances that are not among `failed`: a fault may land just where R stopped."""
@@ -107,65 +112,74 @@ class Optima:
         are_numbers = failed[["pure", "reference"]].abs().lt(math.inf).all(axis=1)
         return list(dict.fromkeys([*excused, *keys_of(failed[are_numbers & failed["quantity"].isin(OF_AN_OPTIMUM)])]))
 
-    def _in_words(self, failed: pd.DataFrame, excused: list[Key]) -> list[str]:
-        findings, of_the_fit = [], [key for key in excused if key[0] != "ranova"]
-        is_short = self.gap > CRITERION_TOLERANCE
-        if is_short:
-            findings.append(
+    def _on_stopping_short(self, excused: list[Key]) -> Iterator[Finding]:
+        if self.gap > CRITERION_TOLERANCE:
+            yield caution(
+                "r-stopped-short",
                 f"R did not reach the optimum even with the tight optimiser: its own criterion is {self.gap:.2g} lower "
-                "at pure's answer than at its own."
+                "at pure's answer than at its own.",
             )
-        elif of_the_fit:
-            findings.append(
+        elif any(table != "ranova" for table, _, _ in excused):
+            yield caution(
+                "flat-likelihood",
                 "The likelihood is so flat that the two answers differ, although R's criterion is within "
-                f"{CRITERION_TOLERANCE:g} at both, and no higher at pure's."
+                f"{CRITERION_TOLERANCE:g} at both, and no higher at pure's.",
             )
         elif refits := list(dict.fromkeys(term for _, term, _ in excused)):
-            findings.append(
-                f"R's ranova refit without {listed(refits)} stopped short: R's own criterion is lower at pure's refit."
+            yield caution(
+                "refit-stopped-short",
+                f"R's ranova refit without {listed(refits)} stopped short: R's own criterion is lower at pure's refit.",
             )
-        if left := len(failed) - len(excused):
-            in_ranova = any(key[0] == "ranova" and key not in excused for key in keys_of(failed))
-            findings.append(
-                f"R's optimiser is not to blame for {counted(left, 'difference')}: R's own arithmetic does not give "
-                f"pure's values at pure's variances{', or one of its refits is the better' * in_ranova}."
-                if self.gap >= -ROUNDING
-                else f"R's answer is slightly the better one: its criterion is {-self.gap:.2g} higher at pure's answer."
-            )
-            return findings + self._on_units(failed)
-        return [*findings, "At pure's variances, R's own arithmetic gives pure's values."]
 
-    def _boundaries(self) -> list[str]:
+    def _on_the_rest(self, failed: pd.DataFrame, excused: list[Key]) -> Iterator[Finding]:
+        if not (left := len(failed) - len(excused)):
+            yield note("same-arithmetic", "At pure's variances, R's own arithmetic gives pure's values.")
+            return
+        if self.gap < -ROUNDING:
+            text = f"R's answer is slightly the better one: its criterion is {-self.gap:.2g} higher at pure's answer."
+            yield caution("r-is-slightly-better", text)
+        else:
+            cause = "R's own arithmetic does not give pure's values at pure's variances"
+            if any(key[0] == "ranova" and key not in excused for key in keys_of(failed)):
+                cause += ", or one of its refits is the better"
+            yield alarm(
+                "not-the-optimiser", f"R's optimiser is not to blame for {counted(left, 'difference')}: {cause}."
+            )
+        yield from self._on_units(failed)
+
+    def _boundaries(self) -> Iterator[Finding]:
         tables = self._variances[0], self.theirs.variance_components()
         ours, theirs = (
             dict.fromkeys(row["group"] for row in table.to_dict("records") if row.get("at_boundary") == 1)
             for table in tables
         )
-        if set(ours) == set(theirs):
-            return []
-        return [
-            f"The boundary estimates differ: pure has {listed(ours) or 'none'} at zero, and R has "
-            f"{listed(theirs) or 'none'}. A variance at zero is held fixed in the df, which can change them sharply."
-        ]
+        if set(ours) != set(theirs):
+            yield caution(
+                "boundaries-differ",
+                f"The boundary estimates differ: pure has {listed(ours) or 'none'} at zero, and R has "
+                f"{listed(theirs) or 'none'}. A variance at zero is held fixed in the df, which can change them "
+                "sharply.",
+            )
 
-    def _on_units(self, failed: pd.DataFrame) -> list[str]:
+    def _on_units(self, failed: pd.DataFrame) -> Iterator[Finding]:
         """lmerTest differentiates numerically, so its df depend on the outcome's units; try it without them."""
         failed = failed.query("table == 'coefficients' and quantity == 'df'").dropna()
         request = self._job.request("coefficients")
         if failed.empty or request is None or request.options.get("offset") or not is_linear(request):
-            return []
+            return
         parts = formula_parts(request.formula)
         if parts.plain_response is None:
-            return []
+            return
         outcome = self._job.data[parts.plain_response]
         centre = outcome.mean() if parts.has_intercept else 0
         rescaled = self._job.data.assign(**{parts.plain_response: (outcome - centre) / outcome.std()})
         ours = failed.set_index("term")["pure"]
         theirs = r_runner(rescaled, "tight").table(request).groupby("term")["df"].first()
         gap = (theirs.reindex(ours.index) / ours - 1).abs().max(skipna=False)
-        if not gap < (failed["tolerance"] / failed["reference"]).min():
-            return []
-        return [
-            "R's df depend on the outcome's units, because lmerTest differentiates numerically: with the outcome "
-            f"standardised, R's df are within {gap:.1g} (relative) of pure's. Rescale the outcome and verify again."
-        ]
+        if gap < (failed["tolerance"] / failed["reference"]).min():
+            yield note(
+                "df-depend-on-units",
+                "R's df depend on the outcome's units, because lmerTest differentiates numerically: with the outcome "
+                f"standardised, R's df are within {gap:.1g} (relative) of pure's. Rescale the outcome and verify "
+                "again.",
+            )

@@ -18,7 +18,7 @@ from ixtrial.engines.comparison.compare import CONCLUSION
 from ixtrial.engines.comparison.quantities import quantities
 from ixtrial.engines.comparison.tolerances import TOLERANCES
 from ixtrial.engines.runner import Runner, is_iterative, pure_runner
-from ixtrial.findings import doubts_in, notes_in
+from ixtrial.findings import alarm, doubts_in, notes_in
 from ixtrial.options import check_probability
 from ixtrial.output.document import Document
 from ixtrial.output.files import PathLike, write_folder
@@ -171,7 +171,7 @@ def _second_opinion(job: Job, pure: Runner, against: Any, alpha: float) -> Opini
         opinion = against_file(job, pure, against, alpha)
     if unconverged := [r for r in job.requests if is_iterative(r) and not pure.fit(r).converged]:
         opinion.converged = False
-        opinion.findings.insert(0, "pure's fit did not converge.")
+        opinion.findings.insert(0, alarm("not-converged", "pure's fit did not converge."))
         if source != "r":
             # Only R can say how much of a difference that accounts for.
             opinion.unsettled.extend(dict.fromkeys((request.table,) for request in unconverged))
@@ -192,7 +192,10 @@ def _record(job: Job, pure: Runner, opinion: Opinion, alpha: float) -> dict[str,
         "against": opinion.against,
         "reference": opinion.name,
         "alpha": alpha,
-        "findings": [*_changed_conclusions(opinion.table, opinion.name, alpha), *opinion.findings],
+        "findings": [
+            *_changed_conclusions(opinion.table, opinion.name, alpha),
+            *(each.text for each in opinion.findings),
+        ],
         "causes": opinion.causes,
         "matches": [{"given": given, "taken_as": ours} for given, ours in opinion.matches],
         "reference_levels": opinion.reference_levels,

@@ -17,6 +17,7 @@ from ixtrial.engines.formulas import backticked
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner
 from ixtrial.errors import listed
+from ixtrial.findings import Finding, alarm, caution
 from ixtrial.verification.given.default_df import Counts, default_df, with_df
 from ixtrial.verification.given.matched import Matched, judged
 from ixtrial.verification.given.names import Names
@@ -49,7 +50,7 @@ class Cause:
 @dataclass(eq=False)
 class Explanation:
     causes: list[str]
-    findings: list[str]
+    findings: list[Finding]
     criteria: dict[str, float]
 
 
@@ -97,19 +98,19 @@ class Search:
         return failures(judged(self._matched, values, self._job.units, alpha)).empty
 
     def _unexplained(self) -> Explanation:
-        finding = "No known cause accounts for all the differences."
+        text = "No known cause accounts for all the differences."
         try:
             criteria = self._criteria(self._base)
         except (NoSuchVariances, np.linalg.LinAlgError):
             lack = " The given variances are not a whole, valid set, so the criterion at them is not known."
-            return Explanation([], [finding + lack], {})
+            return Explanation([], [alarm("no-known-cause", text + lack)], {})
         if _gap(criteria) < -CRITERION_TOLERANCE:
-            finding += (
+            text += (
                 f" The criterion is {-_gap(criteria):.2g} lower at the given variances: they fit better than pure's."
             )
         elif _gap(criteria) > MOST_SHORTFALL:
-            finding += f" The criterion is {_gap(criteria):.2g} higher at the given variances than at pure's."
-        return Explanation([], [finding], criteria)
+            text += f" The criterion is {_gap(criteria):.2g} higher at the given variances than at pure's."
+        return Explanation([], [alarm("no-known-cause", text)], criteria)
 
     def _criteria(self, method: Method) -> dict[str, float]:
         return {"the given figures": self._fit(self._held(method)).criterion, "pure": self._fit(method).criterion}
@@ -218,14 +219,16 @@ def _named(causes: list[Cause], criteria: dict[str, float]) -> Explanation:
     if causes:
         advice = " ".join(cause.advice for cause in causes)
         where = ", at the given variances" if criteria else ""
-        findings.append(
+        text = (
             f"The differences come from {listed(cause.words for cause in causes)}: worked out that way{where}, "
             f"pure agrees with every figure. That is not yet a check of them. {advice}"
         )
+        findings.append(caution("another-method", text))
     if criteria:
-        findings.append(
+        text = (
             f"The other program's optimiser stopped early: the criterion is {_gap(criteria):.2g} higher at its "
             "variances than at pure's, and any other figures given are what its variances lead to. To check them "
             "properly, have it converge more tightly, as with PROC MIXED's CONVH=1E-14."
         )
+        findings.append(caution("stopped-early", text))
     return Explanation([*(cause.name for cause in causes), *([STOPPED_EARLY] if criteria else [])], findings, criteria)
