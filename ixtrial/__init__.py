@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from ixtrial.randomisation.allocation import Allocation
     from ixtrial.randomisation.export import allocations
     from ixtrial.randomisation.randomise import Randomisation, randomise
-    from ixtrial.rechecking.outcome import Recheck
     from ixtrial.rechecking.recheck import recheck
+    from ixtrial.rechecking.result import Recheck
     from ixtrial.report.analysis import Analysis
     from ixtrial.sample_size.power import power
     from ixtrial.sample_size.power_result import Power
@@ -62,7 +62,7 @@ __all__ = [
 _HOMES = {
     "pipeline": ("analyse",),
     "report.analysis": ("Analysis",),
-    "rechecking.outcome": ("Recheck",),
+    "rechecking.result": ("Recheck",),
     "designs.design": ("Design",),
     "sample_size.power": ("power",),
     "sample_size.power_result": ("Power",),

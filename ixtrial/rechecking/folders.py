@@ -10,7 +10,7 @@ from typing import Any
 from ixtrial.data.reading.source import checksums_of
 from ixtrial.errors import InputError
 from ixtrial.output.checksums import CHECKSUMS, is_as_recorded, recorded_checksums, sha256
-from ixtrial.rechecking.outcome import Recheck
+from ixtrial.rechecking.result import Recheck
 
 
 def recheck_files(folder: Path, names: Iterable[str], held: Collection[str]) -> Recheck:

@@ -11,7 +11,7 @@ from ixtrial.data.reading.source import read
 from ixtrial.errors import InputError, counted, listed
 from ixtrial.randomisation.randomise import Randomisation
 from ixtrial.randomisation.record import Record
-from ixtrial.rechecking.outcome import Recheck
+from ixtrial.rechecking.result import Recheck
 from pure.entrances.columns import level_label
 
 CHECKED = "The record's seed and design against its checksum."

@@ -9,11 +9,11 @@ from typing import Any
 from ixtrial.errors import InputError, quoted
 from ixtrial.output.files import RECORD_SUFFIX, PathLike, is_ledger
 from ixtrial.randomisation.record import beside, read_record, record_path
-from ixtrial.rechecking.ledger import record_for, with_ledger
-from ixtrial.rechecking.outcome import Recheck
+from ixtrial.rechecking.ledger_replay import record_for, with_ledger
 from ixtrial.rechecking.randomisation_list import recheck_list, recheck_record
+from ixtrial.rechecking.result import Recheck
 from ixtrial.rechecking.run_folder import is_run_folder, recheck_run
-from ixtrial.rechecking.verification_folder import recheck_folder
+from ixtrial.rechecking.verification_folder import recheck_verification
 
 
 def recheck(path: PathLike, data: Any = None, *, record: PathLike | None = None, digest: str | None = None) -> Recheck:
@@ -34,7 +34,7 @@ def recheck(path: PathLike, data: Any = None, *, record: PathLike | None = None,
     if path.is_dir():
         if digest is not None:
             raise InputError("--digest goes with a ledger of allocations.")
-        return recheck_run(path, data) if is_run_folder(path) else recheck_folder(path, data)
+        return recheck_run(path, data) if is_run_folder(path) else recheck_verification(path, data)
     if digest is not None:
         digest = str(digest).strip().lower()
         if not re.fullmatch("[0-9a-f]{64}", digest):

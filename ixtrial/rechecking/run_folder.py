@@ -16,8 +16,8 @@ from ixtrial.output.spreadsheet import as_csv
 from ixtrial.plans import folder as layout
 from ixtrial.plans.attempt import NOT_CHECKED, overall_verdict
 from ixtrial.rechecking.folders import check_original, parse_record, recheck_files
-from ixtrial.rechecking.outcome import Recheck, concluded
-from ixtrial.rechecking.verification_folder import recheck_folder
+from ixtrial.rechecking.result import Recheck, concluded
+from ixtrial.rechecking.verification_folder import recheck_verification
 from ixtrial.verification import evidence
 
 
@@ -77,7 +77,7 @@ def _recheck_analysis(result: Recheck, folder: Path, number: int, analysis: dict
         result.problems.append(f"{name}: its verification is missing.")
         return
     with working(f"Rechecking {name}"):
-        inner = recheck_folder(own, None)
+        inner = recheck_verification(own, None)
     result.problems.extend(f"{name}: {problem}" for problem in inner.problems)
     result.checked.extend(f"{name}: {item}" for item in inner.checked)
     result.not_checked.extend(f"{name}: {item}" for item in inner.not_checked)

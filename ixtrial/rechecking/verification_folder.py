@@ -21,13 +21,13 @@ from ixtrial.errors import InputError, counted, listed
 from ixtrial.output.checksums import CHECKSUMS, sha256
 from ixtrial.output.spreadsheet import as_csv, unguarded
 from ixtrial.rechecking.folders import check_original, parse_record, recheck_files
-from ixtrial.rechecking.outcome import Recheck, concluded
+from ixtrial.rechecking.result import Recheck, concluded
 from ixtrial.verification import evidence
 from ixtrial.verification.given.recomputing import Method, Recomputation, main_request
 from ixtrial.verification.opinion import are_among, verdict
 
 
-def recheck_folder(folder: Path, original: Any) -> Recheck:
+def recheck_verification(folder: Path, original: Any) -> Recheck:
     files = {name: (folder / name).read_bytes() for name in evidence.NAMES if (folder / name).is_file()}
     if evidence.RECORD not in files and CHECKSUMS not in files:
         raise InputError(f"{folder} is not a verification folder: it has no {evidence.RECORD}.")

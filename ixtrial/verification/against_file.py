@@ -14,12 +14,12 @@ from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner
 from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.findings import Finding, caution, note
-from ixtrial.verification.given.causes import STOPPED_EARLY, Search
-from ixtrial.verification.given.covariance_parameters import Parameters
-from ixtrial.verification.given.files import Files, read_files
+from ixtrial.verification.given.causes import STOPPED_EARLY, CauseSearch
+from ixtrial.verification.given.covariance_parameters import CovParmNames
+from ixtrial.verification.given.files import GivenFiles, read_files
 from ixtrial.verification.given.four_columns import FourColumns, has_four_columns
 from ixtrial.verification.given.matched import Matched, judged
-from ixtrial.verification.given.names import Names
+from ixtrial.verification.given.names import TermNames
 from ixtrial.verification.given.ods import read_ods
 from ixtrial.verification.given.ods_table import OdsTable
 from ixtrial.verification.given.recomputing import LINEAR, Method, Recomputation, main_request, outline_of
@@ -48,7 +48,7 @@ def against_file(job: Job, pure: Runner, against: Any, alpha: float) -> Opinion:
     opinion.matches, opinion.requests = list(matched.matches), matched.requests
     opinion.reference_levels, opinion.sas_hypotheses = dict(method.references), method.sas_hypotheses
     if len(failed := failures(table)) and main and main.function in LINEAR and pure.fit(main).converged:
-        explanation = Search(job, pure, main, matched, method).explanation(alpha)
+        explanation = CauseSearch(job, pure, main, matched, method).explanation(alpha)
         opinion.causes, opinion.criteria = explanation.causes, explanation.criteria
         opinion.findings.extend(explanation.findings)
         if explanation.causes == [STOPPED_EARLY]:
@@ -57,7 +57,7 @@ def against_file(job: Job, pure: Runner, against: Any, alpha: float) -> Opinion:
     return opinion
 
 
-def _matched(job: Job, pure: Runner, main: Request | None, files: Files) -> Matched:
+def _matched(job: Job, pure: Runner, main: Request | None, files: GivenFiles) -> Matched:
     matched, tables, plain_files = Matched(), [], []
     for source, is_named in files.tables:
         for finding in source.sheet.notes:
@@ -83,9 +83,9 @@ def _matched(job: Job, pure: Runner, main: Request | None, files: Files) -> Matc
         requests = [request for request in job.requests if request.model == main.model]
         read_ods(tables, model, pure, requests, job.selection.conditions, matched)
     if plain_files:
-        parameters = Parameters(model, job.data, matched) if model else None
+        parameters = CovParmNames(model, job.data, matched) if model else None
         ours = by_key(quantities(pure, job.requests))
-        reader = FourColumns(ours, Names(model.fixed if model else {}), parameters, matched)
+        reader = FourColumns(ours, TermNames(model.fixed if model else {}), parameters, matched)
         for source in plain_files:
             reader.read(source)
     return matched
@@ -98,7 +98,7 @@ def _stated_coding(job: Job, pure: Runner, main: Request | None, matched: Matche
     """
     if not (job.prepared and main and (matched.has_ods or matched.coefficients)):
         return Method()
-    references = matched.sas_references(Names(outline_of(pure, main).fixed).factors)
+    references = matched.sas_references(TermNames(outline_of(pure, main).fixed).factors)
     levels = listed((f"{name} = {level}" for name, level in references.items()), most=30)
     matched.matches[f"Reference levels: {levels}", "coefficients, F tests and the criterion under that coding"] = None
     return Method(references, sas_hypotheses=matched.has_ods)

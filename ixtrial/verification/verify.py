@@ -32,7 +32,7 @@ from ixtrial.verification.against_r import against_r
 from ixtrial.verification.against_statsmodels import against_statsmodels
 from ixtrial.verification.evidence import FORMAT, FORMAT_VERSION, NAMES, Evidence, column_types, folder_files
 from ixtrial.verification.formula_job import formula_job
-from ixtrial.verification.further import with_further
+from ixtrial.verification.further_tables import with_further
 from ixtrial.verification.job import Job, trial_job
 from ixtrial.verification.opinion import Opinion, verdict
 

@@ -16,8 +16,8 @@ from ixtrial.data.reading.encodings import checked_encoding
 from ixtrial.data.reading.isolation import in_isolation
 from ixtrial.data.reading.parquet import read_parquet
 from ixtrial.data.reading.r_files import read_r
+from ixtrial.data.reading.sas_stata_spss import read_members, read_with_readstat
 from ixtrial.data.reading.sheet import Sheet, refuse_choice
-from ixtrial.data.reading.statistical import read_members, read_with_readstat
 from ixtrial.data.reading.workbook import read_workbook
 from ixtrial.errors import InputError
 

@@ -20,7 +20,7 @@ from ixtrial.errors import listed
 from ixtrial.findings import Finding, alarm, caution
 from ixtrial.verification.given.default_df import Counts, default_df, with_df
 from ixtrial.verification.given.matched import Matched, judged
-from ixtrial.verification.given.names import Names
+from ixtrial.verification.given.names import TermNames
 from ixtrial.verification.given.recomputing import Method, NoSuchVariances, Recomputation, outline_of
 from ixtrial.verification.job import Job
 from pure import ModelError
@@ -54,7 +54,7 @@ class Explanation:
     criteria: dict[str, float]
 
 
-class Search:
+class CauseSearch:
     """`base` is the method by which the figures were compared."""
 
     def __init__(self, job: Job, pure: Runner, main: Request, matched: Matched, base: Method) -> None:
@@ -65,7 +65,7 @@ class Search:
         # Fits that are only tried must leave no notes in the record.
         self._runner = Runner(pure.engine, pure.data)
         self._model = outline_of(pure, main)
-        self._names = Names(self._model.fixed)
+        self._names = TermNames(self._model.fixed)
         self._tests = next(request.arguments for request in job.requests if request.table == "coefficients")
 
     def explanation(self, alpha: float) -> Explanation:

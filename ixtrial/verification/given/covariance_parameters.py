@@ -12,7 +12,7 @@ import pandas as pd
 from ixtrial.engines.comparison.allowances import Key
 from ixtrial.errors import InputError
 from ixtrial.verification.given.matched import Matched
-from ixtrial.verification.given.names import INTERCEPT, NAME_LENGTH, cells_of, only_one, plain, unmatched, variables_in
+from ixtrial.verification.given.names import INTERCEPT, NAME_LENGTH, bare, cells_of, only_one, unmatched, variables_in
 from pure.entrances.fitted import Effect, Outline
 
 INDEXED = re.compile(r"(un|var|toep|toeph)\((\d{1,3})(?:,(\d{1,3}))?\)")
@@ -31,7 +31,7 @@ HETEROGENEOUS = ("us", "csh", "ar1h", "toeph")
 
 
 @dataclass(frozen=True)
-class Parameter:
+class CovParm:
     """A row's CovParm, Subject and Group."""
 
     name: str
@@ -59,7 +59,7 @@ def _pair_key(group: str, first: str, second: str, quantity: str) -> Key:
     return "covariances", f"{group} / {first} / {second}", quantity
 
 
-class Parameters:
+class CovParmNames:
     """`matched` has the other tables, which show in what order SAS had the visits."""
 
     def __init__(self, model: Outline, data: pd.DataFrame, matched: Matched) -> None:
@@ -67,7 +67,7 @@ class Parameters:
         self.has_compound_symmetry = model.structure == "cs"
         self.has_residual_row = model.structure not in HETEROGENEOUS
 
-    def key(self, parameter: Parameter, place: str) -> Key:
+    def key(self, parameter: CovParm, place: str) -> Key:
         if key := self.find(parameter, place):
             return key
         error = unmatched(place, str(parameter), "covariance parameter of the model", self._in_sas_words())
@@ -78,12 +78,12 @@ class Parameters:
             raise InputError(f"{error} For a REPEATED statement, give --covariance or --residual.")
         raise error
 
-    def find(self, parameter: Parameter, place: str) -> Key | None:
+    def find(self, parameter: CovParm, place: str) -> Key | None:
         found = {" / ".join(key[1:]): key for key in (*self._of_residual(parameter), *self._of_random(parameter))}
         name = only_one(found, place, str(parameter))
         return None if name is None else found[name]
 
-    def _of_random(self, parameter: Parameter) -> Iterator[Key]:
+    def _of_random(self, parameter: CovParm) -> Iterator[Key]:
         if parameter.group:
             return
         subject, indexed = variables_in(parameter.subject), INDEXED.fullmatch(parameter.word)
@@ -106,7 +106,7 @@ class Parameters:
                 if is_whole or (effect == INTERCEPT and not subject and _is_cut(parameter.name, block.group)):
                     yield _variance_key(block.name, effect)
 
-    def _of_residual(self, parameter: Parameter) -> Iterator[Key]:
+    def _of_residual(self, parameter: CovParm) -> Iterator[Key]:
         model = self._model
         if model.patient and parameter.subject and not self._is_group(variables_in(parameter.subject), model.patient):
             return
@@ -116,7 +116,7 @@ class Parameters:
             elif parameter.is_residual:
                 yield _variance_key("Residual", level)
 
-    def _of_visits(self, parameter: Parameter, structure: str, prefix: str) -> Iterator[Key]:
+    def _of_visits(self, parameter: CovParm, structure: str, prefix: str) -> Iterator[Key]:
         ours = [prefix + visit for visit in self._model.visits]
         # SAS numbers the visits in its own order, and lags go by the model's.
         theirs = [prefix + visit for visit in self._visits_as_numbered()]
@@ -147,15 +147,15 @@ class Parameters:
         if not self._model.by:
             return [] if group else [""]
         return [
-            ":".join(cell.levels) for cell in cells_of(self._model.by) if plain(group) in map(plain, cell.spellings())
+            ":".join(cell.levels) for cell in cells_of(self._model.by) if bare(group) in map(bare, cell.spellings())
         ]
 
     def _is_group(self, names: list[str], group: Effect) -> bool:
         """Whether they part the rows as it does: therapist(centre) is therapist, where no label is in two centres."""
         ours = [variable.column for variable in group]
-        if not names or sorted(names) == sorted(map(plain, ours)):
+        if not names or sorted(names) == sorted(map(bare, ours)):
             return bool(names)
-        factors = {plain(name): name for name in self._data.select_dtypes("category")}
+        factors = {bare(name): name for name in self._data.select_dtypes("category")}
         if not set(names) <= set(factors):
             return False
         theirs = [factors[name] for name in names]
@@ -182,4 +182,4 @@ def _element(group: str, first: str, second: str, quantity: str) -> Key:
 
 def _is_cut(name: str, group: Effect) -> bool:
     orders = itertools.permutations(variable.column for variable in group)
-    return len(name) == NAME_LENGTH and any(plain("".join(order)).startswith(plain(name)) for order in orders)
+    return len(name) == NAME_LENGTH and any(bare("".join(order)).startswith(bare(name)) for order in orders)

@@ -12,7 +12,7 @@ from scipy import sparse, stats
 
 from ixtrial.arrays import Floats, Integers
 from ixtrial.engines.comparison.allowances import Key
-from ixtrial.verification.given.names import INTERCEPT, Names
+from ixtrial.verification.given.names import INTERCEPT, TermNames
 from pure.entrances.fitted import Outline, RandomBlock
 
 # The ranks take time that grows with the cube of this.
@@ -33,7 +33,7 @@ def default_df(model: Outline, data: pd.DataFrame) -> list[tuple[str, Counts]]:
     return [*rules, ("residual", dict.fromkeys(["", *model.fixed], len(model.matrix) - model.matrix.shape[1]))]
 
 
-def with_df(values: Mapping[Key, float], counts: Counts, names: Names, level: float) -> dict[Key, float]:
+def with_df(values: Mapping[Key, float], counts: Counts, names: TermNames, level: float) -> dict[Key, float]:
     """The same estimates and statistics, tested on other df."""
     changed = dict(values)
     for table, term, quantity in values:

@@ -16,7 +16,7 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".sas7bdat", ".xpt", ".xport", ".v8xpt", ".xls
 
 
 @dataclass(eq=False)
-class Files:
+class GivenFiles:
     # Each with whether it was named itself, and so must be understood.
     tables: list[tuple[Source, bool]] = field(default_factory=list)
     passed_over: list[str] = field(default_factory=list)
@@ -26,8 +26,8 @@ class Files:
         return "; ".join(f"{source.name}, SHA-256 {source.sha256}" for source, _ in self.tables)
 
 
-def read_files(against: Any) -> Files:
-    files = Files()
+def read_files(against: Any) -> GivenFiles:
+    files = GivenFiles()
     for given in against if isinstance(against, list | tuple) else [against]:
         is_path = isinstance(given, str | os.PathLike)
         if is_path and not os.path.exists(given):  # noqa: PTH110 - pathlib raises on a name that is too long
@@ -47,7 +47,7 @@ def _no_such(name: str) -> str:
     return f"--against takes r, statsmodels, or files or folders of results; {name!r} is none."
 
 
-def _add_folder(files: Files, folder: Path) -> None:
+def _add_folder(files: GivenFiles, folder: Path) -> None:
     try:
         paths = sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
     except OSError as error:

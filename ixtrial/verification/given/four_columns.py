@@ -10,12 +10,12 @@ from ixtrial.data.reading.source import Source
 from ixtrial.engines.comparison.allowances import Key
 from ixtrial.engines.comparison.quantities import KEYS
 from ixtrial.errors import InputError, quoted
-from ixtrial.verification.given.covariance_parameters import Parameter, Parameters
+from ixtrial.verification.given.covariance_parameters import CovParm, CovParmNames
 from ixtrial.verification.given.figures import Figure, cell_text, read_figure
 from ixtrial.verification.given.matched import Matched
-from ixtrial.verification.given.names import Names, only_one, plain, unmatched, variables_in
+from ixtrial.verification.given.names import TermNames, bare, only_one, unmatched, variables_in
 
-# Other programs' words for a quantity, made plain.
+# Other programs' words for a quantity, as `bare` leaves them.
 QUANTITIES = {
     "std_error": ("stderr", "se", "standarderror", "std.error", "std.err."),
     "statistic": ("tvalue", "fvalue", "zvalue", "t", "f", "z"),
@@ -31,7 +31,9 @@ def has_four_columns(source: Source) -> bool:
 
 
 class FourColumns:
-    def __init__(self, ours: Iterable[Key], names: Names, parameters: Parameters | None, matched: Matched) -> None:
+    def __init__(
+        self, ours: Iterable[Key], names: TermNames, parameters: CovParmNames | None, matched: Matched
+    ) -> None:
         self._names, self._parameters, self._matched = names, parameters, matched
         # The terms, in order, by table and quantity.
         self._ours: dict[str, dict[str, dict[str, None]]] = defaultdict(lambda: defaultdict(dict))
@@ -83,7 +85,7 @@ class FourColumns:
             # The order of an interaction's variables means nothing, and that of a difference's or a ratio's does.
             is_effect = [name for name in terms if " - " not in name and " / " not in name]
             found = [name for name in is_effect if sorted(variables_in(name)) == sorted(variables_in(label))]
-            term = only_one(found or [name for name in terms if plain(name) == plain(label)], place, label)
+            term = only_one(found or [name for name in terms if bare(name) == bare(label)], place, label)
         if term is None:
             raise unmatched(place, label, f"row of {table}", terms)
         return term, False
@@ -93,7 +95,7 @@ class FourColumns:
             return None
         group, _, effect = label.partition(" / ")
         name, _, rest = label.partition(" ")
-        readings = Parameter(label), Parameter(effect, group), Parameter(name, rest), Parameter(name, group=rest)
+        readings = CovParm(label), CovParm(effect, group), CovParm(name, rest), CovParm(name, group=rest)
         for parameter in readings:
             if parameter.name and (key := self._parameters.find(parameter, place)):
                 if parameter.is_residual and self._parameters.has_compound_symmetry:
@@ -108,7 +110,7 @@ class FourColumns:
 def _word(given: str, known: Collection[str], place: str, kind: str) -> str:
     if given in known:
         return given
-    found = [name for name in known if plain(given) in (plain(name), *QUANTITIES.get(name, ()))]
+    found = [name for name in known if bare(given) in (bare(name), *QUANTITIES.get(name, ()))]
     if (name := only_one(found, place, given)) is None:
         raise unmatched(place, given, kind, known)
     return name

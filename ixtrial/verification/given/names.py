@@ -22,21 +22,21 @@ NAME_LENGTH = 20
 PAIR_SIGNS = re.compile(r"\s*-\s*|\s+(?:vs\.?|v|versus|minus)\s+", re.IGNORECASE)
 
 
-def plain(text: str) -> str:
+def bare(text: str) -> str:
     """Without its case, and the spaces and marks that programs put between the parts of a name."""
     return re.sub(r"[\s*:=#_,`()\[\]]", "", unicodedata.normalize("NFKC", text).casefold())
 
 
 def variables_in(text: str) -> list[str]:
     """Of "a*b", "a:b" or "b(a)"."""
-    return [plain(part) for part in re.split(r"[*:#()]", text) if plain(part)]
+    return [bare(part) for part in re.split(r"[*:#()]", text) if bare(part)]
 
 
 def unmatched(place: str, label: str, kind: str, known: Iterable[str]) -> InputError:
     names = list(dict.fromkeys(known))
-    by_plain = {plain(name): name for name in names}
-    close = difflib.get_close_matches(plain(label), by_plain, n=1)
-    suggestion = f" Is it {quoted(by_plain[close[0]])}?" if close else ""
+    by_bare = {bare(name): name for name in names}
+    close = difflib.get_close_matches(bare(label), by_bare, n=1)
+    suggestion = f" Is it {quoted(by_bare[close[0]])}?" if close else ""
     choices = f" The choices are {listed(map(quoted, names), most=12)}." if names else " The model has none."
     return InputError(f"{place}: {quoted(label)} matches no {kind}.{suggestion}{choices}")
 
@@ -93,7 +93,7 @@ def cells_of(effect: Effect) -> list[Cell]:
     return [Cell(effect, levels) for levels in itertools.product(*(variable.levels or [""] for variable in effect))]
 
 
-class Names:
+class TermNames:
     """Those of a model's fixed terms, by their labels."""
 
     def __init__(self, fixed: dict[str, Effect]) -> None:
@@ -109,7 +109,7 @@ class Names:
     def _by_spelling(self) -> dict[str, set[str]]:
         index: dict[str, set[str]] = defaultdict(set, {word: {INTERCEPT} for word in INTERCEPTS})
         for name, cell in self.cells.items():
-            for spelling in filter(None, map(plain, cell.spellings())):
+            for spelling in filter(None, map(bare, cell.spellings())):
                 index[spelling].add(name)
         return dict(index)
 
@@ -120,10 +120,10 @@ class Names:
         found = set()
         for label, effect in self.fixed.items():
             columns = [variable.column for variable in effect]
-            wholes = [plain("".join(order)) for order in itertools.permutations(columns)]
-            is_same = sorted(variables_in(text)) == sorted(map(plain, columns))
-            is_function = len(effect) == 1 and plain(text) == wholes[0]
-            is_cut = len(text) == NAME_LENGTH and any(whole.startswith(plain(text)) for whole in wholes)
+            wholes = [bare("".join(order)) for order in itertools.permutations(columns)]
+            is_same = sorted(variables_in(text)) == sorted(map(bare, columns))
+            is_function = len(effect) == 1 and bare(text) == wholes[0]
+            is_cut = len(text) == NAME_LENGTH and any(whole.startswith(bare(text)) for whole in wholes)
             if is_same:
                 return label
             if is_function or is_cut:
@@ -155,7 +155,7 @@ class Names:
         return None if cell is None else ":".join(variable.label for variable in cell.effect)
 
     def _spelled(self, text: str) -> set[str]:
-        return self._by_spelling.get(plain(text), set())
+        return self._by_spelling.get(bare(text), set())
 
     def _sides(self, text: str) -> Iterator[Sequence[str]]:
         """A level may hold a dash itself, so every place is tried. SAS's listing has only a space there."""

@@ -9,10 +9,10 @@ from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.verification.given import ods_estimates
-from ixtrial.verification.given.covariance_parameters import Parameter, Parameters
+from ixtrial.verification.given.covariance_parameters import CovParm, CovParmNames
 from ixtrial.verification.given.figures import Figure
 from ixtrial.verification.given.matched import Matched, StackedModels
-from ixtrial.verification.given.names import Names
+from ixtrial.verification.given.names import TermNames
 from ixtrial.verification.given.ods_table import OdsTable
 from pure.entrances.fitted import Outline
 
@@ -29,7 +29,7 @@ def read_ods(
     matched: Matched,
 ) -> None:
     """`requests` are those of the job's main fit."""
-    names, matched.has_ods = Names(model.fixed), True
+    names, matched.has_ods = TermNames(model.fixed), True
     # CovParms numbers the visits, in an order that only the other tables show.
     for table in sorted(tables, key=lambda table: table.kind == "CovParms"):
         for choice in table.keep(where):
@@ -39,11 +39,11 @@ def read_ods(
         understood: Sequence[int] = ()
         try:
             if table.kind == "Estimates":
-                estimates = ods_estimates.Estimates(table, names, pure, requests, matched)
+                estimates = ods_estimates.OdsEstimates(table, names, pure, requests, matched)
                 read, understood = ods_estimates.READ, estimates.understood
                 estimates.read()
             elif table.kind == "CovParms":
-                read = _covariance_parameters(table, Parameters(model, pure.data, matched), matched)
+                read = _covariance_parameters(table, CovParmNames(model, pure.data, matched), matched)
             elif table.kind == "Tests3":
                 read = _tests(table, names, requests, matched)
             else:
@@ -54,7 +54,7 @@ def read_ods(
             matched.leave(f"{table.name}: {listed(unread, most=30)}, for which pure has no value.")
 
 
-def _tests(table: OdsTable, names: Names, requests: Sequence[Request], matched: Matched) -> tuple[str, ...]:
+def _tests(table: OdsTable, names: TermNames, requests: Sequence[Request], matched: Matched) -> tuple[str, ...]:
     # Tests1, Tests2 and Tests3 have the same columns, so nothing but a name can say that it is not the usual one.
     number = re.search(r"(?:tests?|type)_?([12])(?![0-9])", table.name.lower())
     ours, kind = (f"anova_type_{number[1]}", f"Tests{number[1]}") if number else ("anova", "Tests3")
@@ -92,11 +92,11 @@ def _fit_statistics(table: OdsTable, matched: Matched) -> tuple[str, ...]:
     return "Descr", "Value"
 
 
-def _covariance_parameters(table: OdsTable, parameters: Parameters, matched: Matched) -> tuple[str, ...]:
+def _covariance_parameters(table: OdsTable, parameters: CovParmNames, matched: Matched) -> tuple[str, ...]:
     rows = [
         (
             row,
-            Parameter(*(table.text(row, name) for name in ("CovParm", "Subject", "Group"))),
+            CovParm(*(table.text(row, name) for name in ("CovParm", "Subject", "Group"))),
             table.figure(row, "Estimate"),
         )
         for row in table.rows

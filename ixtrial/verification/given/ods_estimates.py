@@ -13,8 +13,8 @@ from ixtrial.engines.runner import Runner
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.verification.given.figures import Figure
 from ixtrial.verification.given.matched import Matched
-from ixtrial.verification.given.names import Cell, Names, cells_of, level_named, plain, unmatched
-from ixtrial.verification.given.ods_table import OdsTable, Row, is_header_of
+from ixtrial.verification.given.names import Cell, TermNames, bare, cells_of, level_named, unmatched
+from ixtrial.verification.given.ods_table import OdsRow, OdsTable, is_header_of
 from pure.entrances.fitted import Effect, Variable
 
 TESTS = {"Estimate": "estimate", "StdErr": "std_error", "DF": "df", "tValue": "statistic", "Probt": "p_value"}
@@ -25,7 +25,7 @@ ADJUSTMENTS |= {"dunnett": "dunnett", "dunnett-hsu": "dunnett"}
 READ = ("Effect", "Alpha", "Adjustment", "Adjp", "Margins", *TESTS, *LIMITS, *SIMULTANEOUS)
 
 
-def effect_of(table: OdsTable, row: Row, names: Names) -> str:
+def effect_of(table: OdsTable, row: OdsRow, names: TermNames) -> str:
     text = table.text(row, "Effect")
     if (label := names.effect(text, row.place)) is None:
         known = ("*".join(variable.column for variable in effect) for effect in names.fixed.values())
@@ -33,11 +33,11 @@ def effect_of(table: OdsTable, row: Row, names: Names) -> str:
     return label
 
 
-class Estimates:
+class OdsEstimates:
     """`requests` are those of the job's main fit."""
 
     def __init__(
-        self, table: OdsTable, names: Names, pure: Runner, requests: Sequence[Request], matched: Matched
+        self, table: OdsTable, names: TermNames, pure: Runner, requests: Sequence[Request], matched: Matched
     ) -> None:
         self._table, self._names, self._requests, self._matched = table, names, requests, matched
         self._pure = pure
@@ -67,8 +67,8 @@ class Estimates:
             seen = [cell for cell in seen if 2 < counts[cell.effect] == sizes[cell.effect] * (sizes[cell.effect] - 1)]
         self._note_orders(seen, is_decisive=kind == "SolutionF")
 
-    def _effect(self, row: Row) -> Effect:
-        if plain(self._table.text(row, "Effect")) == "intercept":
+    def _effect(self, row: OdsRow) -> Effect:
+        if bare(self._table.text(row, "Effect")) == "intercept":
             return ()
         return self._names.fixed[effect_of(self._table, row, self._names)]
 
@@ -88,7 +88,7 @@ class Estimates:
             and all(self._level(row, at, variable) is not None for row in rows)
             and not any(table.text(row, at) for row, effect in self._rows if variable not in effect)
         ]
-        if len({plain(table.others[at]) for at in fitting}) != 1:
+        if len({bare(table.others[at]) for at in fitting}) != 1:
             raise InputError(
                 f"{table.name} has no column for the levels of {quoted(variable.column)}. Its columns are "
                 f"{listed(map(quoted, table.headers), most=20)}. If it is a number in SAS's model, make it one here."
@@ -96,11 +96,11 @@ class Estimates:
         self._matched.matches[f"{table.name}: column {table.others[fitting[0]]}", variable.column] = None
         return sorted(fitting, key=lambda at: table.others[at].startswith("_"))
 
-    def _level(self, row: Row, at: int, variable: Variable) -> str | None:
+    def _level(self, row: OdsRow, at: int, variable: Variable) -> str | None:
         level = level_named(variable, self._table.text(row, at))
         return level_named(variable, self._table.formatted(row, at)) if level is None else level
 
-    def _cell(self, row: Row, effect: Effect, side: int) -> Cell:
+    def _cell(self, row: OdsRow, effect: Effect, side: int) -> Cell:
         table, levels = self._table, []
         for variable in effect:
             columns = self._columns[variable]
@@ -127,7 +127,7 @@ class Estimates:
                 )
         return Cell(effect, tuple(levels))
 
-    def _is_zero(self, row: Row) -> bool:
+    def _is_zero(self, row: OdsRow) -> bool:
         estimate = self._table.figure(row, "Estimate")
         return estimate is not None and estimate.value == 0 and self._table.figure(row, "StdErr") is None
 
@@ -150,7 +150,7 @@ class Estimates:
             )
         return "LSMeans" if is_means else "SolutionF"
 
-    def _other_weights(self, row: Row) -> str | None:
+    def _other_weights(self, row: OdsRow) -> str | None:
         table = self._table
         if table.text(row, "Margins").lower() not in ("", "balanced"):
             return "the rows for observed margins (OM). Here every level has the same weight."
@@ -159,7 +159,7 @@ class Estimates:
                 return f"the rows at a given {variable.column} (AT). Here a covariate is at its mean."
         return None
 
-    def _coefficient(self, row: Row, cell: Cell, label: str) -> None:
+    def _coefficient(self, row: OdsRow, cell: Cell, label: str) -> None:
         self._matched.coefficients.append(cell)
         if self._is_zero(row):
             self._matched.add_zero(cell, row.place, label)
@@ -167,7 +167,7 @@ class Estimates:
             self._matched.note_match(label, "coefficients", cell.name)
             self._add(row, TESTS | LIMITS, "coefficients", cell.name)
 
-    def _mean(self, row: Row, cells: list[Cell], label: str) -> None:
+    def _mean(self, row: OdsRow, cells: list[Cell], label: str) -> None:
         term = ":".join(variable.label for variable in cells[0].effect)
         if not term or not all(variable.levels for variable in cells[0].effect):
             raise InputError(f"{row.place}: only an effect that is made of factors has least-squares means.")
@@ -179,7 +179,7 @@ class Estimates:
         if any(self._table.figure(row, name) for name in ("Adjp", *SIMULTANEOUS)):
             self._adjusted(row, cells, request)
 
-    def _adjusted(self, row: Row, cells: list[Cell], plain_request: Request) -> None:
+    def _adjusted(self, row: OdsRow, cells: list[Cell], plain_request: Request) -> None:
         theirs = self._table.text(row, "Adjustment")
         method = ADJUSTMENTS.get(theirs.lower(), theirs)
         for request in [*self._requests, *self._matched.requests]:
@@ -225,7 +225,7 @@ class Estimates:
             self._matched.requests.append(replace(request, arguments=arguments, columns=model.columns))
         return request
 
-    def _add(self, row: Row, columns: dict[str, str], table: str, term: str, is_reversed: bool = False) -> None:
+    def _add(self, row: OdsRow, columns: dict[str, str], table: str, term: str, is_reversed: bool = False) -> None:
         alpha = self._table.figure(row, "Alpha")
         if alpha and not math.isclose(1 - alpha.value, self._coefficients.arguments["level"], abs_tol=1e-9):
             advice = f"For those, give --level {1 - alpha.value:g}."

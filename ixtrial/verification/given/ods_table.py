@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from ixtrial.data.reading.source import Source
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.verification.given.figures import UNDEFINED, Figure, cell_text, read_figure
-from ixtrial.verification.given.names import plain
+from ixtrial.verification.given.names import bare
 from pure.entrances.columns import level_label
 
 # Each variable's name, with its labels.
@@ -53,7 +53,7 @@ LEAST_P = 1e-14
 
 
 @dataclass(frozen=True)
-class Row:
+class OdsRow:
     place: str
     cells: Sequence[object]
 
@@ -67,7 +67,7 @@ class OdsTable:
         self.columns: dict[str, int] = {}
         self.others: dict[int, str] = {}
         known = dict(VARIABLES)
-        if "covparm" in map(plain, self.headers):
+        if "covparm" in map(bare, self.headers):
             known |= dict.fromkeys(OF_COVPARMS, ())
         for at, header in enumerate(self.headers):
             name = next((name for name, labels in known.items() if _is_called(header, name, labels)), None)
@@ -75,11 +75,11 @@ class OdsTable:
                 raise InputError(f"{self.name} has two columns for {name}. Rename or remove one.")
             if name:
                 self.columns[name] = at
-            elif at or not ROW_NUMBERS.fullmatch(plain(header)):
+            elif at or not ROW_NUMBERS.fullmatch(bare(header)):
                 self.others[at] = header
         self._formats = {at: sheet.value_labels.get(header, {}) for at, header in enumerate(self.headers)}
         self.rows = [
-            Row(f"Row {number} of {self.name}", cells)
+            OdsRow(f"Row {number} of {self.name}", cells)
             for number, cells in zip(sheet.cells.index, sheet.cells.to_numpy(object).tolist(), strict=True)
         ]
         self._unrounded = {
@@ -98,21 +98,21 @@ class OdsTable:
             return "Estimates"
         if "Effect" in has and has & {"NumDF", "DenDF", "FValue", "ProbF"}:
             return "Tests3"
-        if has >= {"Descr", "Value"} and any("likelihood" in plain(self.text(row, "Descr")) for row in self.rows):
+        if has >= {"Descr", "Value"} and any("likelihood" in bare(self.text(row, "Descr")) for row in self.rows):
             return "FitStatistics"
         return None
 
-    def text(self, row: Row, column: str | int) -> str:
+    def text(self, row: OdsRow, column: str | int) -> str:
         """Empty where it is missing."""
         at = self.columns.get(column) if isinstance(column, str) else column
         if at is None or cell_text(row.cells[at]) in ("", ".", "_", "._"):
             return ""
         return level_label(row.cells[at]).strip()
 
-    def formatted(self, row: Row, at: int) -> str:
+    def formatted(self, row: OdsRow, at: int) -> str:
         return self._formats[at].get(row.cells[at], "")
 
-    def figure(self, row: Row, name: str) -> Figure | None:
+    def figure(self, row: OdsRow, name: str) -> Figure | None:
         """None where it is missing."""
         if name not in self.columns or cell_text(row.cells[self.columns[name]]).lower() in ("", *UNDEFINED):
             return None
@@ -133,7 +133,7 @@ class OdsTable:
             for at in [at for at, header in self.others.items() if is_header_of(header, column)]:
                 if len(values) != 1 or not all(self.text(row, at) for row in self.rows):
                     continue
-                self.rows = [row for row in self.rows if plain(self.text(row, at)) == plain(str(values[0]))]
+                self.rows = [row for row in self.rows if bare(self.text(row, at)) == bare(str(values[0]))]
                 if not self.rows:
                     raise InputError(f"{self.name} has no rows where {column} is {quoted(values[0])}, as --where has.")
                 yield f"the rows where {self.others.pop(at)} is {values[0]}"
@@ -152,12 +152,12 @@ class OdsTable:
 
 
 def is_header_of(header: str, column: str) -> bool:
-    is_cut = len(header) == SHORT and plain(header) == plain(column[: SHORT - header.startswith("_")])
-    return plain(header) == plain(column) or is_cut
+    is_cut = len(header) == SHORT and bare(header) == bare(column[: SHORT - header.startswith("_")])
+    return bare(header) == bare(column) or is_cut
 
 
 def _is_called(header: str, name: str, labels: Sequence[str]) -> bool:
-    return not header.startswith("_") and (is_header_of(header, name) or plain(header) in map(plain, labels))
+    return not header.startswith("_") and (is_header_of(header, name) or bare(header) in map(bare, labels))
 
 
 def _is_unrounded(cell: object) -> bool:

@@ -1,4 +1,4 @@
-"""The outcome of rechecking something that was saved."""
+"""What `recheck` returns."""
 
 from __future__ import annotations
 

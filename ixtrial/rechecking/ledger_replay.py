@@ -13,7 +13,7 @@ from ixtrial.randomisation.ledger import DamagedLedger, Ledger, read_ledger, tri
 from ixtrial.randomisation.record import Record, read_record
 from ixtrial.randomisation.replay import Replayed, replay
 from ixtrial.randomisation.whereabouts import ledger_of
-from ixtrial.rechecking.outcome import Recheck, concluded
+from ixtrial.rechecking.result import Recheck, concluded
 
 
 def record_for(ledger: Path) -> Path:
