@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ixtrial.sample_size.power import power
     from ixtrial.sample_size.power_result import Power
     from ixtrial.simulation.simulate import simulate, simulate_trial
-    from ixtrial.simulation.summary import Simulation
+    from ixtrial.simulation.simulation_result import Simulation
     from ixtrial.verification.verify import Verification, verify
 
     analyze, randomize = analyse, randomise
@@ -77,7 +77,7 @@ _HOMES = {
     "plans.write_plan": ("write_plan",),
     "verification.verify": ("Verification", "verify"),
     "simulation.simulate": ("simulate", "simulate_trial"),
-    "simulation.summary": ("Simulation",),
+    "simulation.simulation_result": ("Simulation",),
 }
 _SPELLINGS = {"analyze": "analyse", "randomize": "randomise"}
 

@@ -15,8 +15,8 @@ from ixtrial.randomisation.block_queue import BlockQueue
 from ixtrial.randomisation.blocks import Block, Place, Row, blocks_of, differing
 from ixtrial.randomisation.ledger import Entry, Ledger, opened, start_ledger
 from ixtrial.randomisation.record import Record, intact_record
+from ixtrial.randomisation.referral import Referral
 from ixtrial.randomisation.replay import Replay, Replayed, sound_replay
-from ixtrial.randomisation.request import Request
 from ixtrial.randomisation.whereabouts import ledger_of, others_of_the_trial
 from ixtrial.spelling import bare
 
@@ -42,33 +42,33 @@ def allocate(
         unavailable: The therapists of that centre who cannot take this patient.
     """
     own = intact_record(record)
-    request = Request.of(own.design, patient, centre, batch, unavailable)
+    referral = Referral.of(own.design, patient, centre, batch, unavailable)
     blocks, path = blocks_of(own.design), ledger_of(own)
-    if request.place not in blocks:
+    if referral.place not in blocks:
         centre, batch = (
-            labels(own.design.centres)[request.place[0] - 1],
-            labels(own.design.batches)[request.place[1] - 1],
+            labels(own.design.centres)[referral.place[0] - 1],
+            labels(own.design.batches)[referral.place[1] - 1],
         )
         raise InputError(f"The design has no patients in centre {quoted(centre)}, batch {quoted(batch)}.")
     if not path.exists():
         # A refusal must not leave a new ledger behind.
-        _take(BlockQueue(blocks[request.place], own.seed), request)
+        _take(BlockQueue(blocks[referral.place], own.seed), referral)
     start_ledger(path, own)
     with opened(path, writing=True) as ledger:
         state = sound_replay(ledger, own.seed)
-        notes = _reconcile(ledger, state, own, blocks, request.place)
-        if earlier := _earlier(state, request):
+        notes = _reconcile(ledger, state, own, blocks, referral.place)
+        if earlier := _earlier(state, referral):
             return _allocation(
-                earlier.entry, earlier.block, earlier.row, path, True, notes + _on_repeat(earlier, request)
+                earlier.entry, earlier.block, earlier.row, path, True, notes + _on_repeat(earlier, referral)
             )
         if not ledger.entries:
             notes.append(_on_starting(own, path))
-        queue = state.queues.get(request.place) or BlockQueue(blocks[request.place], own.seed)
-        number = _take(queue, request)
-        entry = ledger.add(own.seed, _entry(request, queue, number, len(ledger.lists)))
-    if own.design.nested and request.unavailable:
+        queue = state.queues.get(referral.place) or BlockQueue(blocks[referral.place], own.seed)
+        number = _take(queue, referral)
+        entry = ledger.add(own.seed, _entry(referral, queue, number, len(ledger.lists)))
+    if own.design.nested and referral.unavailable:
         notes.append("Each therapist delivers one intervention, so an absence changes the odds of the interventions.")
-    return _allocation(entry, blocks[request.place], queue.row(number), path, False, notes)
+    return _allocation(entry, blocks[referral.place], queue.row(number), path, False, notes)
 
 
 def _reconcile(ledger: Ledger, state: Replay, record: Record, blocks: dict[Place, Block], place: Place) -> list[str]:
@@ -91,33 +91,33 @@ def _reconcile(ledger: Ledger, state: Replay, record: Record, blocks: dict[Place
     )
 
 
-def _earlier(state: Replay, request: Request) -> Replayed | None:
+def _earlier(state: Replay, referral: Referral) -> Replayed | None:
     # Two spellings are probably one person, and `analyse` would refuse a table that had both.
-    wanted = bare(request.patient)
+    wanted = bare(referral.patient)
     earlier = next((made for made in state.allocations if bare(made.entry.patient) == wanted), None)
     if earlier is None:
         return None
-    if earlier.entry.patient != request.patient:
+    if earlier.entry.patient != referral.patient:
         raise InputError(
-            f"{quoted(request.patient)} differs only by case, spacing or a final stop from "
+            f"{quoted(referral.patient)} differs only by case, spacing or a final stop from "
             f"{quoted(earlier.entry.patient)}, in entry {earlier.entry.number}. For that patient, use that spelling; "
             "for another, use a more distinct ID."
         )
-    if earlier.block.place != request.place:
+    if earlier.block.place != referral.place:
         raise InputError(
-            f"Patient {quoted(request.patient)} was allocated in {earlier.block}, at {earlier.entry.time}. Give that "
+            f"Patient {quoted(referral.patient)} was allocated in {earlier.block}, at {earlier.entry.time}. Give that "
             "centre and batch to see the allocation; another patient needs another ID."
         )
     return earlier
 
 
-def _take(queue: BlockQueue, request: Request) -> int:
+def _take(queue: BlockQueue, referral: Referral) -> int:
     if not queue.waiting:
         raise InputError(
             f"The block of {queue.block} is used up: it has had its {counted(queue.used, 'patient')}. Go on to the "
             "next batch, or add one with randomise --extend."
         )
-    if (number := queue.take(request.unavailable)) is None:
+    if (number := queue.take(referral.unavailable)) is None:
         raise InputError(
             f"Nobody who is available has a place left in {queue.block}, so the patient was not allocated. Ask again "
             "when somebody returns, or go on to the next batch."
@@ -125,15 +125,15 @@ def _take(queue: BlockQueue, request: Request) -> int:
     return number
 
 
-def _entry(request: Request, queue: BlockQueue, number: int, list_number: int) -> Entry:
+def _entry(referral: Referral, queue: BlockQueue, number: int, list_number: int) -> Entry:
     row = queue.row(number)
     return Entry(
         time=timestamp(),
         list=list_number,
-        patient=request.patient,
+        patient=referral.patient,
         centre=str(queue.block.centre),
         batch=str(queue.block.batch),
-        unavailable=json.dumps(request.unavailable, ensure_ascii=False),
+        unavailable=json.dumps(referral.unavailable, ensure_ascii=False),
         row=number,
         intervention=str(row.intervention),
         therapist=str(row.therapist or ""),
@@ -149,8 +149,8 @@ def _on_starting(record: Record, path: Path) -> str:
     )
 
 
-def _on_repeat(earlier: Replayed, request: Request) -> list[str]:
-    if earlier.entry.therapist in request.unavailable:
+def _on_repeat(earlier: Replayed, referral: Referral) -> list[str]:
+    if earlier.entry.therapist in referral.unavailable:
         return ["The allocation stands, although its therapist is now declared unavailable."]
     return []
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from ixtrial.designs.shape import Shape
 from ixtrial.sample_size.assumptions import Assumptions
-from ixtrial.sample_size.events import Events
 from ixtrial.sample_size.mean_squares import MeanSquares
 from ixtrial.sample_size.noncentral import formula
 from ixtrial.sample_size.patients import Patients
+from ixtrial.sample_size.refitted import Refitted
 from ixtrial.sample_size.sample import OVERRUN, OVERRUN_IN_A_SEARCH, Effort, Sample, Simulated
 from ixtrial.simulation.scenario import Scenario
 
@@ -76,7 +76,7 @@ class Estimator:
     def sample(self, assumptions: Assumptions) -> Sample:
         scenario, self._latest = assumptions.scenario, assumptions.design.patients
         if (key := repr(assumptions.at_distance(1))) not in self._samples:
-            kind: type[Sample] = Patients if scenario.risk is None else Events
+            kind: type[Sample] = Patients if scenario.risk is None else Refitted
             if has_mean_squares(scenario) or is_too_large(scenario):
                 kind = MeanSquares
             self._samples[key] = kind(assumptions)

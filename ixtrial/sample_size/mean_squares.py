@@ -16,7 +16,7 @@ from ixtrial.arrays import Floats
 from ixtrial.sample_size.assumptions import Assumptions
 from ixtrial.sample_size.noncentral import LARGEST_NONCENTRALITY, eigenvalues, even_formula, formula
 from ixtrial.sample_size.sample import SEED, Block, Sample, chance_beyond, critical_f
-from ixtrial.simulation.analyses import REML
+from ixtrial.simulation.linear import REML
 from ixtrial.simulation.trials import random_stream
 from pure.entrances.many import from_mean_squares
 

@@ -18,8 +18,8 @@ from ixtrial.arrays import Booleans, Floats, Integers
 from ixtrial.sample_size.assumptions import Assumptions
 from ixtrial.sample_size.least_squares import Covariance, loadings
 from ixtrial.sample_size.sample import SEED, Block, Sample, chance_beyond, critical_f
-from ixtrial.simulation.analyses import REML
 from ixtrial.simulation.layouts import Layouts
+from ixtrial.simulation.linear import REML
 from ixtrial.simulation.one_layout import OneLayout
 from ixtrial.simulation.trials import Generator, random_stream
 from pure import ModelError

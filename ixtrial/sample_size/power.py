@@ -19,12 +19,12 @@ from ixtrial.sample_size.assumptions import Assumptions
 from ixtrial.sample_size.estimate import Estimator, has_mean_squares
 from ixtrial.sample_size.noncentral import formula
 from ixtrial.sample_size.power_result import Power
+from ixtrial.sample_size.sentences import ANALYSES, cautions
 from ixtrial.sample_size.sizes import SIZES, obstacle, resized
-from ixtrial.sample_size.wording import ANALYSES, cautions
-from ixtrial.simulation.binary import BINARY_ANALYSES
-from ixtrial.simulation.options import read_scenario
+from ixtrial.simulation.generalised import BINARY_ANALYSES
+from ixtrial.simulation.read_scenario import read_scenario
 from ixtrial.simulation.scenario import NO_STRATA, Scenario
-from ixtrial.simulation.summary import variance_notes
+from ixtrial.simulation.simulation_result import variance_notes
 
 SOLVABLE = (*SIZES, "difference", "ratio", "cost")
 

@@ -18,7 +18,7 @@ from ixtrial.output.progress import working
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
 from ixtrial.report.strata_table import error_text
-from ixtrial.sample_size import search, wording
+from ixtrial.sample_size import search, sentences
 from ixtrial.sample_size.assumptions import Assumptions
 from ixtrial.sample_size.comparisons import Crossing, Unevenness
 from ixtrial.sample_size.estimate import Estimator, has_mean_squares
@@ -143,9 +143,9 @@ class Power(Result):
     def _leads(self) -> list[Lead]:
         leads = [Lead(self._solution() + self._headline()), *(Lead(text, "warning") for text in self._warnings())]
         if self._crossing:
-            leads.append(Lead(wording.crossing_in_words(self.design, self._crossing)))
+            leads.append(Lead(sentences.crossing_in_words(self.design, self._crossing)))
         if self._unevenness:
-            leads.append(Lead(wording.unevenness_in_words(self._unevenness)))
+            leads.append(Lead(sentences.unevenness_in_words(self._unevenness)))
         if self.best_ratio and self._solve not in ("ratio", "cost"):
             outlay = "cost" if self.cost else "number of patients"
             leads.append(Lead(f"For a given {outlay}, the best ratio at these caseloads is {self.best_ratio:.2f}."))
@@ -162,7 +162,7 @@ class Power(Result):
                     "that you plan for (--analysis)."
                 )
         elif abs(self.power - self.formula_power) > NOTABLE:
-            warnings.append(wording.poor_formula(assumptions, self.formula_power, self.den_df))
+            warnings.append(sentences.poor_formula(assumptions, self.formula_power, self.den_df))
         if self._untested > OFTEN:
             warnings.append(
                 f"In {self._untested:.0%} of the simulated trials the analysis could not be fitted, or gave no test. "
@@ -227,16 +227,16 @@ class Power(Result):
         assumptions = self._assumptions
         return [
             ("Design", str(self.design)),
-            ("Analysis", wording.analysis_in_words(assumptions)),
+            ("Analysis", sentences.analysis_in_words(assumptions)),
             *described(assumptions.scenario),
-            ("Also", wording.standing_assumptions(assumptions)),
+            ("Also", sentences.standing_assumptions(assumptions)),
         ]
 
     def _main_table(self) -> pd.DataFrame:
         return self.table
 
     def _document(self) -> Document:
-        facts = [("From", wording.source_in_words(self._assumptions, self._found.estimate))]
+        facts = [("From", sentences.source_in_words(self._assumptions, self._found.estimate))]
         if self._type1:
             facts.append(("Type I error", f"{self.type1:.3f} (Monte Carlo SE {max(self._type1.mcse, 0.001):.3f})"))
         if self.cost:

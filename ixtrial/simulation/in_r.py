@@ -15,15 +15,17 @@ from ixtrial.engines.formulas import regression_formula
 from ixtrial.engines.kinds import KINDS
 from ixtrial.engines.request import Call
 from ixtrial.model.model import Model
-from ixtrial.simulation.analyses import REML, Analyser, Targets
-from ixtrial.simulation.binary import BINARY_ANALYSES, BinaryAnalyser
 from ixtrial.simulation.fits import Fits, by_group, in_components, joined
+from ixtrial.simulation.generalised import BINARY_ANALYSES, GeneralisedAnalyser
+from ixtrial.simulation.linear import REML, LinearAnalyser, Targets
 from ixtrial.simulation.one_layout import OneLayout, as_analysed
 from ixtrial.simulation.trials import Trials
 
 
-def fit_in_r(analyser: Analyser | BinaryAnalyser, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
-    if isinstance(analyser, BinaryAnalyser):
+def fit_in_r(
+    analyser: LinearAnalyser | GeneralisedAnalyser, trials: Trials, analyses: Sequence[str]
+) -> dict[str, Fits]:
+    if isinstance(analyser, GeneralisedAnalyser):
         return analyser.with_null(trials, lambda each: _binary_trials(analyser, each, analyses))
     tables = (analyser.generator.table(trials, run) for run in range(len(trials.cells)))
     fits = joined(
@@ -38,7 +40,7 @@ def _to_the_optimum(call: Call) -> dict[str, str]:
 
 
 def _one_trial(
-    analyser: Analyser, table: pd.DataFrame, model: Model | None, analyses: Sequence[str]
+    analyser: LinearAnalyser, table: pd.DataFrame, model: Model | None, analyses: Sequence[str]
 ) -> dict[str, Fits]:
     fits = {"anova": _anova(analyser, table)} if "anova" in analyses else {}
     by_reml, scenario = [name for name in analyses if name in REML], analyser.generator.scenario
@@ -53,7 +55,7 @@ def _one_trial(
     return fits
 
 
-def _reml(analyser: Analyser, fit: Any, targets: Targets, ddf: str) -> Fits:
+def _reml(analyser: LinearAnalyser, fit: Any, targets: Targets, ddf: str) -> Fits:
     row = fit.contest(targets.delta, joint=False, ddf=ddf).iloc[0]
     truth = targets.hypothesis @ targets.truth
     p_values = [fit.contest(targets.hypothesis, rhs=rhs, ddf=ddf)["p_value"][0] for rhs in (0, truth)]
@@ -62,7 +64,7 @@ def _reml(analyser: Analyser, fit: Any, targets: Targets, ddf: str) -> Fits:
     return Fits(*(np.array([value]) for value in values))
 
 
-def _anova(analyser: Analyser, table: pd.DataFrame) -> Fits:
+def _anova(analyser: LinearAnalyser, table: pd.DataFrame) -> Fits:
     model, arm = analyser.model, analyser.model.roles.interventions[0]
     truth = analyser.arms.means(analyser.generator.means)[table[arm]]
     fit, null = (
@@ -75,13 +77,13 @@ def _anova(analyser: Analyser, table: pd.DataFrame) -> Fits:
     return Fits(*(np.array([value]) for value in values))
 
 
-def _binary_trials(analyser: BinaryAnalyser, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
+def _binary_trials(analyser: GeneralisedAnalyser, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
     models = enumerate(analyser.models(trials))
     return joined([_binary_trial(analyser, analyser.generator.table(trials, run), m, analyses) for run, m in models])
 
 
 def _binary_trial(
-    analyser: BinaryAnalyser, table: pd.DataFrame, model: Model | None, analyses: Sequence[str]
+    analyser: GeneralisedAnalyser, table: pd.DataFrame, model: Model | None, analyses: Sequence[str]
 ) -> dict[str, Fits]:
     failure = dict.fromkeys(analyses, Fits.failure(len(analyser.components)))
     if model is None:

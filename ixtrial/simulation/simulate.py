@@ -21,13 +21,13 @@ from ixtrial.options import check_probability
 from ixtrial.output.files import PathLike
 from ixtrial.randomisation.permutation import named
 from ixtrial.simulation import paper as papers_study
-from ixtrial.simulation.analyses import ANALYSES
-from ixtrial.simulation.binary import BINARY_ANALYSES
 from ixtrial.simulation.checkpoint import Checkpoint, saved_settings
-from ixtrial.simulation.options import read_scenario, scenario_grid
+from ixtrial.simulation.generalised import BINARY_ANALYSES
+from ixtrial.simulation.linear import ANALYSES
+from ixtrial.simulation.read_scenario import read_scenario, scenario_grid
 from ixtrial.simulation.scenario import NO_STRATA, PAPERS_METHODS, Scenario
+from ixtrial.simulation.simulation_result import Simulation, summarise
 from ixtrial.simulation.study import Study
-from ixtrial.simulation.summary import Simulation, summarise
 from ixtrial.simulation.trials import Generator
 from ixtrial.simulation.workers import on_a_cluster, on_this_machine
 

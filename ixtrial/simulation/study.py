@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ixtrial.simulation.analyses import Analyser
-from ixtrial.simulation.binary import BinaryAnalyser
+from ixtrial.simulation.generalised import GeneralisedAnalyser
+from ixtrial.simulation.linear import LinearAnalyser
 from ixtrial.simulation.scenario import Scenario
 from ixtrial.simulation.totals import Totals
 from ixtrial.simulation.trials import Generator
@@ -47,7 +47,7 @@ class Study:
                 continue
             analyser = prepared(scenario)
             runs = PATIENTS_IN_A_CHUNK // scenario.design.patients
-            if isinstance(analyser, BinaryAnalyser):
+            if isinstance(analyser, GeneralisedAnalyser):
                 runs = min(runs, 2 * analyser.replications.runs_at_once)
             elif not analyser.goes_by_cells:
                 runs = min(runs, RUNS_BY_LAYOUT)
@@ -82,11 +82,11 @@ class Study:
         return result
 
 
-def prepared(scenario: Scenario) -> Analyser | BinaryAnalyser:
+def prepared(scenario: Scenario) -> LinearAnalyser | GeneralisedAnalyser:
     return _prepared(pickle.dumps(scenario))
 
 
 @lru_cache(maxsize=4)
-def _prepared(scenario: bytes) -> Analyser | BinaryAnalyser:
+def _prepared(scenario: bytes) -> LinearAnalyser | GeneralisedAnalyser:
     generator = Generator(pickle.loads(scenario))
-    return Analyser(generator) if generator.scenario.risk is None else BinaryAnalyser(generator)
+    return LinearAnalyser(generator) if generator.scenario.risk is None else GeneralisedAnalyser(generator)

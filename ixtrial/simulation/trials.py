@@ -13,7 +13,7 @@ from ixtrial import limits
 from ixtrial.arrays import Booleans, Floats, Integers
 from ixtrial.designs.systematic import TREATED, arm_numbers, planned_cells
 from ixtrial.designs.variances import RESIDUAL, by_component
-from ixtrial.simulation.allocation import Allocator
+from ixtrial.simulation.allocator import Allocator
 from ixtrial.simulation.scenario import Scenario
 
 

@@ -43,7 +43,7 @@ class Targets(NamedTuple):
         return cls(layout.pair / 2, layout.hypothesis, difference * layout.per_difference)
 
 
-class Analyser:
+class LinearAnalyser:
     def __init__(self, generator: Generator) -> None:
         self.generator, self._layouts = generator, Layouts(generator)
         self.model, self._others = self._layouts.planned, dict[tuple[Term, ...], Replications]()

@@ -14,7 +14,7 @@ from ixtrial.designs.variances import LOGISTIC_VARIANCE, RESIDUAL, by_component
 from ixtrial.output.document import Document
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
-from ixtrial.simulation import report
+from ixtrial.simulation import study_tables
 from ixtrial.simulation.scenario import Scenario
 from ixtrial.simulation.study import Study
 from ixtrial.simulation.totals import Totals
@@ -39,7 +39,7 @@ class Simulation(Result):
         return self.summary
 
     def _document(self) -> Document:
-        return report.document(self._study, self.summary, self.notes, self._beside_table_3)
+        return study_tables.document(self._study, self.summary, self.notes, self._beside_table_3)
 
 
 def summarise(study: Study, chunks: Iterator[dict[str, Any]], beside_table_3: bool) -> Simulation:

@@ -17,13 +17,13 @@ LONGEST_ID = 200
 
 
 @dataclass(frozen=True)
-class Request:
+class Referral:
     patient: str
     place: Place
     unavailable: list[str]  # as the design spells and orders them
 
     @classmethod
-    def of(cls, design: Design, patient: object, centre: object, batch: object, unavailable: object) -> Request:
+    def of(cls, design: Design, patient: object, centre: object, batch: object, unavailable: object) -> Referral:
         place = _number(centre, design.centres, "centre", "centres"), _number(batch, design.batches, "batch", "batches")
         return cls(_patient(patient), place, _unavailable(design, place[0], unavailable))
 

@@ -10,18 +10,18 @@ from scipy import special
 from ixtrial.arrays import Floats
 from ixtrial.sample_size.assumptions import Assumptions
 from ixtrial.sample_size.sample import SEED, Block, Sample
-from ixtrial.simulation.binary import BinaryAnalyser
+from ixtrial.simulation.generalised import GeneralisedAnalyser
 from ixtrial.simulation.trials import Generator
 
 MOST_RUNS, LEAST_RUNS, STACKS = 10_000, 1_000, 20
 
 
-class Events(Sample):
+class Refitted(Sample):
     precision = 0.006
 
     def __init__(self, assumptions: Assumptions) -> None:
         super().__init__(assumptions)
-        self._analyser = analyser = BinaryAnalyser(Generator(assumptions.scenario))
+        self._analyser = analyser = GeneralisedAnalyser(Generator(assumptions.scenario))
         at_once, step = analyser.replications.runs_at_once, analyser.generator.block
         self._runs = step * max(min(at_once, 400) // step, 1)
         self.least = -(-LEAST_RUNS // self._runs)

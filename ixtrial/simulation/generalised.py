@@ -26,7 +26,7 @@ BINARY_ANALYSES = {"laplace": "design", "z-test": "asymptotic"}
 TOKEN = 1e-6
 
 
-class BinaryAnalyser:
+class GeneralisedAnalyser:
     def __init__(self, generator: Generator) -> None:
         self.generator, self._layouts = generator, Layouts(generator)
         self.model, self._replications = self._layouts.planned, dict[tuple[Term, ...], EventReplications]()
