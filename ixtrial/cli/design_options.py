@@ -117,10 +117,9 @@ def _interventions(given: list[str]) -> int | list[str] | dict[str, int | list[s
 
 def design_from(options: dict[str, Any], free: Collection[str] = ()) -> "ixtrial.Design":
     """`free` names sizes that need not be given, because they are to be solved for."""
-    from ixtrial.designs.design import KEYS, Design
-    from ixtrial.designs.design_file import read_design_file
+    from ixtrial.designs.design import Design, read_design_file
 
-    given = read_design_file(options["file"], KEYS) if options["file"] else {}
+    given = read_design_file(options["file"]) if options["file"] else {}
     for name in SIZES:
         value = options[name]
         if name == "interventions" and value:

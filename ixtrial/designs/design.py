@@ -1,17 +1,17 @@
-"""The sizes and names of a planned trial."""
+"""A planned trial: an outline that has been checked against the roster that follows from it."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import product
 from numbers import Real
-from typing import Any, Literal
+from typing import Any
 
 from ixtrial import limits
-from ixtrial.designs.design_file import read_design_file
+from ixtrial.data.reading.toml import read_toml
 from ixtrial.designs.levels import Levels, checked_count, checked_levels, labels, positions, size, tidy
+from ixtrial.designs.outline import Outline
 from ixtrial.designs.roster import Roster, arm_names, has_therapist, team_sizes, treated_arms, untreated_patients
 from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.output.files import PathLike
@@ -19,12 +19,13 @@ from ixtrial.output.records import plain
 
 RESERVED = {"centre", "batch", "position", "therapist", "t", "b", "c", "y", "residual", "mean"}
 BY_THERAPIST = ("caseloads", "first_batch", "last_batch", "delivers")
+FILE_FORMAT_VERSION = 2
 # What a design of format version 1 lacks.
 SINCE_VERSION_2 = ("untreated", "ratio", *BY_THERAPIST)
 
 
 @dataclass(frozen=True)
-class Design:
+class Design(Outline):
     """A planned trial. Each size is a count or a list of names.
 
     Attributes:
@@ -43,19 +44,6 @@ class Design:
         last_batch: By therapist, for those who leave.
         delivers: By therapist, their intervention in a nested design. The others are split evenly.
     """
-
-    interventions: Levels | Mapping[str, Levels] = 2
-    therapists: Levels | Mapping[str, Levels] | Literal[False] = 0
-    replicates: int = 1
-    batches: Levels = 1
-    centres: Levels = 1
-    nested: bool = False
-    untreated: Sequence[str] = ()
-    ratio: float | None = None
-    caseloads: Mapping[str, int | Sequence[int]] | None = None
-    first_batch: Mapping[str, int | str] | None = None
-    last_batch: Mapping[str, int | str] | None = None
-    delivers: Mapping[str, int | str] | None = None
 
     def __post_init__(self) -> None:
         def settle(name: str, value: object) -> None:
@@ -84,32 +72,7 @@ class Design:
     @classmethod
     def from_file(cls, path: PathLike) -> Design:
         """The design that a TOML file describes."""
-        return cls(**read_design_file(path, KEYS))
-
-    @property
-    def factors(self) -> dict[str, Levels]:
-        """The intervention factors, by the names that they have in terms: a lone one is I."""
-        return dict(self.interventions) if isinstance(self.interventions, Mapping) else {"I": self.interventions}
-
-    @property
-    def treatments(self) -> int:
-        """The number of interventions, counting each combination of several factors as one."""
-        return math.prod(map(size, self.factors.values()))
-
-    @property
-    def sizes(self) -> dict[str, int]:
-        """The numbers of therapists (in each centre, or in the largest), replicates, batches and centres."""
-        centres = size(self.centres)
-        if isinstance(self.therapists, Mapping):
-            therapists = max(map(size, self.therapists.values()))
-        else:
-            therapists = int(self.therapists) if isinstance(self.therapists, int) else len(self.therapists) // centres
-        return {
-            "therapists": therapists,
-            "replicates": self.replicates,
-            "batches": size(self.batches),
-            "centres": centres,
-        }
+        return cls(**read_design_file(path))
 
     @property
     def patients(self) -> int:
@@ -158,6 +121,26 @@ class Design:
 
 
 KEYS = [field.name for field in fields(Design)]
+
+
+def read_design_file(path: PathLike) -> dict[str, Any]:
+    """docs/planning.md describes its keys."""
+    given, _ = read_toml(path, "design file", FILE_FORMAT_VERSION)
+    if "centers" in given and "centres" not in given:
+        given["centres"] = given.pop("centers")
+    if unknown := [key for key in given if key not in KEYS]:
+        raise InputError(
+            f"The design file has the unknown key {quoted(unknown[0])}; the keys are {listed(KEYS, most=20)}."
+        )
+    for name, table in given.items():
+        # A list there could be a factor's levels or a centre's therapists, whatever its name.
+        entries = table.items() if isinstance(table, dict) and name != "interventions" else ()
+        if strays := [key for key, value in entries if key in KEYS and not isinstance(value, list)]:
+            raise InputError(
+                f"In the design file, {strays[0]} stands below [{name}], so TOML takes it as part of that table. "
+                "Move it above the first table."
+            )
+    return given
 
 
 def has_roster(design: Design) -> bool:
@@ -226,7 +209,10 @@ def _teams(given: Any, centres: Levels) -> tuple[Levels, Any]:
 
 def _untreated(design: Design) -> tuple[str, ...]:
     given: Any = design.untreated
-    if not (names := list(given) if isinstance(given, list | tuple) else [given] * (given is not None)):
+    if given is None:
+        return ()
+    names = list(given) if isinstance(given, list | tuple) else [given]
+    if not names:
         return ()
     limits.check("interventions", design.treatments, limits.LEVELS["intervention"])
     arms = arm_names(design)

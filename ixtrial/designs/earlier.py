@@ -12,7 +12,7 @@ from ixtrial.errors import InputError, listed, quoted
 
 
 def earlier_variances(analysis: Any, design: Design, family: str) -> dict[str, float]:
-    """By the names that terms have in a plan. `analysis` is a result, or the file of JSON that it printed."""
+    """By the names that terms have in a design. `analysis` is a result, or the file of JSON that it printed."""
     try:
         result = analysis.to_dict() if hasattr(analysis, "roles") else json.loads(Path(analysis).read_bytes())
         _refuse_another_kind(result, design, family)

@@ -1,4 +1,4 @@
-"""A factor's levels in a plan: a count, or their names."""
+"""A factor's levels in a design: a count, or their names."""
 
 from __future__ import annotations
 

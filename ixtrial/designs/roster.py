@@ -6,17 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ixtrial import limits
 from ixtrial.arrays import Booleans, Integers
 from ixtrial.designs.levels import checked_count, labels, positions, size
+from ixtrial.designs.outline import Outline
 from ixtrial.errors import InputError, counted, listed, quoted
-
-if TYPE_CHECKING:
-    from ixtrial.designs.design import Design
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +39,7 @@ class Roster:
         return bool(np.ptp(self.replicates) == 0 and np.ptp(teams[:, self.delivers.any(axis=0)]) == 0)
 
     @classmethod
-    def of(cls, design: Design) -> Roster:
+    def of(cls, design: Outline) -> Roster:
         teams, batches = team_sizes(design), size(design.batches)
         limits.check("therapists and batches", sum(teams) * batches, limits.DESIGN_CELLS)
         names, centre = therapist_names(design), np.repeat(np.arange(len(teams)), teams)
@@ -66,27 +64,27 @@ class Roster:
         return cls(names, centre, delivers, replicates, untreated)
 
 
-def arm_names(design: Design) -> list[str]:
+def arm_names(design: Outline) -> list[str]:
     """Each intervention, or each combination of several factors with their levels joined by colons."""
     return [":".join(levels) for levels in product(*map(labels, design.factors.values()))]
 
 
-def treated_arms(design: Design) -> int:
+def treated_arms(design: Outline) -> int:
     return design.treatments - len(design.untreated)
 
 
-def has_therapist(design: Design) -> Booleans:
+def has_therapist(design: Outline) -> Booleans:
     """For each intervention."""
     return ~np.isin(arm_names(design), design.untreated)
 
 
-def team_sizes(design: Design) -> list[int]:
+def team_sizes(design: Outline) -> list[int]:
     if isinstance(design.therapists, Mapping):
         return [size(team) for team in design.therapists.values()]
     return [max(design.sizes["therapists"], 1)] * size(design.centres)
 
 
-def therapist_names(design: Design) -> list[str]:
+def therapist_names(design: Outline) -> list[str]:
     """Numbers run on from centre to centre."""
     therapists: Any = design.therapists
     if therapists is False:
@@ -96,7 +94,7 @@ def therapist_names(design: Design) -> list[str]:
     return list(therapists) if isinstance(therapists, tuple) else labels(sum(team_sizes(design)))
 
 
-def untreated_patients(design: Design, treated: int) -> int:
+def untreated_patients(design: Outline, treated: int) -> int:
     """In each arm with no therapist, in a block whose therapists treat so many. A half is rounded up."""
     if not design.untreated or not treated:
         return 0
@@ -104,14 +102,16 @@ def untreated_patients(design: Design, treated: int) -> int:
     return max(int(exact + Fraction(1, 2)), 1)
 
 
-def _by_therapist(design: Design, table: Mapping[str, Any] | None, names: list[str], key: str) -> list[tuple[int, Any]]:
+def _by_therapist(
+    design: Outline, table: Mapping[str, Any] | None, names: list[str], key: str
+) -> list[tuple[int, Any]]:
     places = positions(table or {}, names, "centres" if design.therapists is False else "therapists", key)
     if len(set(places)) < len(places):
         raise InputError(f"{key} names {quoted(names[max(places, key=places.count)])} twice.")
     return list(zip(places, (table or {}).values(), strict=True))
 
 
-def _batch(design: Design, label: object, key: str) -> int:
+def _batch(design: Outline, label: object, key: str) -> int:
     return positions([label], labels(design.batches), "batches", key)[0]
 
 
@@ -133,7 +133,7 @@ def _replicates(name: str, caseload: Any, batches: int, arms: int) -> list[int]:
     return [count // arms for count in counts]
 
 
-def _delivered(design: Design, names: list[str], centre: Integers) -> Booleans:
+def _delivered(design: Outline, names: list[str], centre: Integers) -> Booleans:
     is_treated = has_therapist(design)
     if not design.nested:
         return np.tile(is_treated, (len(names), 1))

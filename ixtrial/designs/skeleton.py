@@ -47,7 +47,8 @@ class Skeleton(Result):
         self._shape = Shape.of(design)
         self.orthogonal: bool = is_even(design) and not design.untreated
         self._model, self._structure = self._shape.model, self._shape.structure()
-        self.table: pd.DataFrame = skeleton(self._structure).iloc[: None if self.orthogonal else 0]
+        strata = skeleton(self._structure)
+        self.table: pd.DataFrame = strata if self.orthogonal else strata.head(0)
         self.losses: pd.DataFrame = losses(design)
         if not self.orthogonal:
             roles = design_roles(design)
