@@ -12,7 +12,7 @@ from functools import cache
 from numbers import Real
 from typing import Any, Self, get_type_hints
 
-from ixtrial.errors import InputError
+from ixtrial.errors import InputError, quoted
 
 # The kinds of value that TOML has, in the words of an error message.
 TEXT, NUMBER, TRUTH, LIST, TABLE = "text in quotes", "a number", "true or false", "a list", "a table in braces"
@@ -26,6 +26,7 @@ class Form:
     convert: Callable[[str, Any], Any] = lambda _, value: value  # from the option's name and the value as it was given
     _: KW_ONLY
     flag_type: Any = str  # what the command line reads; a list, if the flag may be repeated
+    from_flag: Callable[[Any], Any] | None = None  # from that to the value that Python takes, if they differ
     metavar: str | None = None
     choices: tuple[str, ...] = ()
     names_columns: bool = False
@@ -33,7 +34,7 @@ class Form:
 
 @dataclass(frozen=True)
 class Mode:
-    """Something that must be true of an analysis for an option to have a meaning in it."""
+    """Something that must be true of an analysis or a scenario for an option to have a meaning in it."""
 
     purpose: str  # it completes "This option is for ..."
 
@@ -62,8 +63,11 @@ class Option:
 
     def asks_for_something(self, value: Any) -> bool:
         """To decline what is not there does no harm, and a plan may do so for all its analyses at once."""
-        if value is False or value == "":
+        if value is False or (isinstance(value, str) and not value):
             return self.default is True
+        if self.default is None:
+            # An array would be compared entry by entry.
+            return value is not None
         return bool(value != self.default)
 
 
@@ -140,6 +144,12 @@ def check_probability(name: str, value: object, example: float) -> None:
 
 def is_a_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < 1e100
+
+
+def number(what: str, value: Any) -> float:
+    if not is_a_number(value):
+        raise InputError(f"{what} must be a finite number; {quoted(value)} is not.")
+    return float(value)
 
 
 def choice(*choices: str) -> Form:

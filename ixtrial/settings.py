@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
 from ixtrial.errors import InputError
+from ixtrial.flag_values import conditions, contrast_weights
 from ixtrial.options import (
     COLUMN,
     COLUMNS,
@@ -103,8 +104,8 @@ def _margin(_: str, value: Any) -> float:
 
 # A role that is left out is recognised from the columns' names; False or "none" says that there is none.
 ROLE = Form((TEXT, TRUTH), metavar="COLUMN", names_columns=True)
-CONDITIONS = Form((TABLE,), _conditions, flag_type=list[str], metavar="COLUMN=VALUE")
-WEIGHTS = Form((TABLE,), _weights, flag_type=list[str], metavar="NAME=WEIGHTS")
+CONDITIONS = Form((TABLE,), _conditions, flag_type=list[str], metavar="COLUMN=VALUE", from_flag=conditions)
+WEIGHTS = Form((TABLE,), _weights, flag_type=list[str], metavar="NAME=WEIGHTS", from_flag=contrast_weights)
 LOWER_CASE = Form((TEXT,), lambda _, value: str(value).lower())
 
 

@@ -8,9 +8,15 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ixtrial
-from ixtrial.cli.options import assignments, numbers, quantities
+from ixtrial.cli.options import as_keywords
+from ixtrial.flag_values import assignments, levels
+from ixtrial.scenario_settings import ScenarioSettings
 
 SIZES = ("interventions", "therapists", "replicates", "batches", "centres", "nested", "untreated", "ratio")
+
+Earlier = Annotated[
+    Path | None, Option("--from", metavar="FILE", help="Take the variances from analyse --format json.")
+]
 
 
 def design_options(
@@ -38,74 +44,7 @@ def design_options(
         float | None, Option(help="Patients in an untreated arm, for each one in a treated arm; 1 by default.")
     ] = None,
 ) -> None:
-    """Those of every command that plans a trial."""
-
-
-def variance_options(
-    *,
-    difference: Annotated[
-        float | None, Option(help="The first intervention's mean less the second's: twice the paper's delta_1.")
-    ] = None,
-    variances: Annotated[
-        list[str] | None,
-        Option(
-            "--variances",
-            "--variance",
-            metavar="TERM=V,...",
-            help="As T=0.1,I:T=0.15,Residual=0.75. Residual:ARM is one arm's own.",
-        ),
-    ] = None,
-    sd: Annotated[float | None, Option(help="The outcome's total SD, with --shares.")] = None,
-    shares: Annotated[
-        list[str] | None, Option("--shares", "--share", metavar="TERM=S,...", help="Shares of the total variance.")
-    ] = None,
-    earlier: Annotated[
-        Path | None, Option("--from", metavar="FILE", help="Take the variances from analyse --format json.")
-    ] = None,
-    dropout: Annotated[float, Option(help="The fraction of patients expected to have no outcome.")] = 0.0,
-    alpha: Annotated[float, Option(help="The two-sided significance level.")] = 0.05,
-    margin: Annotated[
-        float | None,
-        Option(help="For non-inferiority: the worst acceptable difference (or log odds ratio), with its sign."),
-    ] = None,
-    family: Annotated[str | None, Option(metavar="continuous|binary", help="The outcome's kind.")] = None,
-    risk: Annotated[
-        str | None,
-        Option(
-            metavar="P|P,P",
-            help="For a binary outcome: the first two interventions' risks; or the second's, and then the difference "
-            "is a log odds ratio.",
-        ),
-    ] = None,
-    baseline: Annotated[
-        float | None, Option(metavar="R", help="The correlation of a baseline covariate with the residual.")
-    ] = None,
-    visits: Annotated[str | None, Option(metavar="N|LABELS", help="The visits after the baseline.")] = None,
-    at: Annotated[str | None, Option(metavar="VISIT", help="The primary visit; the last by default.")] = None,
-    correlation: Annotated[
-        float | None, Option(metavar="R", help="Of a patient's residuals at neighbouring visits; 0.5 by default.")
-    ] = None,
-    fixed: Annotated[
-        list[str] | None, Option(metavar="centre|batch", help="The analysis will take it as a fixed effect.")
-    ] = None,
-    unequal_variances: Annotated[
-        bool | None,
-        Option(
-            "--unequal-variances/--equal-variances",
-            help="The analysis has a residual variance for each arm; by default, if one is untreated or is given one.",
-        ),
-    ] = None,
-) -> None:
-    """Those of `power` and `simulate`."""
-
-
-def levels(text: str) -> int | list[str]:
-    try:
-        return int(text)
-    except ValueError:
-        if "," not in text and text.replace(".", "").lstrip("-").isdigit():
-            raise ixtrial.InputError(f"{text!r} is neither a whole number nor a list of names.") from None
-        return text.split(",")
+    """Those of every command that takes a design."""
 
 
 def _interventions(given: list[str]) -> int | list[str] | dict[str, int | list[str]]:
@@ -150,14 +89,12 @@ def _therapists(text: str, centres: Any) -> Any:
     return levels(text)
 
 
-def variances_from(options: dict[str, Any]) -> dict[str, Any]:
-    if options["earlier"] and options["variances"]:
+def scenario_from(options: dict[str, Any], earlier: Path | None) -> dict[str, Any]:
+    """The keywords for those of a command's `options` that are `ScenarioSettings`."""
+    if earlier and options["variances"]:
         raise ixtrial.InputError("Give --variances or --from, not both.")
-    as_they_are = ("difference", "sd", "dropout", "alpha", "margin", "family", "baseline", "at", "correlation")
-    return {name: options[name] for name in (*as_they_are, "unequal_variances")} | {
-        "risk": options["risk"] and numbers(options["risk"]),
-        "visits": options["visits"] and levels(options["visits"]),
-        "fixed": [name for given in options["fixed"] or () for name in given.split(",")],
-        "variances": options["earlier"] or quantities(options["variances"], "--variances"),
-        "shares": quantities(options["shares"], "--shares"),
-    }
+    flags = {name: value for name, value in options.items() if name in ScenarioSettings.declared()}
+    keywords = as_keywords(flags, ScenarioSettings)
+    if earlier:
+        keywords["variances"] = earlier
+    return keywords

@@ -1,15 +1,13 @@
-"""Flags: those that several subcommands share, those made from declared options, and how their values are read."""
+"""Flags: those that several subcommands share, and those made from declared options."""
 
 import inspect
 from collections.abc import Callable, Mapping
-from fractions import Fraction
 from typing import Annotated, Any, get_origin
 
 from typer import Argument, Option
 
 from ixtrial import options as declaring
-from ixtrial.errors import InputError
-from ixtrial.settings import CONDITIONS, WEIGHTS, Settings
+from ixtrial.settings import Settings
 
 Command = Callable[..., None]
 
@@ -51,51 +49,10 @@ def _flag(option: declaring.Option) -> inspect.Parameter:
     )
 
 
-def as_keywords(flags: dict[str, Any]) -> dict[str, Any]:
-    """The options that are tables are written on the command line as NAME=VALUE."""
-    readers = {CONDITIONS: conditions, WEIGHTS: _contrasts}
+def as_keywords(flags: Mapping[str, Any], options: type[declaring.Options] = Settings) -> dict[str, Any]:
+    """With each flag's text made into the value that Python takes, where the two differ."""
     keywords = dict(flags)
-    for name, option in Settings.declared().items():
-        if option.form in readers and flags.get(name):
-            keywords[name] = readers[option.form](flags[name])
+    for name, option in options.declared().items():
+        if option.form.from_flag and flags.get(name) is not None:
+            keywords[name] = option.form.from_flag(flags[name])
     return keywords
-
-
-def _contrasts(items: list[str]) -> dict[str, Any]:
-    """Weights; or, for a formula, the name of a coding."""
-    given = assignments(items, "--contrast")
-    return {name: text if text[:1].isalpha() else numbers(text) for name, text in given.items()}
-
-
-def conditions(items: list[str] | None) -> dict[str, list[str]]:
-    """The values to keep in each column. A value may itself hold an equals sign."""
-    where: dict[str, list[str]] = {}
-    for item in items or []:
-        column, equals, value = item.partition("=")
-        if not equals or not column.strip() or column.endswith(("!", "<", ">")):
-            raise InputError(f"--where takes COLUMN=VALUE, repeated for each value to keep; {item!r} is not that.")
-        where.setdefault(column.strip(), []).append(value)
-    return where
-
-
-def assignments(items: list[str] | None, flag: str) -> dict[str, str]:
-    pairs: dict[str, str] = {}
-    for item in items or []:
-        name, _, value = item.rpartition("=")
-        if not name.strip() or name.strip() in pairs:
-            raise InputError(f"{flag} takes NAME=VALUE, with each name once; {item!r} is not that.")
-        pairs[name.strip()] = value.strip()
-    return pairs
-
-
-def quantities(items: list[str] | None, flag: str) -> dict[str, float] | None:
-    """From NAME=NUMBER pairs, in several options or joined by commas."""
-    pairs = assignments([pair for item in items or [] for pair in item.split(",")], flag)
-    return {name: numbers(text)[0] for name, text in pairs.items()} or None
-
-
-def numbers(text: str) -> list[float]:
-    try:
-        return [float(Fraction(part.strip())) for part in text.split(",")]
-    except (ValueError, ArithmeticError):
-        raise InputError(f"{text!r} is not a number, or a list of them such as 1/2,1/2,-1.") from None

@@ -6,10 +6,12 @@ from typing import Annotated, Any
 from typer import Option
 
 import ixtrial
-from ixtrial.cli.design_options import design_from, design_options, variance_options, variances_from
-from ixtrial.cli.options import Force, also_taking, quantities
+from ixtrial.cli.design_options import Earlier, design_from, design_options, scenario_from
+from ixtrial.cli.options import Force, also_taking, taking
 from ixtrial.cli.printing import Format, FormatOption, print_result
+from ixtrial.flag_values import quantities
 from ixtrial.output.terminal import tell
+from ixtrial.scenario_settings import ScenarioSettings
 
 
 @also_taking(design_options)
@@ -27,7 +29,7 @@ def design(
 
 
 @also_taking(design_options)
-@also_taking(variance_options)
+@taking(ScenarioSettings.declared("power"))
 def power(
     analysis: Annotated[
         str,
@@ -36,7 +38,7 @@ def power(
             help="The one to be reported: reml, kenward-roger or anova; for a binary outcome, laplace or z-test.",
         ),
     ] = "reml",
-    term: Annotated[str | None, Option(help="The effect to plan for, if there are several factors.")] = None,
+    term: Annotated[str | None, Option(help="The effect whose power is wanted, if there are several factors.")] = None,
     solve: Annotated[
         str | None, Option(metavar="WHAT", help="therapists, replicates, batches, centres, difference, ratio or cost.")
     ] = None,
@@ -45,6 +47,7 @@ def power(
         list[str] | None,
         Option("--cost", "--costs", metavar="UNIT=COST", help="Of a patient, therapist, centre or batch."),
     ] = None,
+    earlier: Earlier = None,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Write power curves, as .svg or .png.")] = None,
     force: Force = False,
     form: FormatOption = Format.text,
@@ -54,8 +57,8 @@ def power(
     from ixtrial.output import files
 
     if plot:
-        files.check_free(plot, force, keep=[options["file"], options["earlier"]])
-    assumed = variances_from(options)
+        files.check_free(plot, force, keep=[options["file"], earlier])
+    assumed = scenario_from(options, earlier)
     solving_for_cost = solve == "cost" or (costs and not solve)
     free = ["therapists"] if solve in ("therapists", "ratio") or solving_for_cost else []
     result = ixtrial.power(

@@ -6,10 +6,11 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ixtrial
-from ixtrial.cli.design_options import design_from, design_options, levels
+from ixtrial.cli.design_options import design_from, design_options
 from ixtrial.cli.options import Force, also_taking
 from ixtrial.cli.printing import Format, FormatOption, print_result, print_table
 from ixtrial.errors import counted
+from ixtrial.flag_values import levels
 from ixtrial.output.terminal import tell
 
 

@@ -7,14 +7,16 @@ from typing import Annotated, Any
 from typer import Option
 
 import ixtrial
-from ixtrial.cli.design_options import SIZES, design_from, design_options, variance_options, variances_from
-from ixtrial.cli.options import Force, also_taking, numbers, quantities
+from ixtrial.cli.design_options import SIZES, Earlier, design_from, design_options, scenario_from
+from ixtrial.cli.options import Force, also_taking, taking
 from ixtrial.cli.printing import Format, FormatOption, print_result
+from ixtrial.flag_values import numbers
 from ixtrial.output.terminal import tell
+from ixtrial.scenario_settings import ScenarioSettings
 
 
 @also_taking(design_options)
-@also_taking(variance_options)
+@taking(ScenarioSettings.declared("simulate"))
 def simulate(
     paper: Annotated[
         str | None, Option(metavar="a|b|c", help="One of the paper's examples, with its scenarios.")
@@ -25,15 +27,7 @@ def simulate(
     ] = None,
     delta2: Annotated[str | None, Option(metavar="D,...", help="Not 0: a covariate goes with the therapist.")] = None,
     delta3: Annotated[str | None, Option(metavar="D,...", help="Not 0: one goes with the intervention too.")] = None,
-    availability: Annotated[
-        list[str] | None,
-        Option(metavar="P|NAME=P,...", help="For methods 6 to 8, the chance that a therapist is available."),
-    ] = None,
-    filled: Annotated[float | None, Option(help="The share of each block that is used before its batch ends.")] = None,
-    prognosis: Annotated[
-        float | None,
-        Option(metavar="R", help="The correlation of a known prognosis with the residual; 0.5 by default."),
-    ] = None,
+    earlier: Earlier = None,
     analyses: Annotated[
         str,
         Option(
@@ -60,15 +54,10 @@ def simulate(
 
     for path in (each_run, trial):
         if path:
-            files.check_free(path, force, keep=[checkpoint, options["file"], options["earlier"]])
+            files.check_free(path, force, keep=[checkpoint, options["file"], earlier])
     sized = any(options[name] for name in ("file", *SIZES))
-    settings: dict[str, Any] = variances_from(options) | {
-        "design": design_from(options) if sized or not paper else None,
-        "seed": seed,
-        "availability": _availability(availability),
-        "filled": filled,
-        "prognosis": prognosis,
-    }
+    settings = scenario_from(options, earlier)
+    settings |= {"design": design_from(options) if sized or not paper else None, "seed": seed}
     grid: dict[str, Any] = {
         name: numbers(text) for name, text in (("method", method), ("delta2", delta2), ("delta3", delta3)) if text
     }
@@ -103,9 +92,3 @@ def simulate(
     print_result(result, form)
     if seed is None and form is Format.csv:
         tell(f"Seed: {result.seed}")
-
-
-def _availability(given: list[str] | None) -> float | dict[str, float] | None:
-    if given and len(given) == 1 and "=" not in given[0] and "," not in given[0]:
-        return numbers(given[0])[0]
-    return quantities(given, "--availability")

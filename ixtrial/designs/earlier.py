@@ -9,6 +9,7 @@ from typing import Any
 from ixtrial.designs.design import Design
 from ixtrial.designs.roster import arm_names
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.families import DEFAULT
 
 
 def earlier_variances(analysis: Any, design: Design, family: str) -> dict[str, float]:
@@ -28,7 +29,7 @@ def earlier_variances(analysis: Any, design: Design, family: str) -> dict[str, f
 
 
 def _refuse_another_kind(result: dict[str, Any], design: Design, family: str) -> None:
-    if (earlier := result.get("family", "continuous")) != family:
+    if (earlier := result.get("family", DEFAULT.name)) != family:
         raise InputError(
             f"The earlier trial had a {earlier} outcome, so its variances are not those of a {family} one."
         )

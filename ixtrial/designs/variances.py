@@ -1,11 +1,10 @@
-"""The variances that a plan assumes, however they are given, matched to the terms of a design."""
+"""The variances that a scenario assumes, however they are given, matched to the terms of a design."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +16,16 @@ from ixtrial.designs.levels import positions
 from ixtrial.designs.roster import arm_names, treated_arms
 from ixtrial.designs.shape import Shape
 from ixtrial.errors import InputError, listed, quoted
+from ixtrial.families.family import Family
+from ixtrial.families.truth import GeneralisedTruth
 from ixtrial.model.model import Term
+from ixtrial.options import number
 
 WORDS = {"t": "T", "therapist": "T", "b": "B", "batch": "B", "c": "C", "centre": "C", "center": "C"}
 
 RESIDUAL: Term = ()
-LOGISTIC_VARIANCE = np.pi**2 / 3
+
+Shares = Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,17 @@ class Components(NamedTuple):
     notes: list[str]  # on those that had to be assumed or moved
 
 
-def read_variances(design: Design, variances: Any, sd: float | None, shares: Mapping[str, float] | None) -> Variances:
+def read_variances(
+    design: Design, family: Family, variances: Any, sd: float | None, shares: Shares | None
+) -> Variances:
     """From a mapping of terms to variances, an analysis (or the JSON that it printed), or an SD and shares."""
+    if family.truth and issubclass(family.truth, GeneralisedTruth):
+        if sd is not None or (variances is None) == (shares is None):
+            raise InputError(
+                f"For a {family.name} outcome give either the variances of the {family.scale.link}, as T=0.1,I:T=0.05, "
+                "or their shares; it has no SD."
+            )
+        return _without_a_residual(design, family.name, variances, shares, family.truth.latent_variance)
     if (variances is None) == (sd is None and shares is None):
         raise InputError("Give either the variances, or an SD with the shares of variance.")
     if variances is None:
@@ -71,31 +83,22 @@ def read_variances(design: Design, variances: Any, sd: float | None, shares: Map
         if misses_one or residual <= 0:
             raise InputError(f"The shares add up to {total:g}; with the residual's, they must make 1.")
         return replace(named, lasting={RESIDUAL: residual} | named.lasting).times(sd**2)
-    named = _given(design, variances, "continuous")
+    named = _given(design, variances, family.name)
     if not named.lasting.get(RESIDUAL):
         raise InputError("The variances need a positive one for 'Residual', the variance between patients.")
     return named
 
 
-def read_logit_variances(
-    design: Design, variances: Any, sd: float | None, shares: Mapping[str, float] | None
-) -> Variances:
-    """For a binary outcome, on the scale of log odds. Shares are of a latent outcome whose residual is logistic."""
-    if sd is not None or (variances is None) == (shares is None):
-        raise InputError(
-            "For a binary outcome give either the variances of the log odds, as T=0.1,I:T=0.05, or their "
-            "shares; it has no SD."
-        )
-    named = _given(design, variances, "binary") if shares is None else _by_term(design, shares, "share")
+def _without_a_residual(design: Design, family: str, variances: Any, shares: Shares | None, latent: float) -> Variances:
+    """On the model's own scale. Shares are of a latent outcome, whose residual has the variance `latent`."""
+    named = _given(design, variances, family) if shares is None else _by_term(design, shares, "share")
     if RESIDUAL in named.lasting or named.by_arm:
-        raise InputError("A binary outcome has no residual variance to give: leave out 'Residual'.")
+        raise InputError(f"A {family} outcome has no residual variance to give: leave out 'Residual'.")
     if shares is None:
         return named
     if (total := sum(named.lasting.values())) >= 1:
         raise InputError(f"The shares add up to {total:g}, and must leave some for the patients.")
-    return replace(
-        named, lasting={term: share / (1 - total) * LOGISTIC_VARIANCE for term, share in named.lasting.items()}
-    )
+    return replace(named, lasting={term: share / (1 - total) * latent for term, share in named.lasting.items()})
 
 
 def _given(design: Design, variances: Any, family: str) -> Variances:
@@ -145,18 +148,6 @@ def by_component(shape: Shape, variances: Mapping[Term, float]) -> Components:
 
 def _without_arms(shape: Shape, name: str) -> frozenset[str]:
     return frozenset(name.split(":")) - set(shape.design.factors)
-
-
-def number(what: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(float(value)) < 1e100:
-        raise InputError(f"{what} must be a finite number; {quoted(value)} is not.")
-    return float(value)
-
-
-def fraction(what: str, value: object) -> float:
-    if not 0 <= (share := number(what, value)) < 1:
-        raise InputError(f"{what} is a fraction, from 0 up to but not including 1; {share:g} is not.")
-    return share
 
 
 def _by_term(design: Design, given: Mapping[str, float], noun: str) -> Variances:

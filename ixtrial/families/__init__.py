@@ -13,6 +13,7 @@ from ixtrial.families.binary import Binary
 from ixtrial.families.continuous import Continuous
 from ixtrial.families.count import Count
 from ixtrial.families.family import Family
+from ixtrial.scenario_settings import ScenarioSettings
 from ixtrial.settings import Settings
 
 # It is assumed unless the options or the outcome's column say otherwise.
@@ -43,6 +44,16 @@ def _implied(settings: Settings) -> Family | None:
         if any(getattr(settings, option) is not None for option in family.implied_by):
             return family
     return None
+
+
+def supposed_family(settings: ScenarioSettings) -> Family:
+    """That of a scenario: as it is given, or as another option implies, or else the default."""
+    if settings.family is not None:
+        return family_named(settings.family)
+    for family in FAMILIES.values():
+        if family.truth and any(getattr(settings, option) is not None for option in family.truth.implied_by):
+            return family
+    return DEFAULT
 
 
 def read_outcome(sheet: Sheet, roles: Roles, settings: Settings) -> tuple[Outcome, pd.DataFrame]:

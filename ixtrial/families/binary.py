@@ -5,35 +5,43 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from types import MappingProxyType
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from ixtrial.arrays import Booleans, Floats, Integers
 from ixtrial.data.columns.covariates import is_binary_text
 from ixtrial.data.columns.labels import label_meant, read_labels
 from ixtrial.data.columns.numbers import looks_numeric, read_numbers
 from ixtrial.data.columns.roles import Roles, headers_like, unused_name
 from ixtrial.data.patients.trial import Outcome, Trial
 from ixtrial.data.reading.sheet import Sheet
+from ixtrial.engines.formulas import regression_formula
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.families.event_wording import EventWording
 from ixtrial.families.events import Events, read_counts, refuse_rows
 from ixtrial.families.scale import RatioScale
+from ixtrial.families.truth import GeneralisedTruth, Procedure, Stack, StackFit, by_cell
 from ixtrial.families.unsupported import ORDINAL, TIME_TO_EVENT
 from ixtrial.findings import Finding, caution, note
 from ixtrial.model.model import Model, RandomTerm
-from ixtrial.options import Mode
+from ixtrial.options import Mode, check_probability
 from ixtrial.output import numbers
+from ixtrial.scenario_settings import RISK, ScenarioSettings
 from ixtrial.settings import DISPERSION, EVENT, LINK, TOTALS, Settings
+from pure.entrances.many_events import EventReplications
 
 # Labels that say that the event did not happen, perhaps after a code, as in "2 - No" or "not recovered".
 NEGATIVE = re.compile(
     r"0|-|(?:\d+[\s_.:=)-]+)?(?:(?:no|not|non|never|without)(?:[\s_-].*)?|n|f|false|none|absent|negative|unchecked)",
     re.IGNORECASE,
 )
+# A weight that keeps a uniform block's own coefficient finite, in a simulated trial.
+TOKEN = 1e-6
 
 
 class BinaryWording(EventWording):
@@ -73,6 +81,84 @@ class BinaryWording(EventWording):
         return text
 
 
+@dataclass(frozen=True)
+class BinaryTruth(GeneralisedTruth):
+    risk: float  # in the second intervention, with every random effect at zero
+
+    implied_by = ("risk",)
+    modes = (RISK,)
+    analyses = MappingProxyType(
+        {
+            "laplace": Procedure("a logistic model, with a Wald test on the design's df", "design"),
+            "z-test": Procedure("a logistic model, with a z test", "asymptotic"),
+        }
+    )
+    effect = "log odds ratio"
+    why_no_test = "A run has no test, and no estimate, if an arm has no events or nothing but events."
+    latent_variance = np.pi**2 / 3
+
+    @classmethod
+    def read(cls, settings: ScenarioSettings) -> tuple[Self, Any]:
+        if settings.risk is None:
+            raise InputError("For a binary outcome, give the risk in the second intervention, as --risk 0.3 does.")
+        risks = np.ravel(np.array(settings.risk, object)).tolist()
+        for each in risks:
+            check_probability("The risk", each, example=0.3)
+        if len(risks) == 1:
+            return cls(risks[0]), settings.difference
+        if len(risks) != 2 or settings.difference is not None:
+            raise InputError("Give the risks in the first two interventions; or the second's, and the log odds ratio.")
+        return cls(risks[1]), float(special.logit(risks[0]) - special.logit(risks[1]))
+
+    def residuals(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        return rng.logistic(size=shape)
+
+    def residuals_from(self, normals: Floats) -> Floats:
+        return special.logit(special.ndtr(normals))
+
+    def outcomes(self, latent: Floats, residuals: Floats, second: float) -> Booleans:
+        """A latent outcome with a logistic residual passes a threshold with the logistic model's probability."""
+        return latent > second - special.logit(self.risk)
+
+    def labelled(self, outcomes: pd.Series) -> pd.Series:
+        return outcomes.map({1: "yes", 0: "no"})
+
+    def in_words(self, difference: float, first: str, second: str) -> str:
+        risk = special.expit(special.logit(self.risk) + difference)
+        return (
+            f"binary, with a risk of {risk:.3g} in {first} and {self.risk:g} in {second} when every random effect is "
+            "zero; differences and variances are of log odds"
+        )
+
+    def margin_in_words(self, margin: float) -> str:
+        worst = special.expit(special.logit(self.risk) + margin)
+        return f"; it is a log odds ratio, and allows a risk of {worst:.3f} against {self.risk:g}"
+
+    def information(self, differences: Floats) -> Floats:
+        log_odds = differences + special.logit(self.risk)
+        return special.expit(log_odds) * special.expit(-log_odds)
+
+    def fitter(self, model: Model, rows: pd.DataFrame, cells: Integers) -> EventReplications:
+        # The outcome is a stand-in: only the layout is used.
+        table = rows.assign(y=np.arange(len(rows)) % 2)
+        return EventReplications(regression_formula(model), table, model.contrasts, cells)
+
+    def fit(self, fitter: EventReplications, stack: Stack) -> StackFit:
+        count = len(stack.arms.codes)
+        sizes = by_cell(stack.cells, stack.observed, count)
+        events = by_cell(stack.cells, stack.outcomes * stack.observed, count)
+        # A fixed block with no events, or nothing but events, says nothing of the intervention.
+        uniform = np.zeros(events.shape, bool)
+        for blocks in stack.blocks:
+            uniform |= (blocks.totals(events) * blocks.totals(sizes - events) == 0)[:, blocks.codes]
+        events, sizes = events * ~uniform, sizes * ~uniform
+        arm_events, arm_sizes = stack.arms.totals(events), stack.arms.totals(sizes)
+        token = TOKEN * uniform * ((arm_events > 0) & (arm_events < arm_sizes)).all(axis=1, keepdims=True)
+        # With no token, a trial whose arm is uniform in the other blocks shows as separated.
+        weights = np.where(uniform & (token == 0), 1, sizes + token)
+        return StackFit(*fitter.from_cells(events + token / 2, weights), sizes)
+
+
 class Binary(Events):
     name = "binary"
     other_names = ("binomial", "logistic")
@@ -80,6 +166,7 @@ class Binary(Events):
     scale = RatioScale("odds ratio", "risk", "log odds", "OR")
     distribution = "binomial"
     wording = BinaryWording
+    truth = BinaryTruth
     per_row = "proportion"
 
     def modes(self, settings: Settings) -> set[Mode]:

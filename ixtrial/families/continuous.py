@@ -7,10 +7,13 @@ import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
+from ixtrial import scenario_settings
+from ixtrial.arrays import Floats
 from ixtrial.data.clues.tallies import tallies_caution
 from ixtrial.data.columns.covariates import is_binary_text, read_truths
 from ixtrial.data.columns.numbers import read_numbers
@@ -24,6 +27,7 @@ from ixtrial.errors import InputError, listed, quoted
 from ixtrial.families import residuals
 from ixtrial.families.family import Family
 from ixtrial.families.scale import Scale
+from ixtrial.families.truth import Procedure, Truth
 from ixtrial.families.unsupported import ORDINAL, TIME_TO_EVENT, WITH_VISITS, refuse_unsupported
 from ixtrial.families.wording import Wording
 from ixtrial.findings import Finding, caution, note
@@ -111,6 +115,35 @@ class ContinuousWording(Wording):
         )
 
 
+class ContinuousTruth(Truth):
+    modes = (scenario_settings.RESIDUAL, scenario_settings.REPEATABLE)
+    analyses = MappingProxyType(
+        {
+            "reml": Procedure("REML with Satterthwaite's df", "satterthwaite"),
+            "kenward-roger": Procedure("REML with Kenward-Roger tests", "kenward-roger"),
+            "anova": Procedure("multistratum ANOVA"),
+            "t-test": Procedure("a t test, as if patients were independent", is_foil=True),
+        }
+    )
+    effect = "difference"
+
+    @classmethod
+    def read(cls, settings: scenario_settings.ScenarioSettings) -> tuple[Self, Any]:
+        return cls(), settings.difference
+
+    def residuals(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        return rng.standard_normal(shape)
+
+    def residuals_from(self, normals: Floats) -> Floats:
+        return normals
+
+    def outcomes(self, latent: Floats, residuals: Floats, second: float) -> Floats:
+        return latent
+
+    def in_words(self, difference: float, first: str, second: str) -> str:
+        return "continuous and normal"
+
+
 class Continuous(Family):
     name = "continuous"
     other_names = ("gaussian", "normal")
@@ -124,6 +157,7 @@ class Continuous(Family):
         }
     )
     wording = ContinuousWording
+    truth = ContinuousTruth
 
     def modes(self, settings: Settings) -> set[Mode]:
         return {RESIDUAL, REPEATABLE}

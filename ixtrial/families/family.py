@@ -16,6 +16,7 @@ from ixtrial.engines.request import Call, Request, Wanted
 from ixtrial.engines.runner import Runner
 from ixtrial.errors import InputError, quoted
 from ixtrial.families.scale import Scale
+from ixtrial.families.truth import Truth
 from ixtrial.families.wording import Wording
 from ixtrial.findings import Finding
 from ixtrial.model.model import Model
@@ -35,6 +36,7 @@ class Family(ABC):
     df_methods: Mapping[str, str]  # the first is the default
     tables: Mapping[str, Sequence[str]]  # those that it adds to an analysis, with their columns
     wording: type[Wording]
+    truth: type[Truth] | None = None  # for `power` and `simulate`; a `GeneralisedTruth` unless it has a residual
 
     # The options
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ixtrial.designs.design import Design
+from ixtrial.families.truth import Procedure
 from ixtrial.simulation.scenario import Scenario
 
 
@@ -21,6 +22,10 @@ class Assumptions:
     @property
     def design(self) -> Design:
         return self.scenario.design
+
+    @property
+    def procedure(self) -> Procedure:
+        return self.scenario.truth.analyses[self.analysis]
 
     @property
     def distance(self) -> float:

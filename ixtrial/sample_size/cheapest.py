@@ -12,8 +12,8 @@ from scipy import special
 from ixtrial import limits
 from ixtrial.designs.design import Design
 from ixtrial.designs.roster import team_sizes, treated_arms
-from ixtrial.designs.variances import number
 from ixtrial.errors import InputError, listed
+from ixtrial.options import number
 from ixtrial.sample_size.assumptions import Assumptions
 from ixtrial.sample_size.estimate import Estimator, has_mean_squares
 from ixtrial.sample_size.noncentral import even_formula

@@ -14,7 +14,7 @@ from ixtrial.designs.roster import has_therapist, treated_arms
 from ixtrial.errors import InputError
 from ixtrial.model.model import Term
 from ixtrial.sample_size.assumptions import Assumptions
-from ixtrial.sample_size.estimate import Estimate, Estimator, has_mean_squares
+from ixtrial.sample_size.estimate import Estimate, Estimator, has_mean_squares, sampler
 from ixtrial.sample_size.noncentral import even_formula, formula
 from ixtrial.sample_size.search import Found, probit, smallest
 from ixtrial.sample_size.sizes import choices, resized
@@ -93,7 +93,7 @@ def unevenness(estimator: Estimator, found: Found) -> Unevenness | None:
         return None
     even = even_formula(assumptions)
     gain = float(formula(assumptions).std_error / even.std_error)
-    if assumptions.scenario.risk is None and estimate.is_simulated:
+    if sampler(assumptions.scenario).serves_every_difference and estimate.is_simulated:
         return Unevenness(gain**-2, estimator.sample(assumptions).so_far(gain * assumptions.distance).power)
     return Unevenness(
         gain**-2, float(special.ndtr(probit(estimate.power) + probit(even.power) - probit(estimate.formula)))

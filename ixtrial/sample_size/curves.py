@@ -9,7 +9,7 @@ import numpy as np
 
 from ixtrial.output.drawing import BLUE, GREY, ORANGE, Drawing
 from ixtrial.sample_size.assumptions import Assumptions
-from ixtrial.sample_size.estimate import Estimate, Estimator, has_mean_squares
+from ixtrial.sample_size.estimate import Estimate, Estimator, has_mean_squares, sampler
 from ixtrial.sample_size.noncentral import formula
 from ixtrial.sample_size.search import Found
 from ixtrial.sample_size.sizes import choices, present_sizes, resized
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 # A picture shows no more than this.
 PRECISION = 0.01
-SLOW_POINTS, QUICK_POINTS = 7, 18
+SLOW_POINTS, QUICK_POINTS, DIFFERENCES = 7, 18, 31
 
 
 def power_curves(estimator: Estimator, found: Found, target: float) -> Drawing:
@@ -31,10 +31,9 @@ def power_curves(estimator: Estimator, found: Found, target: float) -> Drawing:
         return [estimator.estimate(case, precision=PRECISION) for case in cases]
 
     reach = max(2 * assumptions.distance, 4 * float(formula(assumptions).std_error))
-    cases = [
-        assumptions.at_distance(each) for each in np.linspace(0, reach, 31 if scenario.risk is None else SLOW_POINTS)
-    ]
-    heading = "Difference" if scenario.risk is None else "Log odds ratio"
+    points = DIFFERENCES if sampler(scenario).serves_every_difference else SLOW_POINTS
+    cases = [assumptions.at_distance(each) for each in np.linspace(0, reach, points)]
+    heading = scenario.truth.effect.capitalize()
     curves: dict[str, tuple[Sequence[float], list[Estimate], float]]
     curves = {heading: ([case.scenario.difference for case in cases], estimates(cases), scenario.difference)}
     for name in names:

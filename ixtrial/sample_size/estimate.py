@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
-from ixtrial.designs.shape import Shape
 from ixtrial.sample_size.assumptions import Assumptions
 from ixtrial.sample_size.mean_squares import MeanSquares
 from ixtrial.sample_size.noncentral import formula
@@ -22,7 +21,7 @@ MOST_ROWS = 20_000
 
 class Estimate(NamedTuple):
     formula: float
-    simulated: Simulated | None  # None where the formula is exact, or a binary trial is too large
+    simulated: Simulated | None  # None where the formula is exact, or the trial is too large and has no stand-in
 
     @property
     def is_simulated(self) -> bool:
@@ -42,7 +41,7 @@ def is_exact(assumptions: Assumptions) -> bool:
     scenario = assumptions.scenario
     if not has_mean_squares(scenario):
         return False
-    structure = Shape.of(scenario.design, scenario.fixed or ()).miniature
+    structure = scenario.analysed_shape.miniature
     error = structure.error_term(structure.names.index(":".join(scenario.effect)))
     return not structure.random or (assumptions.analysis == "anova" and abs(error).sum() == 1)
 
@@ -51,8 +50,13 @@ def is_too_large(scenario: Scenario) -> bool:
     return not has_mean_squares(scenario) and scenario.design.patients * len(scenario.attendance) > MOST_ROWS
 
 
+def sampler(scenario: Scenario) -> type[Sample]:
+    """What simulates its patients."""
+    return Patients if scenario.family.has_residual else Refitted
+
+
 def can_be_sampled(scenario: Scenario) -> bool:
-    return scenario.risk is None or not is_too_large(scenario)
+    return sampler(scenario).has_stand_in or not is_too_large(scenario)
 
 
 class Estimator:
@@ -76,23 +80,21 @@ class Estimator:
     def sample(self, assumptions: Assumptions) -> Sample:
         scenario, self._latest = assumptions.scenario, assumptions.design.patients
         if (key := repr(assumptions.at_distance(1))) not in self._samples:
-            kind: type[Sample] = Patients if scenario.risk is None else Refitted
-            if has_mean_squares(scenario) or is_too_large(scenario):
-                kind = MeanSquares
+            kind = MeanSquares if has_mean_squares(scenario) or is_too_large(scenario) else sampler(scenario)
             self._samples[key] = kind(assumptions)
         return self._samples[key]
 
     def type1(self, assumptions: Assumptions, estimate: Estimate) -> Simulated | None:
-        """A binary outcome's needs trials of its own, so it is found only where the power looks too good."""
+        """Where it needs fits of its own, it is found only if the power looks too good."""
         if estimate.simulated is None:
             return None
-        if assumptions.scenario.risk is None:
+        if sampler(assumptions.scenario).serves_every_difference:
             return self.sample(assumptions).so_far(0)
         is_suspect = estimate.power > estimate.formula + 2 * NEAR
         return self.sample(assumptions).power(0, Effort(precision=1, overrun=1)) if is_suspect else None
 
     def by_analysis(self, assumptions: Assumptions) -> dict[str, float]:
-        """The simulated power of the analysis that is planned, and of the others that the trial could have."""
+        """The simulated power of the chosen analysis, and of the others that the trial could have."""
         scenario, powers = assumptions.scenario, {}
         if has_mean_squares(complete := replace(scenario, dropout=0)) and complete.has_strata:
             # No ANOVA can be run after dropout, so its figure is for cells that are thinned alike.

@@ -16,7 +16,6 @@ from ixtrial.arrays import Floats
 from ixtrial.sample_size.assumptions import Assumptions
 from ixtrial.sample_size.noncentral import LARGEST_NONCENTRALITY, eigenvalues, even_formula, formula
 from ixtrial.sample_size.sample import SEED, Block, Sample, chance_beyond, critical_f
-from ixtrial.simulation.linear import REML
 from ixtrial.simulation.trials import random_stream
 from pure.entrances.many import from_mean_squares
 
@@ -64,5 +63,5 @@ class MeanSquares(Sample):
             return np.where(den_df > 0, error, np.nan), den_df
         # Every contrast of the effect has the same error term, so both methods' F tests have the df of any one.
         solution = from_mean_squares(self._structure, mean_squares, self._effect)
-        _, std_error, den_df = solution.estimates(np.ones((1, 1)), REML[self.assumptions.analysis])
+        _, std_error, den_df = solution.estimates(np.ones((1, 1)), self.assumptions.procedure.ddf)
         return np.where(solution.optimum.converged, std_error[:, 0] ** 2, np.nan), den_df[:, 0]

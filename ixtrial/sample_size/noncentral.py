@@ -1,6 +1,6 @@
 """The formula: power from expected mean squares and the non-central F distribution.
 
-A baseline, dropout, visits and a binary outcome each change only the residual variance that it works with.
+A baseline, dropout, visits and the family each change only the residual variance that it works with.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from ixtrial.designs.levels import size
 from ixtrial.designs.roster import has_therapist, treated_arms
 from ixtrial.designs.shape import Shape
 from ixtrial.designs.variances import RESIDUAL, by_component
+from ixtrial.families.truth import GeneralisedTruth
 from ixtrial.model.model import Term
 from ixtrial.sample_size.assumptions import Assumptions
 from ixtrial.sample_size.least_squares import variance_of_difference
@@ -37,9 +38,9 @@ class Test(NamedTuple):
 def effective_residuals(scenario: Scenario) -> Floats:
     """For each arm, the residual variance that would give its mean the same precision with every outcome known."""
     attendance = scenario.attendance
-    if scenario.risk is not None:
-        log_odds = scenario.difference * (scenario.signs + 1) / 2 ** len(scenario.effect) + special.logit(scenario.risk)
-        return 1 / (special.expit(log_odds) * special.expit(-log_odds) * attendance)
+    if isinstance(scenario.truth, GeneralisedTruth):
+        differences = scenario.difference * (scenario.signs + 1) / 2 ** len(scenario.effect)
+        return 1 / (scenario.truth.information(differences) * attendance)
     matrices = scenario.unexplained()
     information = np.zeros_like(matrices)
     for visits, share in enumerate(-np.diff(attendance, append=0), start=1):
@@ -75,7 +76,7 @@ def even_formula(assumptions: Assumptions, **sizes: Any) -> Test:
         den_df = 1 / ((1 - share) ** 2 / den_df + share**2 / own_df)
     if not shape.model.random:
         den_df = _residual_df(scenario, structure)
-    if assumptions.analysis == "z-test":
+    if assumptions.procedure.ddf == "asymptotic":
         den_df = np.full_like(den_df, np.inf)
     std_error = np.sqrt(2 ** len(scenario.effect) * error / patients_in_a_level)
     num_df = 1 if assumptions.pairwise else structure.df[..., at]
@@ -85,7 +86,7 @@ def even_formula(assumptions: Assumptions, **sizes: Any) -> Test:
 def _residual_df(scenario: Scenario, structure: Structure) -> Floats:
     """With no random term: those of the patients who have the outcome, and Welch's if each arm has its variance."""
     patients = structure.levels[..., -1] * scenario.attendance[scenario.primary]
-    if scenario.risk is not None:
+    if not scenario.family.has_residual:
         return np.full(patients.shape, np.inf)
     coefficients = structure.levels[..., -1] - structure.df[..., -1] + (scenario.baseline is not None)
     df = patients - coefficients

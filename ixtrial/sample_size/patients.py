@@ -1,4 +1,4 @@
-"""The power of any trial with a continuous outcome, by simulating its patients and fitting `analyse`'s model.
+"""The power of any trial that has a linear model, by simulating its patients and fitting `analyse`'s model.
 
 REML's estimate is the one that knows the variances, plus a function of the residuals; so are its standard error and
 df. That first part is normal, and independent of the residuals. It is integrated out, and each trial gives its chance
@@ -18,9 +18,7 @@ from ixtrial.arrays import Booleans, Floats, Integers
 from ixtrial.sample_size.assumptions import Assumptions
 from ixtrial.sample_size.least_squares import Covariance, loadings
 from ixtrial.sample_size.sample import SEED, Block, Sample, chance_beyond, critical_f
-from ixtrial.simulation.layouts import Layouts
-from ixtrial.simulation.linear import REML
-from ixtrial.simulation.one_layout import OneLayout
+from ixtrial.simulation.layouts import Layouts, OneLayout
 from ixtrial.simulation.trials import Generator, random_stream
 from pure import ModelError
 
@@ -123,7 +121,7 @@ class Patients(Sample):
 
     def _chances(self, prepared: Prepared, outcomes: Floats, rng: np.random.Generator) -> Callable[[float], Floats]:
         layout, _, tested, weights, root = prepared
-        solution, ddf, q = layout.fits.fit(outcomes), REML[self.assumptions.analysis], len(tested)
+        solution, ddf, q = layout.fits.fit(outcomes), self.assumptions.procedure.ddf, len(tested)
         estimates, converged = solution.coefficients @ tested.T, solution.optimum.converged
         shifts = estimates - outcomes @ weights.T
         if q == 1:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ixtrial.designs.design import Design
+from ixtrial.designs.design import Design, is_even
+from ixtrial.designs.variances import RESIDUAL, by_component
 from ixtrial.output import numbers
 from ixtrial.output.document import Bullets, Document, Facts, Lead, Section
 from ixtrial.output.files import PathLike
@@ -18,12 +19,12 @@ from ixtrial.output.progress import working
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
 from ixtrial.report.strata_table import error_text
-from ixtrial.sample_size import search, sentences
-from ixtrial.sample_size.assumptions import Assumptions
-from ixtrial.sample_size.comparisons import Crossing, Unevenness
+from ixtrial.sample_size import comparisons, search, sentences
+from ixtrial.sample_size.cheapest import Costs, cost
 from ixtrial.sample_size.estimate import Estimator, has_mean_squares
-from ixtrial.sample_size.sample import Simulated
-from ixtrial.simulation.description import described
+from ixtrial.sample_size.noncentral import formula
+from ixtrial.simulation.description import described, variance_notes
+from ixtrial.simulation.scenario import Scenario
 
 # The gap between two analyses' powers, or between the formula and simulation, that is worth a warning.
 NOTABLE = 0.03
@@ -35,7 +36,6 @@ INFLATED = 1.25
 OFTEN = 0.02
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
 class Power(Result):
     """The power of a planned trial.
 
@@ -43,7 +43,7 @@ class Power(Result):
         design: As given, or as solved for.
         difference: As given, or as solved for.
         power: That of `analysis`: the formula's where simulation bears that out, and otherwise the simulated one.
-        analysis: The analysis that was planned for.
+        analysis: The analysis whose power it is.
         formula_power: From the non-central F or t distribution.
         mcse: The Monte Carlo standard error of `power`, if it is simulated.
         type1: The simulated Type I error. A binary outcome has it only if its power is well above the formula's.
@@ -60,36 +60,50 @@ class Power(Result):
         notes: On what had to be assumed.
     """
 
-    design: Design
-    difference: float
-    power: float
-    analysis: str
-    formula_power: float
-    mcse: float | None
-    type1: float | None
-    den_df: float
-    pairwise_power: float
-    ceiling: float
-    ceiling_with_more_therapists: float
-    cost: float | None
-    crossed: Design | None
-    best_ratio: float | None
-    efficiency: float | None
-    variances: dict[str, float]
-    table: pd.DataFrame
-    notes: list[str]
-    _found: search.Found
-    _estimator: Estimator
-    _crossing: Crossing | None
-    _unevenness: Unevenness | None
-    _type1: Simulated | None
-    _untested: float
-    _solve: str | None
-    _target: float
+    def __init__(
+        self, estimator: Estimator, found: search.Found, solve: str | None, target: float, costs: Costs | None
+    ) -> None:
+        # The estimator keeps its trials, so the order of these questions can change their Monte Carlo errors.
+        assumptions, estimate = found
+        self._estimator, self._found, self._assumptions = estimator, found, assumptions
+        self._solve, self._target = solve, target
+        self.design: Design = assumptions.design
+        self.difference: float = assumptions.scenario.difference
+        self.power: float = estimate.power
+        self.analysis: str = assumptions.analysis
+        self.formula_power: float = estimate.formula
+        self.mcse: float | None = estimate.simulated.mcse if estimate.simulated and estimate.is_simulated else None
+        self.cost: float | None = cost(self.design, costs) if costs else None
+        self.variances: dict[str, float] = _variances(assumptions.scenario)
+
+        test = formula(assumptions)
+        self.den_df: float = float(test.den_df)
+        self.pairwise_power: float = estimate.power
+        if test.num_df > 1:
+            pairwise = replace(assumptions, pairwise=True)
+            self.pairwise_power = estimator.estimate(pairwise, precision=comparisons.ASIDE).power
+
+        self.ceiling: float = max(estimate.power, search.ceiling(assumptions, "replicates"))
+        self.ceiling_with_more_therapists: float = self.ceiling
+        if self.design.therapists is not False:
+            with_therapists = search.ceiling(assumptions, "replicates", "therapists")
+            self.ceiling_with_more_therapists = max(self.ceiling, with_therapists)
+
+        self._crossing = comparisons.crossing(estimator, assumptions, target if solve else estimate.power)
+        self.crossed: Design | None = self._crossing.as_given if self._crossing else None
+        self.table: pd.DataFrame = _tests_of_effects(estimator, found)
+        self._untested = estimator.sample(assumptions).untested() if estimate.simulated else 0
+        self._type1 = estimator.type1(assumptions, estimate)
+        self.type1: float | None = self._type1.power if self._type1 else None
+        self._unevenness = comparisons.unevenness(estimator, found)
+        self.efficiency: float | None = self._unevenness.efficiency if self._unevenness else None
+        self.best_ratio: float | None = comparisons.best_ratio(assumptions, costs)
+        self.notes: list[str] = variance_notes(assumptions.scenario)
+        self.notes += sentences.cautions(assumptions, self.table, self.pairwise_power)
 
     @cached_property
     def simulated_power(self) -> dict[str, float]:
-        """By analysis: that of the planned one, and for the paper's designs always those of "anova" and "reml"."""
+        """By analysis: that of the chosen one, and for the paper's designs always those of "anova" and "reml"."""
         return self._estimator.by_analysis(self._assumptions)
 
     def plot(self, path: PathLike, *, overwrite: bool = False) -> Path:
@@ -135,10 +149,6 @@ class Power(Result):
                 "notes": self.notes,
             }
         )
-
-    @property
-    def _assumptions(self) -> Assumptions:
-        return self._found.assumptions
 
     def _leads(self) -> list[Lead]:
         leads = [Lead(self._solution() + self._headline()), *(Lead(text, "warning") for text in self._warnings())]
@@ -196,7 +206,7 @@ class Power(Result):
 
     def _headline(self) -> str:
         scenario = self._assumptions.scenario
-        noun = "difference" if scenario.risk is None else "log odds ratio"
+        noun = scenario.truth.effect
         aim = f"to detect a {noun} of {self.difference:.4g}"
         if scenario.margin:
             aim = f"to show non-inferiority within {scenario.margin:g}, if the true {noun} is {self.difference:.4g}"
@@ -258,3 +268,33 @@ class Power(Result):
                 Section("Assumptions", [Facts(self._assumed()), Bullets(self.notes)]),
             ],
         )
+
+
+def _variances(scenario: Scenario) -> dict[str, float]:
+    """As the analysis will see them."""
+    shape, variances = scenario.analysed_shape, scenario.variances
+    if RESIDUAL not in variances.lasting or not scenario.goes_by_cells:
+        return variances.named()
+    names = [*map(":".join, shape.model.groups), "Residual"]
+    lasting = dict(zip(names, by_component(shape, variances.lasting).values.tolist(), strict=True))
+    return lasting | replace(variances, lasting={}).named()
+
+
+def _tests_of_effects(estimator: Estimator, found: search.Found) -> pd.DataFrame:
+    """A row for each intervention effect, taking each in turn to have the difference."""
+    scenario, rows = found.assumptions.scenario, []
+    shape = scenario.analysed_shape
+    structure = shape.miniature
+    for term in shape.model.effects:
+        if scenario.margin and len(term) > 1:
+            continue
+        each = found.assumptions.changed(term=term)
+        figures = {name: float(value) for name, value in formula(each)._asdict().items()}
+        if term == scenario.effect:
+            figures["power"] = found.estimate.power
+        elif has_mean_squares(scenario):
+            figures["power"] = estimator.estimate(each).power
+        error = structure.describe(structure.error_term(structure.names.index(":".join(term))))
+        has_error_term = is_even(scenario.design) and not scenario.design.untreated
+        rows.append({"term": ":".join(term), "error": error if has_error_term else None, **figures})
+    return pd.DataFrame(rows)

@@ -1,4 +1,4 @@
-"""The power of a trial with a binary outcome, by simulating it as `simulate` does."""
+"""The power of a trial whose outcome has no residual variance, by simulating it afresh at each difference."""
 
 from __future__ import annotations
 
@@ -18,11 +18,12 @@ MOST_RUNS, LEAST_RUNS, STACKS = 10_000, 1_000, 20
 
 class Refitted(Sample):
     precision = 0.006
+    serves_every_difference = has_stand_in = False
 
     def __init__(self, assumptions: Assumptions) -> None:
         super().__init__(assumptions)
         self._analyser = analyser = GeneralisedAnalyser(Generator(assumptions.scenario))
-        at_once, step = analyser.replications.runs_at_once, analyser.generator.block
+        at_once, step = analyser.runs_at_once, analyser.generator.block
         self._runs = step * max(min(at_once, 400) // step, 1)
         self.least = -(-LEAST_RUNS // self._runs)
         self.most = max(min(STACKS * at_once, MOST_RUNS) // self._runs, self.least // 2)
@@ -38,7 +39,7 @@ class Refitted(Sample):
         def chances(distance: float) -> Floats:
             difference, margin = assumptions.at_distance(distance).scenario.difference, assumptions.scenario.margin
             trials = generator.with_difference(generator.trials(SEED, index * self._runs, self._runs), difference)
-            fits = self._analyser.fit_once(trials, [name])[name]
+            fits = self._analyser.fit(trials, [name])[name]
             p_value = fits.against(margin, difference).p_value if margin else fits.p_value
             if assumptions.pairwise and not margin:
                 p_value = 2 * special.stdtr(fits.df, -np.abs(fits.estimate / fits.std_error))

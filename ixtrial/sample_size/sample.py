@@ -44,6 +44,10 @@ class Sample(ABC):
     least: int  # blocks
     most: int  # its budget
     shares_layouts = False  # so that only blocks, and not the trials within one, are independent
+    # Whether each trial gives its chance at every difference. If not, another difference needs every fit again.
+    serves_every_difference = True
+    # Whether the mean squares of an even trial give nearly the same power, where its patients would be too slow.
+    has_stand_in = True
 
     def __init__(self, assumptions: Assumptions) -> None:
         self.assumptions, self._blocks = assumptions, list[Block]()

@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 from ixtrial.errors import InputError, listed
 from ixtrial.sample_size.assumptions import Assumptions
-from ixtrial.sample_size.estimate import Estimate, Estimator, has_mean_squares, is_exact
+from ixtrial.sample_size.estimate import Estimate, Estimator, has_mean_squares, is_exact, sampler
 from ixtrial.sample_size.mean_squares import MeanSquares
 from ixtrial.sample_size.noncentral import even_formula, formula
 from ixtrial.sample_size.sample import Effort
@@ -45,7 +45,7 @@ def formulas_ceiling(assumptions: Assumptions, *names: str) -> float:
 def ceiling(assumptions: Assumptions, *names: str) -> float:
     """The formula's, unless the mean squares of a vast trial show that to be poor."""
     most = formulas_ceiling(assumptions, *names)
-    if most > 0.999 or assumptions.scenario.risk is not None or is_exact(assumptions):
+    if most > 0.999 or not sampler(assumptions.scenario).has_stand_in or is_exact(assumptions):
         return most
     assumptions = with_room(assumptions, *names)
     vast = {name: assumptions.scenario.shape.sizes[name] * round(COUNTLESS ** (1 / len(names))) for name in names}
@@ -94,7 +94,7 @@ def _first_correction(
 ) -> float:
     """Patients are slow to simulate, so the mean squares of an even trial first show about where to look."""
     correction = 0.0
-    if assumptions.scenario.risk is not None or has_mean_squares(assumptions.scenario):
+    if not sampler(assumptions.scenario).has_stand_in or has_mean_squares(assumptions.scenario):
         return correction
     for _ in range(GUIDED_STEPS):
         at = int(np.argmax(guide + correction >= min(probit(target), guide.max() + correction - 0.25)))
@@ -115,17 +115,19 @@ def what_to_increase(assumptions: Assumptions, target: float, besides: str = "re
 
 def detectable_difference(estimator: Estimator, assumptions: Assumptions, target: float) -> Found:
     undetectable = f"No difference can be detected with a power of {target:g} by so small a trial."
-    if assumptions.scenario.risk is None:
+    scenario, scale = assumptions.scenario, assumptions.scenario.family.scale
+    if not scale.is_ratio:
+        # A rise and a fall are then equally easy to detect.
         assumptions = assumptions.changed(difference=0.0)
-    elif not assumptions.scenario.margin and assumptions.scenario.difference >= 0:
-        undetectable += " That is for a rise in the risk: for a fall, give --difference -1 as well."
+    elif not scenario.margin and scenario.difference >= 0:
+        undetectable += f" That is for a rise in the {scale.mean}: for a fall, give --difference -1 as well."
 
     def shortfall(distance: float) -> float:
         return float(formula(assumptions.at_distance(distance)).power) - target
 
-    # A binary outcome's power falls again as a risk nears 0 or 1, so the first crossing is sought.
+    # A ratio's power falls again at the extremes, as when a risk nears 0 or 1, so the first crossing is sought.
     std_error = float(formula(assumptions.at_distance(0)).std_error)
-    grid = std_error * np.geomspace(1, 1e3, 19) if assumptions.scenario.risk is None else np.linspace(0.25, 8, 32)
+    grid = np.linspace(0.25, 8, 32) if scale.is_ratio else std_error * np.geomspace(1, 1e3, 19)
     upper = next((distance for distance in grid if shortfall(distance) >= 0), None)
     if upper is None:
         raise InputError(undetectable)
@@ -138,7 +140,7 @@ def detectable_difference(estimator: Estimator, assumptions: Assumptions, target
     for _ in range(DIFFERENCE_STEPS):
         assert estimate.simulated
         power, mcse, _ = estimate.simulated
-        if abs(power - target) < (3e-4 if assumptions.scenario.risk is None else mcse):
+        if abs(power - target) < (3e-4 if sampler(scenario).serves_every_difference else mcse):
             break
         factor = (probit(target) - null) / max(float(probit(power) - null), 0.1)
         found = found.at_distance(found.distance * float(np.clip(factor, 0.25, 2)))

@@ -8,20 +8,13 @@ from ixtrial.designs.design import Design
 from ixtrial.output import numbers
 from ixtrial.sample_size.assumptions import Assumptions
 from ixtrial.sample_size.comparisons import Crossing, Unevenness
-from ixtrial.sample_size.estimate import MOST_ROWS, Estimate, has_mean_squares, is_exact, is_too_large
+from ixtrial.sample_size.estimate import MOST_ROWS, Estimate, can_be_sampled, has_mean_squares, is_exact, is_too_large
 
 FEW = 6
-ANALYSES = {
-    "reml": "REML with Satterthwaite's df",
-    "kenward-roger": "REML with Kenward-Roger tests",
-    "anova": "multistratum ANOVA",
-    "laplace": "a logistic model, with a Wald test on the design's df",
-    "z-test": "a logistic model, with a z test",
-}
 
 
 def analysis_in_words(assumptions: Assumptions) -> str:
-    name, alpha = ANALYSES[assumptions.analysis], assumptions.alpha
+    name, alpha = assumptions.procedure.words, assumptions.alpha
     if assumptions.scenario.margin:
         return (
             f"{name}; the {numbers.percent(1 - alpha)} interval must clear the margin (one-sided alpha = {alpha / 2:g})"
@@ -61,7 +54,9 @@ def cautions(assumptions: Assumptions, table: pd.DataFrame, pairwise_power: floa
     if len(scenario.fixed or ()) > len(scenario.roles.fixed):
         notes.append("With one centre or one batch, there is nothing for --fixed to do.")
     if is_too_large(scenario):
-        method = "the formula stands alone" if scenario.risk else "the mean squares of an even trial are sampled"
+        method = (
+            "the mean squares of an even trial are sampled" if can_be_sampled(scenario) else "the formula stands alone"
+        )
         notes.append(
             f"With more than {MOST_ROWS:,} outcomes, patients are not simulated, and {method}. That is approximate: "
             "check it with ixtrial simulate."

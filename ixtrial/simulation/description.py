@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
 from ixtrial.designs.levels import labels
+from ixtrial.designs.variances import RESIDUAL, by_component
 from ixtrial.errors import listed
 from ixtrial.output import numbers
 from ixtrial.simulation.scenario import Scenario
@@ -14,14 +14,13 @@ from ixtrial.simulation.service import Service
 
 def described(scenario: Scenario) -> list[tuple[str, str]]:
     variances = ", ".join(f"{name} = {value:.4g}" for name, value in scenario.variances.named().items())
-    facts = [("Outcome", _outcome(scenario)), ("Variances", variances or "none")]
+    first, second, *_ = _levels(scenario)
+    outcome = scenario.truth.in_words(scenario.difference, first, second)
+    facts = [("Outcome", outcome), ("Variances", variances or "none")]
     if scenario.margin:
         better = "higher" if scenario.margin < 0 else "lower"
-        margin = f"{scenario.margin:g} for {_pair(scenario)}, so {better} is better"
-        if scenario.risk is not None:
-            worst = special.expit(special.logit(scenario.risk) + scenario.margin)
-            margin += f"; it is a log odds ratio, and allows a risk of {worst:.3f} against {scenario.risk:g}"
-        facts.append(("Margin", margin))
+        margin = f"{scenario.margin:g} for {first} less {second}, so {better} is better"
+        facts.append(("Margin", margin + scenario.truth.margin_in_words(scenario.margin)))
     if scenario.visits:
         facts.append(("Visits", _visits(scenario)))
     if scenario.baseline is not None:
@@ -33,12 +32,18 @@ def described(scenario: Scenario) -> list[tuple[str, str]]:
     return facts
 
 
+def variance_notes(scenario: Scenario) -> list[str]:
+    """On the variances that had to be assumed, moved or left unused."""
+    # A family that has no residual variance is not to be told that it lacks one.
+    return by_component(scenario.analysed_shape, {RESIDUAL: 1.0} | scenario.variances.at_one_visit).notes
+
+
 def analysis_flags(scenario: Scenario) -> list[str]:
     """What `analyse` must be told, to make the analysis that is assumed."""
     roles, design = scenario.roles, scenario.design
     flags = ["--therapist none"] if design.therapists is False else []
     flags += [f"--fixed {'centre' if name == 'C' else 'batch'}" for name in roles.fixed]
-    if scenario.risk is None and scenario.has_arm_variances != bool(design.untreated):
+    if scenario.family.has_residual and scenario.has_arm_variances != bool(design.untreated):
         flags.append("--unequal-variances" if scenario.has_arm_variances else "--equal-variances")
     if scenario.visits:
         flags.append(f"--visit COLUMN --at {scenario.visits.labels[scenario.primary]}")
@@ -59,21 +64,6 @@ def in_words(service: Service) -> str:
 def _levels(scenario: Scenario) -> list[str]:
     levels = scenario.design.factors[scenario.effect[0]]
     return [f"intervention {name}" if isinstance(levels, int) else name for name in labels(levels)]
-
-
-def _pair(scenario: Scenario) -> str:
-    return "{} less {}".format(*_levels(scenario))
-
-
-def _outcome(scenario: Scenario) -> str:
-    if scenario.risk is None:
-        return "continuous and normal"
-    first, second, *_ = _levels(scenario)
-    risk = special.expit(special.logit(scenario.risk) + scenario.difference)
-    return (
-        f"binary, with a risk of {risk:.3g} in {first} and {scenario.risk:g} in {second} when every random effect is "
-        "zero; differences and variances are of log odds"
-    )
 
 
 def _visits(scenario: Scenario) -> str:

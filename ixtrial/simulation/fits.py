@@ -1,7 +1,8 @@
-"""What is kept of each simulated trial's analysis."""
+"""What is kept of each simulated trial's analysis, and what the two ways of making it share."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from scipy import special
 from ixtrial.arrays import Booleans, Floats, Integers
 from ixtrial.families.family import Family
 from ixtrial.model.model import Model
+from ixtrial.simulation.layouts import Layouts
+from ixtrial.simulation.trials import Generator, Trials
 from pure import ModelError
 
 
@@ -48,6 +51,38 @@ class Fits(NamedTuple):
         return self._replace(
             p_value=p_value(self.estimate - margin / 2), null_p_value=p_value(self.estimate - difference / 2)
         )
+
+
+class Analyser(ABC):
+    """The analyses of a scenario's trials."""
+
+    def __init__(self, generator: Generator) -> None:
+        self.generator, self.scenario, self.layouts = generator, generator.scenario, Layouts(generator)
+        self.model = self.layouts.planned
+        self.components = component_names(self.model, self.scenario.family)
+
+    @property
+    @abstractmethod
+    def most_runs(self) -> float:
+        """In a chunk. Checkpoints are kept by the chunk, and sums depend on its size."""
+
+    @abstractmethod
+    def fit(self, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
+        """By `pure`, with the test of no difference."""
+
+    @abstractmethod
+    def tested(self, trials: Trials, fit: Callable[[Trials], dict[str, Fits]]) -> dict[str, Fits]:
+        """Either engine's fits, with the scenario's own test, and its p-values had the null hypothesis been true."""
+
+    def models(self, trials: Trials) -> list[Model | None]:
+        """The model that `analyse` would choose for each trial; None where it would refuse."""
+        return self.layouts.models(self.generator.by_cell(trials, trials.at_visit(0).observed))
+
+    def ddf(self, analysis: str) -> str:
+        return self.scenario.truth.analyses[analysis].ddf
+
+    def failure(self, analyses: Sequence[str]) -> dict[str, Fits]:
+        return dict.fromkeys(analyses, Fits.failure(len(self.components)))
 
 
 def joined(parts: Sequence[dict[str, Fits]]) -> dict[str, Fits]:
@@ -92,7 +127,7 @@ def component_names(model: Model, family: Family) -> list[str]:
 
 
 def in_components(components: Sequence[str], own: dict[str, Floats], runs: int) -> Floats:
-    """A trial's `own` variances under the plan's names. The plan pools a term that it lacks with the residual."""
+    """A trial's `own` variances under the design's names. The design pools a term that it lacks with the residual."""
     if "Residual" in components:
         own = own | {"Residual": own["Residual"] + sum(own[name] for name in own if name not in components)}
     return np.column_stack([np.empty((runs, 0)), *(own.get(name, np.full(runs, np.nan)) for name in components)])

@@ -13,45 +13,40 @@ import bridge
 import pure
 from ixtrial.engines.formulas import regression_formula
 from ixtrial.engines.kinds import KINDS
-from ixtrial.engines.request import Call
 from ixtrial.model.model import Model
-from ixtrial.simulation.fits import Fits, by_group, in_components, joined
-from ixtrial.simulation.generalised import BINARY_ANALYSES, GeneralisedAnalyser
-from ixtrial.simulation.linear import REML, LinearAnalyser, Targets
-from ixtrial.simulation.one_layout import OneLayout, as_analysed
+from ixtrial.simulation.fits import Analyser, Fits, by_group, in_components, joined
+from ixtrial.simulation.layouts import OneLayout, as_analysed
+from ixtrial.simulation.linear import LinearAnalyser, Targets
 from ixtrial.simulation.trials import Trials
 
 
-def fit_in_r(
-    analyser: LinearAnalyser | GeneralisedAnalyser, trials: Trials, analyses: Sequence[str]
-) -> dict[str, Fits]:
-    if isinstance(analyser, GeneralisedAnalyser):
-        return analyser.with_null(trials, lambda each: _binary_trials(analyser, each, analyses))
+def fit_in_r(analyser: Analyser, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
     tables = (analyser.generator.table(trials, run) for run in range(len(trials.cells)))
-    fits = joined(
-        [_one_trial(analyser, *trial, analyses) for trial in zip(tables, analyser.models(trials), strict=True)]
-    )
+    each = zip(tables, analyser.models(trials), strict=True)
+    if not isinstance(analyser, LinearAnalyser):
+        return joined([_generalised(analyser, table, model, analyses) for table, model in each])
+    fits = joined([_linear(analyser, table, model, analyses) for table, model in each])
     # The t test is a foil, which needs no second engine.
     return {name: analyser.t_test(trials) if name == "t-test" else fits[name] for name in analyses}
 
 
-def _to_the_optimum(call: Call) -> dict[str, str]:
-    return {"optimiser": "tight"} if KINDS[call.function].is_iterative else {}
+def _fitted(analyser: Analyser, model: Model, rows: pd.DataFrame) -> Any:
+    call = analyser.scenario.family.call(model)
+    to_the_optimum = {"optimiser": "tight"} if KINDS[call.function].is_iterative else {}
+    return getattr(bridge, call.function)(call.formula, rows, **call.options, **to_the_optimum)
 
 
-def _one_trial(
+def _linear(
     analyser: LinearAnalyser, table: pd.DataFrame, model: Model | None, analyses: Sequence[str]
 ) -> dict[str, Fits]:
     fits = {"anova": _anova(analyser, table)} if "anova" in analyses else {}
-    by_reml, scenario = [name for name in analyses if name in REML], analyser.generator.scenario
-    fits |= dict.fromkeys(by_reml, Fits.failure(len(analyser.components)))
+    by_reml = [name for name in analyses if analyser.ddf(name)]
+    fits |= analyser.failure(by_reml)
     if by_reml and model:
         with suppress(bridge.ModelError, pure.ModelError):
-            layout, call = OneLayout(scenario, model, table), analyser.generator.scenario.family.call(model)
-            fit = getattr(bridge, call.function)(call.formula, layout.rows, **call.options, **_to_the_optimum(call))
-            fits |= {
-                name: _reml(analyser, fit, Targets.of(layout, scenario.difference), REML[name]) for name in by_reml
-            }
+            layout = OneLayout(analyser.scenario, model, table)
+            fit, targets = _fitted(analyser, model, layout.rows), Targets.of(layout, analyser.scenario.difference)
+            fits |= {name: _reml(analyser, fit, targets, analyser.ddf(name)) for name in by_reml}
     return fits
 
 
@@ -77,29 +72,24 @@ def _anova(analyser: LinearAnalyser, table: pd.DataFrame) -> Fits:
     return Fits(*(np.array([value]) for value in values))
 
 
-def _binary_trials(analyser: GeneralisedAnalyser, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
-    models = enumerate(analyser.models(trials))
-    return joined([_binary_trial(analyser, analyser.generator.table(trials, run), m, analyses) for run, m in models])
-
-
-def _binary_trial(
-    analyser: GeneralisedAnalyser, table: pd.DataFrame, model: Model | None, analyses: Sequence[str]
+def _generalised(
+    analyser: Analyser, table: pd.DataFrame, model: Model | None, analyses: Sequence[str]
 ) -> dict[str, Fits]:
-    failure = dict.fromkeys(analyses, Fits.failure(len(analyser.components)))
     if model is None:
-        return failure
-    rows, call = as_analysed(table, model), analyser.generator.scenario.family.call(model)
-    if rows.groupby(list(model.roles.interventions), observed=True)["y"].nunique().min() == 1:
+        return analyser.failure(analyses)
+    rows = as_analysed(table, model)
+    if len(analyser.scenario.family.informative(rows, model.roles, model.roles.interventions)) < len(rows):
+        # Some arm's effect has no finite estimate.
         return dict.fromkeys(analyses, Fits.without_test(1, len(analyser.components)))
     try:
-        fit = getattr(bridge, call.function)(call.formula, rows, **call.options, **_to_the_optimum(call))
+        fit = _fitted(analyser, model, rows)
     except bridge.ModelError:
-        return failure
+        return analyser.failure(analyses)
     (variances,) = in_components(analyser.components, by_group(fit.variance_components()), 1)
     fits = {}
     for name in analyses:
         row = fit.ls_means(model.roles.interventions[0], pairwise=True).iloc[0]
-        df, p_value = fit.anova(ddf=BINARY_ANALYSES[name]).iloc[0][["den_df", "p_value"]]
+        df, p_value = fit.anova(ddf=analyser.ddf(name)).iloc[0][["den_df", "p_value"]]
         tests = row["estimate"] / 2, row["std_error"] / 2, df, p_value, p_value
         fits[name] = Fits(*(np.array([value]) for value in (*tests, variances, fit.singular, not fit.converged)))
     return fits

@@ -1,4 +1,4 @@
-"""Each analysis of a stack of simulated trials with a continuous outcome, by `pure`.
+"""Each analysis of a stack of simulated trials whose outcome has a residual variance, by `pure`.
 
 Every test here is unchanged by adding the true effects to the outcome and to the hypothesis alike, so one fit gives
 both the test of no difference (for the Type II error) and the test of the true difference (for the Type I error).
@@ -6,7 +6,7 @@ both the test of no difference (for the Type II error) and the test of the true 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,16 +16,14 @@ from scipy import special
 from ixtrial.arrays import Floats, Integers
 from ixtrial.engines.formulas import regression_formula
 from ixtrial.model.model import Model, Term
-from ixtrial.simulation.fits import Fits, by_group, component_names, in_components, in_stacks, joined
-from ixtrial.simulation.layouts import Layouts
-from ixtrial.simulation.one_layout import OneLayout
+from ixtrial.simulation.fits import Analyser, Fits, by_group, component_names, in_components, in_stacks, joined
+from ixtrial.simulation.layouts import OneLayout
 from ixtrial.simulation.trials import Generator, Trials
 from pure.entrances.many import Replications, Solution
 from pure.entrances.structure import Factor
 
-# Each analysis by REML, with its df method.
-REML = {"reml": "satterthwaite", "kenward-roger": "kenward-roger"}
-ANALYSES = (*REML, "anova", "t-test")
+# Where each trial may have to be fitted alone.
+RUNS_BY_LAYOUT = 100
 
 # The first five fields of `Fits`.
 Tests = tuple[Floats, Floats, Floats, Floats, Floats]
@@ -43,11 +41,10 @@ class Targets(NamedTuple):
         return cls(layout.pair / 2, layout.hypothesis, difference * layout.per_difference)
 
 
-class LinearAnalyser:
+class LinearAnalyser(Analyser):
     def __init__(self, generator: Generator) -> None:
-        self.generator, self._layouts = generator, Layouts(generator)
-        self.model, self._others = self._layouts.planned, dict[tuple[Term, ...], Replications]()
-        self.components = component_names(self.model, generator.scenario.family)
+        super().__init__(generator)
+        self._others: dict[tuple[Term, ...], Replications] = {}
         self.arms = Factor(generator.arms, int(generator.arms.max()) + 1)
         # A fixed centre could lose all its patients, and with them a coefficient.
         self.goes_by_cells = generator.scenario.goes_by_cells and bool(self.model.random) and not self.model.roles.fixed
@@ -56,14 +53,22 @@ class LinearAnalyser:
     def replications(self) -> Replications:
         return self._replications(self.model, np.arange(len(self.generator.rows)))
 
-    def models(self, trials: Trials) -> list[Model | None]:
-        """The model that `analyse` would choose for each trial; None where it would refuse."""
-        return self._layouts.models(self.generator.by_cell(trials, trials.at_visit(0).observed))
+    @property
+    def most_runs(self) -> float:
+        if not self.goes_by_cells:
+            return RUNS_BY_LAYOUT
+        return np.inf if self.scenario.is_orthogonal else 20 * self.replications.runs_at_once
+
+    def tested(self, trials: Trials, fit: Callable[[Trials], dict[str, Fits]]) -> dict[str, Fits]:
+        fits, margin = fit(trials), self.scenario.margin
+        if margin is None:
+            return fits
+        return {name: each.against(margin, self.scenario.difference) for name, each in fits.items()}
 
     def fit(self, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
         fits: dict[str, Fits] = {}
-        by_reml = [name for name in analyses if name in REML]
-        if self.goes_by_cells and self.generator.scenario.is_orthogonal:
+        by_reml = [name for name in analyses if self.ddf(name)]
+        if self.goes_by_cells and self.scenario.is_orthogonal:
             outcomes = np.take_along_axis(trials.outcomes, trials.cells.argsort(axis=1), axis=1)
             if by_reml:
                 fits |= self._of_cells(self.replications.as_planned(outcomes), self.model, by_reml)
@@ -77,7 +82,7 @@ class LinearAnalyser:
 
     def t_test(self, trials: Trials) -> Fits:
         """Student's t test, or the one-way F test, as if patients were independent."""
-        sizes, means, within = self._by_cell(trials.at_visit(self.generator.scenario.primary))
+        sizes, means, within = self._by_cell(trials.at_visit(self.scenario.primary))
         counts = self.arms.totals(sizes)
         df = counts.sum(axis=1) - self.arms.levels
         failed = (counts == 0).any(axis=1) | (df < 1)
@@ -131,12 +136,9 @@ class LinearAnalyser:
 
     @cached_property
     def _targets(self) -> Targets:
-        plan, intervention = self.replications, self.model.roles.interventions[0]
-        truth = plan.coefficients_of(self.generator.means[self.generator.planned])
-        return Targets(plan.differences(intervention)[:1] / 2, plan.hypothesis(intervention), truth)
-
-    def _failure(self, analyses: list[str]) -> dict[str, Fits]:
-        return dict.fromkeys(analyses, Fits.failure(len(self.components)))
+        replications, intervention = self.replications, self.model.roles.interventions[0]
+        truth = replications.coefficients_of(self.generator.means[self.generator.planned])
+        return Targets(replications.differences(intervention)[:1] / 2, replications.hypothesis(intervention), truth)
 
     def _as_they_fell(self, trials: Trials, analyses: list[str]) -> dict[str, Fits]:
         def fit(model: Model, runs: Integers) -> dict[str, Fits]:
@@ -149,11 +151,11 @@ class LinearAnalyser:
             return self._replications_of(model).runs_at_once if model.random else 1
 
         summaries = self._by_cell(trials)
-        return in_stacks(self._layouts.models(summaries[0]), runs_at_once, fit, self._failure(analyses))
+        return in_stacks(self.layouts.models(summaries[0]), runs_at_once, fit, self.failure(analyses))
 
     def _by_layout(self, trials: Trials, analyses: list[str]) -> dict[str, Fits]:
         """Only trials with the same rows can be fitted together, and dropout or a baseline gives each its own."""
-        scenario = self.generator.scenario
+        scenario = self.scenario
         recruited, order = np.flatnonzero(self.generator.allocator.recruited), np.indices(trials.cells.shape)[1]
         order[:, recruited] = recruited[trials.cells[:, recruited].argsort(axis=1)]
         trials = Trials._make(each[np.arange(len(order))[:, None], order] for each in trials)
@@ -172,20 +174,21 @@ class LinearAnalyser:
             return joined(parts)
 
         keys = [
-            (cells.tobytes(), seen.tobytes(), before.tobytes()) for cells, _, seen, before in zip(*trials, strict=True)
+            (cells.tobytes(), seen.tobytes(), before.tobytes())
+            for cells, _, _, seen, before in zip(*trials, strict=True)
         ]
-        return in_stacks(self.models(trials), lambda _: len(keys), fit, self._failure(analyses), keys)
+        return in_stacks(self.models(trials), lambda _: len(keys), fit, self.failure(analyses), keys)
 
     def _of_cells(self, solution: Solution, model: Model, analyses: list[str]) -> dict[str, Fits]:
         variances = solution.optimum.variances
-        own = dict(zip(component_names(model, self.generator.scenario.family), variances.T, strict=True))
+        own = dict(zip(component_names(model, self.scenario.family), variances.T, strict=True))
         return self._reml(solution, self._targets, own, (variances == 0).any(axis=1), analyses)
 
     def _reml(
         self, solution: Solution, targets: Targets, variances: dict[str, Floats], at_zero: Any, analyses: list[str]
     ) -> dict[str, Fits]:
         verdicts = in_components(self.components, variances, len(at_zero)), at_zero, ~solution.optimum.converged
-        return {name: Fits(*_by_method(solution, targets, REML[name]), *verdicts) for name in analyses}
+        return {name: Fits(*_by_method(solution, targets, self.ddf(name)), *verdicts) for name in analyses}
 
 
 def _by_method(solution: Solution, targets: Targets, ddf: str) -> Tests:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -17,8 +17,9 @@ from ixtrial.designs.shape import Shape
 from ixtrial.designs.systematic import as_patients, design_roles
 from ixtrial.designs.variances import RESIDUAL, Variances
 from ixtrial.errors import InputError, quoted
-from ixtrial.families import DEFAULT, FAMILIES
+from ixtrial.families import DEFAULT
 from ixtrial.families.family import Family
+from ixtrial.families.truth import Truth
 from ixtrial.model.choice import dictated_model
 from ixtrial.model.model import Model, Term
 from ixtrial.simulation.service import AT_RANDOM, BY_PROGNOSIS, STEERED, Service
@@ -52,11 +53,12 @@ class Scenario:
     design: Design
     difference: float  # with visits, at the primary one
     variances: Variances
+    family: Family
     method: int = 4
     delta2: float = 0.0
     delta3: float = 0.0
     dropout: float = 0.0
-    risk: float | None = None  # for a binary outcome: in the second intervention, with every random effect at zero
+    truth: Truth = field(kw_only=True)
     baseline: float | None = None  # its correlation with the residual, at the first visit if there are several
     visits: Course | None = None
     service: Service | None = None
@@ -76,12 +78,9 @@ class Scenario:
                 raise InputError("Methods 1, 2, 3 and 5 need therapists in every arm, all with the same caseload.")
         if self.delta3 and self.method not in UNCONCEALED:
             raise InputError(f"delta3 acts only in methods 1 and 5; in method {self.method} it must be 0.")
-        if self.risk is not None and (self.delta2 or self.delta3):
-            raise InputError("delta2 and delta3 are for a continuous outcome: they would change the true odds ratio.")
-
-    @property
-    def family(self) -> Family:
-        return DEFAULT if self.risk is None else FAMILIES["binary"]
+        if (self.delta2 or self.delta3) and self.family.scale.is_ratio:
+            effect = self.family.scale.effect
+            raise InputError(f"delta2 and delta3 are for a continuous outcome: they would change the true {effect}.")
 
     @property
     def effect(self) -> Term:
@@ -114,10 +113,14 @@ class Scenario:
         return Shape.of(self.design, self.fixed or (), pooled=False)
 
     @property
+    def analysed_shape(self) -> Shape:
+        return Shape.of(self.design, self.fixed or ())
+
+    @property
     def has_arm_variances(self) -> bool:
         """Whether the analysis gives each arm a residual variance of its own."""
         if self.unequal_variances is None:
-            return self.risk is None and bool(self.design.untreated or self.variances.by_arm)
+            return self.family.has_residual and bool(self.design.untreated or self.variances.by_arm)
         return self.unequal_variances
 
     @property
@@ -133,12 +136,12 @@ class Scenario:
 
     @property
     def is_orthogonal(self) -> bool:
-        return self.risk is None and self.goes_by_cells and self.is_complete and is_even(self.design)
+        return self.family.has_residual and self.goes_by_cells and self.is_complete and is_even(self.design)
 
     @property
     def has_strata(self) -> bool:
         """Whether `analyse` will give the F tests by strata."""
-        return self.is_orthogonal and bool(Shape.of(self.design, self.fixed or ()).model.strata)
+        return self.is_orthogonal and bool(self.analysed_shape.model.strata)
 
     @property
     def attendance(self) -> Floats:
@@ -161,12 +164,16 @@ class Scenario:
 
     def model(self, cells: pd.DataFrame, sizes: Integers) -> Model:
         """The one that `analyse` would choose for a trial with so many patients in each cell."""
-        # A binary outcome's random terms are those that a continuous one would have.
+        # There are no outcomes to go by, so every family has the random terms that the default would.
         model = dictated_model(as_patients(cells, sizes, self.roles), self.roles, DEFAULT, self.has_arm_variances)
-        return model if self.risk is None else replace(model, strata=())
+        return model if self.family.has_residual else replace(model, strata=())
 
     def to_dict(self) -> dict[str, Any]:
         """An option that is not used has no key, so that the checkpoints of earlier releases still match."""
-        given = {name: value for name, value in vars(self).items() if value is not None}
-        parts = {name: asdict(given[name]) for name in ("visits", "service") if name in given}
-        return given | parts | {"design": self.design.to_dict(), "variances": self.variances.named()}
+        stored: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            if name == "truth":
+                stored |= asdict(value)
+            elif name != "family" and value is not None:
+                stored[name] = asdict(value) if name in ("visits", "service") else value
+        return stored | {"design": self.design.to_dict(), "variances": self.variances.named()}

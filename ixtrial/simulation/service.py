@@ -15,8 +15,9 @@ from ixtrial.arrays import Booleans, Floats, Integers
 from ixtrial.designs.design import Design
 from ixtrial.designs.levels import positions
 from ixtrial.designs.roster import therapist_names
-from ixtrial.designs.variances import number
 from ixtrial.errors import InputError
+from ixtrial.options import number
+from ixtrial.scenario_settings import ScenarioSettings
 
 AT_RANDOM, BY_PROGNOSIS, STEERED = 6, 7, 8
 USUAL_PROGNOSIS = 0.5
@@ -31,11 +32,12 @@ class Service:
     prognosis: float  # the correlation of what the recruiter knows of a patient with the residual
 
     @classmethod
-    def of(cls, design: Design, availability: Any, filled: Any, prognosis: Any) -> Service:
+    def of(cls, design: Design, settings: ScenarioSettings) -> Service:
+        availability, filled, prognosis = settings.availability, settings.filled, settings.prognosis
         if design.therapists is False:
             raise InputError("Methods 6 to 8 are about therapists' availability, and the design has no therapists.")
         names = therapist_names(design)
-        chances = [1.0 if availability is None else availability] * len(names)
+        chances: list[Any] = [1.0 if availability is None else availability] * len(names)
         if isinstance(availability, Mapping):
             own = dict(
                 zip(positions(availability, names, "therapists", "availability"), availability.values(), strict=True)

@@ -17,16 +17,15 @@ from ixtrial.designs.design import Design
 from ixtrial.designs.levels import checked_count
 from ixtrial.engines.backends import choose_backend
 from ixtrial.errors import InputError, listed
-from ixtrial.options import check_probability
+from ixtrial.families import supposed_family
 from ixtrial.output.files import PathLike
 from ixtrial.randomisation.permutation import named
+from ixtrial.scenario_settings import SERVICE, ScenarioSettings
 from ixtrial.simulation import paper as papers_study
 from ixtrial.simulation.checkpoint import Checkpoint, saved_settings
-from ixtrial.simulation.generalised import BINARY_ANALYSES
-from ixtrial.simulation.linear import ANALYSES
 from ixtrial.simulation.read_scenario import read_scenario, scenario_grid
 from ixtrial.simulation.scenario import NO_STRATA, PAPERS_METHODS, Scenario
-from ixtrial.simulation.simulation_result import Simulation, summarise
+from ixtrial.simulation.simulation_result import Simulation
 from ixtrial.simulation.study import Study
 from ixtrial.simulation.trials import Generator
 from ixtrial.simulation.workers import on_a_cluster, on_this_machine
@@ -69,17 +68,13 @@ def simulate(
 ) -> Simulation:
     """A `Simulation`: many trials, analysed, for each combination of `method` (4 by default), `delta2` and `delta3`.
 
-    The trial is described as it is to `power`, which explains the arguments that are not listed here. With a `margin`,
-    the error rates are those of the test of non-inferiority.
+    The trial is described as it is to `power`. With a `margin`, the error rates are those of the test of
+    non-inferiority.
 
     Args:
         method: 1 to 5 are the paper's. 6 is `allocate`'s rule; in 7 availability depends on prognosis, and in 8 the
             recruiter uses it to steer patients.
         paper: "a", "b" or "c", for that example with all of section 5's scenarios.
-        availability: For methods 6 to 8, the chance that a therapist is available when a patient comes: one number, or
-            one by name for each therapist who is not always there.
-        filled: The share of each block's rows that are used before its batch closes.
-        prognosis: The correlation of what the recruiter knows of a patient with the residual; 0.5 by default.
         analyses: Among "reml", "kenward-roger", "anova" and "t-test". For a binary outcome, "laplace" (the test that
             `analyse` makes) and "z-test" (lme4's).
         scheduler: A dask.distributed client or address.
@@ -87,44 +82,33 @@ def simulate(
         keep_runs: Whether to keep each run's results.
         progress: Whether to show a bar; by default, in a terminal.
     """
-    truth = {"design": design, "difference": difference, "variances": variances, "sd": sd, "shares": shares}
+    arguments = dict(locals())
+    if paper is not None:
+        arguments |= papers_study.example(paper, arguments)
+    settings = ScenarioSettings.among(arguments)
     methods, deltas = None, [0.0]
     if paper is not None:
-        if risk is not None:
-            raise InputError("The paper's examples have a continuous outcome. For a binary one, give your own design.")
-        truth |= papers_study.example(paper, truth)
-        if availability is None and filled is None and prognosis is None:
+        if not (kind := supposed_family(settings)).has_residual:
+            raise InputError(
+                f"The paper's examples have a continuous outcome. For a {kind.name} one, give your own design."
+            )
+        if not settings.asked_for(SERVICE):
             methods, deltas = list(PAPERS_METHODS), list(papers_study.DELTAS)
-    trial = read_scenario(
-        **truth,
-        dropout=dropout,
-        family=family,
-        risk=risk,
-        baseline=baseline,
-        visits=visits,
-        at=at,
-        correlation=correlation,
-        fixed=fixed,
-        unequal_variances=unequal_variances,
-        margin=margin,
-    )
+    trial = read_scenario(arguments["design"], settings)
     scenarios = scenario_grid(
         trial,
+        settings,
         methods if method is None else _several(method),
         deltas if delta3 is None else _several(delta3),
         deltas if delta2 is None else _several(delta2),
-        availability=availability,
-        filled=filled,
-        prognosis=prognosis,
     )
-    known = tuple(ANALYSES if risk is None else BINARY_ANALYSES)
+    known = tuple(trial.truth.analyses)
     # The default stands for the test that `analyse` makes, whatever the outcome.
     chosen = known[:1] if _several(analyses) == ["reml"] else tuple(_several(analyses))
     if not scenarios or not chosen or set(chosen) - set(known):
         raise InputError(f"A study needs a method, and analyses from among {listed(known)}.")
     if "anova" in chosen and not all(scenario.has_strata for scenario in scenarios):
         raise InputError(NO_STRATA)
-    check_probability("alpha", alpha, example=0.05)
     limits.check("runs", checked_count("runs", runs, least=1), limits.RUNS)
     if seed is None:
         saved = saved_settings(checkpoint) if checkpoint else None
@@ -132,11 +116,14 @@ def simulate(
     if str(backend).lower() not in ("pure", "r"):
         raise InputError(f"The backend of a simulation is 'pure' or 'r', not {backend!r}.")
     engine, _ = choose_backend(backend, 0)
-    study = Study(tuple(scenarios), int(runs), str(seed), chosen, alpha, engine, bool(keep_runs))
+    study = Study(tuple(scenarios), int(runs), str(seed), chosen, settings.alpha, engine, bool(keep_runs))
     if workers is not None:
         limits.check("workers", checked_count("workers", workers, least=1), limits.WORKERS)
     chunks = _carry_out(study, workers, scheduler, Checkpoint(checkpoint, study) if checkpoint else None, progress)
-    return summarise(study, chunks, beside_table_3=paper == "a" and _is_in_table_3(study))
+    return Simulation(study, chunks, beside_table_3=paper == "a" and _is_in_table_3(study))
+
+
+simulate.__doc__ = f"{simulate.__doc__}\n{ScenarioSettings.described('simulate')}"
 
 
 def simulate_trial(
@@ -167,30 +154,10 @@ def simulate_trial(
     With a `risk` its outcome is "yes" or "no". With `visits` it has a row for each patient and visit, and the
     `difference` may be given for each visit. With a `baseline` it has a column of that name.
     """
-    trial = read_scenario(
-        design,
-        difference,
-        variances,
-        sd=sd,
-        shares=shares,
-        dropout=dropout,
-        family=family,
-        risk=risk,
-        baseline=baseline,
-        visits=visits,
-        correlation=correlation,
-        fixed=fixed,
-    )
+    settings = ScenarioSettings.among(locals())
     # Method 4 is only the default, so it gives way to the options of a service.
-    [scenario] = scenario_grid(
-        trial,
-        None if method == 4 else [method],
-        [delta3],
-        [delta2],
-        availability=availability,
-        filled=filled,
-        prognosis=prognosis,
-    )
+    methods = None if method == 4 else [method]
+    [scenario] = scenario_grid(read_scenario(design, settings), settings, methods, [delta3], [delta2])
     stream, run = secrets.token_hex(16) if seed is None else str(seed), checked_count("the run", run, least=1) - 1
     generator = Generator(scenario)
     return _labelled(scenario, generator.table(generator.trials(stream, run, 1), 0))
@@ -205,7 +172,7 @@ def _labelled(scenario: Scenario, table: pd.DataFrame) -> pd.DataFrame:
         visits: Any = [course.labels[at] for at in table["visit"]]
         are_numbers = all(isinstance(label, Real) for label in course.labels)
         trial["visit"] = visits if are_numbers else pd.Categorical(visits, course.labels, ordered=True)
-    trial["outcome"] = table["y"] if scenario.risk is None else table["y"].map({1: "yes", 0: "no"})
+    trial["outcome"] = scenario.truth.labelled(table["y"])
     return trial.drop(columns=[name for name in ("centre", "batch") if trial[name].nunique() == 1])
 
 

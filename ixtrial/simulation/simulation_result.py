@@ -4,32 +4,30 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from ixtrial.designs.shape import Shape
-from ixtrial.designs.variances import LOGISTIC_VARIANCE, RESIDUAL, by_component
 from ixtrial.output.document import Document
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
 from ixtrial.simulation import study_tables
+from ixtrial.simulation.description import variance_notes
 from ixtrial.simulation.scenario import Scenario
 from ixtrial.simulation.study import Study
 from ixtrial.simulation.totals import Totals
 
 
-@dataclass(eq=False, repr=False, kw_only=True)
 class Simulation(Result):
     """`summary` has a row for each scenario and analysis, and `runs`, if they were kept, one for each run of those."""
 
-    seed: str
-    summary: pd.DataFrame
-    runs: pd.DataFrame | None
-    notes: list[str]
-    _study: Study
-    _beside_table_3: bool
+    def __init__(self, study: Study, chunks: Iterator[dict[str, Any]], beside_table_3: bool) -> None:
+        self._study, self._beside_table_3 = study, beside_table_3
+        summary, runs = _added_up(study, chunks)
+        self.seed: str = study.seed
+        self.summary: pd.DataFrame = summary
+        self.runs: pd.DataFrame | None = runs
+        self.notes: list[str] = _notes(study.scenarios[0], summary)
 
     def to_dict(self) -> dict[str, Any]:
         """The study's settings, its summary and its notes, as `--format json` prints them."""
@@ -42,7 +40,7 @@ class Simulation(Result):
         return study_tables.document(self._study, self.summary, self.notes, self._beside_table_3)
 
 
-def summarise(study: Study, chunks: Iterator[dict[str, Any]], beside_table_3: bool) -> Simulation:
+def _added_up(study: Study, chunks: Iterator[dict[str, Any]]) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     totals: dict[tuple[int, str], Totals] = defaultdict(Totals)
     kept = []
     for chunk in chunks:
@@ -55,26 +53,16 @@ def summarise(study: Study, chunks: Iterator[dict[str, Any]], beside_table_3: bo
         _labels(study.scenarios[at], name) | total.summary(study.scenarios[at].difference / 2)
         for (at, name), total in totals.items()
     )
-    first = study.scenarios[0]
-    notes = variance_notes(first)
+    return summary, pd.concat(kept, ignore_index=True) if kept else None
+
+
+def _notes(scenario: Scenario, summary: pd.DataFrame) -> list[str]:
+    notes = variance_notes(scenario)
     if summary[["failed", "no_test"]].any(axis=None):
         notes.append("A run that failed or had no test counts as not rejecting, and has no interval.")
-    if first.risk is not None and summary["no_test"].any():
-        notes.append("A run has no test, and no estimate, if an arm has no events or nothing but events.")
-    return Simulation(
-        seed=study.seed,
-        summary=summary,
-        runs=pd.concat(kept, ignore_index=True) if kept else None,
-        notes=notes,
-        _study=study,
-        _beside_table_3=beside_table_3,
-    )
-
-
-def variance_notes(scenario: Scenario) -> list[str]:
-    """On the variances that had to be assumed, moved or left unused."""
-    shape = Shape.of(scenario.design, scenario.fixed or ())
-    return by_component(shape, {RESIDUAL: LOGISTIC_VARIANCE} | scenario.variances.at_one_visit).notes
+    if scenario.truth.why_no_test and summary["no_test"].any():
+        notes.append(scenario.truth.why_no_test)
+    return notes
 
 
 def _labels(scenario: Scenario, analysis: str) -> dict[str, Any]:

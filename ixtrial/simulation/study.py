@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ixtrial.simulation.fits import Analyser
 from ixtrial.simulation.generalised import GeneralisedAnalyser
 from ixtrial.simulation.linear import LinearAnalyser
 from ixtrial.simulation.scenario import Scenario
@@ -17,8 +18,6 @@ from ixtrial.simulation.totals import Totals
 from ixtrial.simulation.trials import Generator
 
 PATIENTS_IN_A_CHUNK = 400_000
-# Where each trial may have to be fitted alone.
-RUNS_BY_LAYOUT = 100
 
 
 class Chunk(NamedTuple):
@@ -46,13 +45,7 @@ class Study:
             if done >= (at + 1) * self.runs:
                 continue
             analyser = prepared(scenario)
-            runs = PATIENTS_IN_A_CHUNK // scenario.design.patients
-            if isinstance(analyser, GeneralisedAnalyser):
-                runs = min(runs, 2 * analyser.replications.runs_at_once)
-            elif not analyser.goes_by_cells:
-                runs = min(runs, RUNS_BY_LAYOUT)
-            elif not scenario.is_orthogonal:
-                runs = min(runs, 20 * analyser.replications.runs_at_once)
+            runs = int(min(PATIENTS_IN_A_CHUNK // scenario.design.patients, analyser.most_runs))
             block = analyser.generator.block
             size = block if self.backend == "r" else block * max(runs // block, 1)
             for first in range(max(done - at * self.runs, 0), self.runs, size):
@@ -66,11 +59,9 @@ class Study:
         if self.backend == "r":
             from ixtrial.simulation.in_r import fit_in_r
 
-            fits = fit_in_r(analyser, trials, self.analyses)
+            fits = analyser.tested(trials, lambda each: fit_in_r(analyser, each, self.analyses))
         else:
-            fits = analyser.fit(trials, self.analyses)
-        if scenario.margin and scenario.risk is None:
-            fits = {name: fit.against(scenario.margin, scenario.difference) for name, fit in fits.items()}
+            fits = analyser.tested(trials, lambda each: analyser.fit(each, self.analyses))
         result: dict[str, Any] = chunk._asdict() | {"totals": {}, "kept": {}}
         for name, fit in fits.items():
             result["totals"][name] = vars(Totals.of(fit, analyser.components, scenario.difference / 2, self.alpha))
@@ -82,11 +73,11 @@ class Study:
         return result
 
 
-def prepared(scenario: Scenario) -> LinearAnalyser | GeneralisedAnalyser:
+def prepared(scenario: Scenario) -> Analyser:
     return _prepared(pickle.dumps(scenario))
 
 
 @lru_cache(maxsize=4)
-def _prepared(scenario: bytes) -> LinearAnalyser | GeneralisedAnalyser:
+def _prepared(scenario: bytes) -> Analyser:
     generator = Generator(pickle.loads(scenario))
-    return LinearAnalyser(generator) if generator.scenario.risk is None else GeneralisedAnalyser(generator)
+    return LinearAnalyser(generator) if generator.scenario.family.has_residual else GeneralisedAnalyser(generator)

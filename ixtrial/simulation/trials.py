@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from ixtrial import limits
 from ixtrial.arrays import Booleans, Floats, Integers
 from ixtrial.designs.systematic import TREATED, arm_numbers, planned_cells
 from ixtrial.designs.variances import RESIDUAL, by_component
+from ixtrial.families.truth import by_cell
 from ixtrial.simulation.allocator import Allocator
 from ixtrial.simulation.scenario import Scenario
 
@@ -21,7 +21,8 @@ class Trials(NamedTuple):
     """Each array is (runs, patients). With visits, the outcomes and whether they are observed have a third axis."""
 
     cells: Integers  # the row of `Generator.cells` to which each patient was allocated
-    outcomes: Floats  # for a binary outcome, the latent ones
+    outcomes: Floats  # the latent ones, from which the family makes those that are seen
+    residuals: Floats  # as the family drew them
     observed: Booleans
     baseline: Floats | Booleans  # zeros, if there is none
 
@@ -90,18 +91,15 @@ class Generator:
         if self.scenario.visits:
             patients, visits = np.indices(trial.outcomes.shape).reshape(2, -1)
             table = table.iloc[patients].reset_index(drop=True).assign(patient=patients, visit=visits)
-        outcomes = trial.outcomes if self.scenario.risk is None else self.events(trial)
-        return table.assign(y=np.where(trial.observed, outcomes, np.nan).ravel())
+        return table.assign(y=np.where(trial.observed, self.seen(trial), np.nan).ravel())
 
     def by_cell(self, trials: Trials, values: Floats | Booleans) -> Floats:
-        """The total of the patients' `values` in each cell: (runs, cells)."""
-        runs, cells = len(trials.cells), len(self.cells)
-        index = (trials.cells + cells * np.arange(runs)[:, None]).ravel()
-        return np.bincount(index, values.ravel(), runs * cells).astype(float).reshape(runs, cells)
+        return by_cell(trials.cells, values, len(self.cells))
 
-    def events(self, trials: Trials) -> Booleans:
-        """A latent outcome with a logistic residual passes a threshold with the logistic model's probability."""
-        return trials.outcomes > self.scenario.difference * self.pattern.min() - special.logit(self.scenario.risk)
+    def seen(self, trials: Trials) -> Floats | Booleans:
+        """The outcomes that an analysis is given."""
+        second = self.scenario.difference * self.pattern.min()
+        return self.scenario.truth.outcomes(trials.outcomes, trials.residuals, second)
 
     def with_difference(self, trials: Trials, difference: float) -> Trials:
         """The same patients, had the other interventions lain so far from the second."""
@@ -117,28 +115,29 @@ class Generator:
             if scenario.service
             else self.allocator.by_the_paper(rng, self.block)
         )
+        # With visits the difference may change, so it is added at each.
         means = np.tile(self.means * (scenario.visits is None), (self.block, 1))
         for levels, acts, deviation, _ in self.sources:
             means += rng.normal(0, deviation, (self.block, levels.max() + 1)).take(levels, axis=1) * acts
         baseline: Floats | Booleans
         outcomes, baseline = np.take_along_axis(means, cells, axis=1), np.zeros(shape, bool)
-        if scenario.risk is not None:
-            outcomes += self._logistic(rng, prognoses)
+        if scenario.service:
+            residuals = scenario.truth.residuals_from(self._with_prognoses(rng.standard_normal(shape), prognoses))
         else:
-            residuals = self._with_prognoses(rng.standard_normal(shape), prognoses)
-            if scenario.visits is None:
-                outcomes += self._residual_sd(cells) * residuals
+            residuals = scenario.truth.residuals(rng, shape)
+        if scenario.visits is None:
+            outcomes += self._residual_sd(cells) * residuals if scenario.family.has_residual else residuals
         self._add_covariates(rng, cells, outcomes)
         recruited = np.broadcast_to(self.allocator.recruited, shape)
         if scenario.visits:
             streams = (random_stream(f"{seed}/visits/{block * self.block + run}") for run in range(self.block))
             each = map(self._over_visits, streams, cells, outcomes, prognoses)
             outcomes, observed, baseline = map(np.array, zip(*each, strict=True))
-            return Trials(cells, outcomes, observed & recruited[..., None], baseline)
+            return Trials(cells, outcomes, residuals, observed & recruited[..., None], baseline)
         observed = recruited & (rng.random(shape) >= scenario.dropout) if scenario.dropout else recruited
         if scenario.baseline is not None:
             baseline = self._baseline(rng, cells, residuals)
-        return Trials(cells, outcomes, observed, baseline)
+        return Trials(cells, outcomes, residuals, observed, baseline)
 
     def _residual_sd(self, cells: Integers) -> Floats:
         by_arm = np.sqrt(self.scenario.variances.residuals(self.scenario.design))
@@ -152,11 +151,6 @@ class Generator:
             return residuals
         known = self.scenario.service.prognosis
         return known * prognoses + np.sqrt(1 - known**2) * residuals
-
-    def _logistic(self, rng: np.random.Generator, prognoses: Floats) -> Floats:
-        if self.scenario.service is None:
-            return rng.logistic(size=prognoses.shape)
-        return special.logit(special.ndtr(self._with_prognoses(rng.standard_normal(prognoses.shape), prognoses)))
 
     def _add_covariates(self, rng: np.random.Generator, cells: Integers, outcomes: Floats) -> None:
         """A delta switches its covariate on and is its mean; the coefficient is always 1."""

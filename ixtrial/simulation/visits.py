@@ -11,8 +11,8 @@ import numpy as np
 
 from ixtrial import limits
 from ixtrial.designs.levels import positions
-from ixtrial.designs.variances import number
 from ixtrial.errors import InputError
+from ixtrial.options import number
 from pure.entrances.columns import level_label
 
 USUAL_CORRELATION = 0.5

@@ -89,7 +89,7 @@ def test_a_stored_checkpoint_opens(tmp_path):
     [
         ({"risk": 30}, "between 0 and 1"),
         ({"risk": None, "family": "binary"}, "give the risk"),
-        ({"family": "count"}, "not for counts"),
+        ({"family": "count"}, "not for a count outcome"),
         ({"variances": {"T": 0.1, "Residual": 1}}, "no residual variance"),
         ({"analyses": "anova"}, "laplace and z-test"),
         ({"delta2": 0.2}, "continuous outcome"),

@@ -116,7 +116,7 @@ def test_only_steering_or_nesting_turns_availability_into_bias(design, method, i
     [
         (UNEVEN, {"method": 3}, "the same caseload"),
         (UNTREATED, {"analyses": "anova"}, "needs balanced trials"),
-        (UNEVEN, {"method": 4, "availability": 0.5}, "are for methods 6, 7 and 8"),
+        (UNEVEN, {"method": 4, "availability": 0.5}, "--availability is for methods 6, 7 and 8"),
         (UNEVEN, {"availability": 0}, "from 0.01 to 1"),
         (UNEVEN, {"availability": {"Ann": 0.5}}, "not one of the therapists"),
         (Design(2, False, 9), {"method": 6}, "has no therapists"),
