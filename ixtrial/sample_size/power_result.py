@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ixtrial.designs.design import Design, is_even
-from ixtrial.designs.variances import RESIDUAL, by_component
+from ixtrial.designs.variances import by_component
 from ixtrial.output import numbers
 from ixtrial.output.document import Bullets, Document, Facts, Lead, Section
 from ixtrial.output.files import PathLike
@@ -273,7 +273,7 @@ class Power(Result):
 def _variances(scenario: Scenario) -> dict[str, float]:
     """As the analysis will see them."""
     shape, variances = scenario.analysed_shape, scenario.variances
-    if RESIDUAL not in variances.lasting or not scenario.goes_by_cells:
+    if not (scenario.family.has_residual and scenario.goes_by_cells):
         return variances.named()
     names = [*map(":".join, shape.model.groups), "Residual"]
     lasting = dict(zip(names, by_component(shape, variances.lasting).values.tolist(), strict=True))

@@ -35,16 +35,14 @@ class GeneralisedAnalyser(Analyser):
         return 2 * self.runs_at_once
 
     def tested(self, trials: Trials, fit: Callable[[Trials], dict[str, Fits]]) -> dict[str, Fits]:
-        scenario = self.scenario
-        margin = scenario.margin or 0
+        margin = self.scenario.margin or 0
 
         def against_margin(trials: Trials) -> dict[str, Fits]:
             return {name: each.against(margin, margin) if margin else each for name, each in fit(trials).items()}
 
-        fits = against_margin(trials)
-        nulls = (
-            fits if scenario.difference == margin else against_margin(self.generator.with_difference(trials, margin))
-        )
+        fits = nulls = against_margin(trials)
+        if self.scenario.difference != margin:
+            nulls = against_margin(self.generator.with_difference(trials, margin))
         return {
             name: each._replace(null_p_value=np.where(nulls[name].failed, np.nan, nulls[name].p_value))
             for name, each in fits.items()
@@ -54,9 +52,10 @@ class GeneralisedAnalyser(Analyser):
         def fit(model: Model, runs: Integers) -> dict[str, Fits]:
             return self._wald_tests(model, trials.of_runs(runs), analyses)
 
-        return in_stacks(
-            self.models(trials), lambda model: self._fitter(model).runs_at_once, fit, self.failure(analyses)
-        )
+        def runs_at_once(model: Model) -> int:
+            return self._fitter(model).runs_at_once
+
+        return in_stacks(self.models(trials), runs_at_once, fit, self.failure(analyses))
 
     def _wald_tests(self, model: Model, trials: Trials, analyses: Sequence[str]) -> dict[str, Fits]:
         """A trial whose intervention has no finite estimate has no test."""

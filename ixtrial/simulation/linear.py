@@ -162,10 +162,8 @@ class LinearAnalyser(Analyser):
 
         def fit(model: Model, runs: Integers) -> dict[str, Fits]:
             layout = OneLayout(scenario, model, self.generator.table(trials, runs[0]))
-            outcomes, targets = (
-                trials.outcomes[runs][:, trials.observed[runs[0]]],
-                Targets.of(layout, scenario.difference),
-            )
+            outcomes = trials.outcomes[runs][:, trials.observed[runs[0]]]
+            targets = Targets.of(layout, scenario.difference)
             parts = []
             for stack in np.array_split(outcomes, -(-len(runs) // layout.runs_at_once) if len(runs) > 1 else 1):
                 table = layout.fits.variance_components(solution := layout.fits.fit(stack))

@@ -110,11 +110,10 @@ class Generator:
         scenario, shape = self.scenario, (self.block, len(self.rows))
         rng = random_stream(f"{seed}/{scenario.method}/{scenario.delta2!r}/{scenario.delta3!r}/{block}")
         prognoses = rng.standard_normal(shape) if scenario.service else np.broadcast_to(0.0, shape)
-        cells = (
-            self.allocator.in_a_service(rng, prognoses)
-            if scenario.service
-            else self.allocator.by_the_paper(rng, self.block)
-        )
+        if scenario.service:
+            cells = self.allocator.in_a_service(rng, prognoses)
+        else:
+            cells = self.allocator.by_the_paper(rng, self.block)
         # With visits the difference may change, so it is added at each.
         means = np.tile(self.means * (scenario.visits is None), (self.block, 1))
         for levels, acts, deviation, _ in self.sources:
