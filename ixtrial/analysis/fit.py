@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import pandas as pd
@@ -37,9 +38,12 @@ class Fitted:
 def fit(prepared: Prepared) -> Fitted:
     requests = [request for request in analysis_requests(prepared) if request.table != "random_effects"]
     wanted, rows = prepared.settings.backend, prepared.trial.rows
-    backend, reason = choose_backend(wanted, len(prepared.balance.cells), _estimated_r_cost(prepared))
     runner, findings = pure_runner(rows), list[Finding]()
     refuse_inestimable_matrix(prepared, runner)
+    # R may still be starting, so this is the time for pure's work. A fault here is met again where its tables are used.
+    with suppress(pure.ModelError):
+        runner.tables(requests)
+    backend, reason = choose_backend(wanted, len(prepared.balance.cells), _estimated_r_cost(prepared))
     if backend == "r":
         theirs = r_runner(rows, "tight")
         objection, findings = _held_against_pure(prepared, runner, theirs, requests)
