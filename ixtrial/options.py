@@ -1,4 +1,4 @@
-"""How an option is declared: as a field of a dataclass, annotated with an `Option`.
+"""How an option is declared: as a field of a dataclass, made by `option`.
 
 Its flag, its key in a plan, its conversion, its help and its row in the manual all come from that one declaration.
 Nothing here imports numpy, so that `ixtrial --help` need not wait for it.
@@ -7,10 +7,10 @@ Nothing here imports numpy, so that `ixtrial --help` need not wait for it.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cache
 from numbers import Real
-from typing import Any, Self, get_type_hints
+from typing import Any, Self
 
 from ixtrial.errors import InputError, quoted
 
@@ -50,8 +50,8 @@ class Option:
     alias: str | None = None  # another spelling, as a keyword, a key and a flag
     only_in: str | None = None  # the one command that has it
     is_trial_wide: bool = False  # whether every analysis of a trial would share it
-    name: str = ""  # this and the default are the field's
     default: Any = None
+    name: str = ""  # the field's
 
     @property
     def every_flag(self) -> tuple[str, ...]:
@@ -71,6 +71,14 @@ class Option:
         return bool(value != self.default)
 
 
+def option(form: Form, help: str, **details: Any) -> Any:
+    """A field, with its `Option`."""
+    declared = Option(form, help, **details)
+    if isinstance(declared.default, dict):
+        return field(default_factory=dict, metadata={"option": declared})
+    return field(default=declared.default, metadata={"option": declared})
+
+
 @dataclass(frozen=True)
 class Options:
     """The base of a dataclass whose every field is an option."""
@@ -78,11 +86,7 @@ class Options:
     @classmethod
     @cache
     def declared(cls, command: str | None = None) -> dict[str, Option]:
-        hints, defaults = get_type_hints(cls, include_extras=True), cls()
-        options = [
-            replace(hints[field.name].__metadata__[0], name=field.name, default=getattr(defaults, field.name))
-            for field in fields(cls)
-        ]
+        options = [replace(each.metadata["option"], name=each.name) for each in fields(cls)]
         return {option.name: option for option in options if command is None or option.only_in in (None, command)}
 
     @classmethod

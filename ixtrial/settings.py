@@ -1,8 +1,8 @@
 """Every option of `analyse` and `verify`, each declared once."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Annotated, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 from ixtrial.errors import InputError
 from ixtrial.flag_values import conditions, contrast_weights
@@ -19,13 +19,13 @@ from ixtrial.options import (
     WORDS,
     Form,
     Mode,
-    Option,
     Options,
     as_label,
     check_probability,
     choice,
     is_a_number,
     one_or_more,
+    option,
 )
 
 # One name or label, or several.
@@ -109,256 +109,188 @@ WEIGHTS = Form((TABLE,), _weights, flag_type=list[str], metavar="NAME=WEIGHTS", 
 LOWER_CASE = Form((TEXT,), lambda _, value: str(value).lower())
 
 
-def _role(text: str, alias: str | None = None) -> Option:
-    return Option(ROLE, f"{text}, or 'none'.", modes=(ROLES,), alias=alias, is_trial_wide=True)
+def _role(text: str, alias: str | None = None) -> Any:
+    return option(ROLE, f"{text}, or 'none'.", modes=(ROLES,), alias=alias, is_trial_wide=True)
 
 
-def _of_a_formula(form: Form, text: str, *modes: Mode, **details: Any) -> Option:
-    return Option(form, text, modes=(FORMULA, *modes), only_in="verify", **details)
+def _of_a_formula(form: Form, text: str, *modes: Mode, **details: Any) -> Any:
+    return option(form, text, modes=(FORMULA, *modes), only_in="verify", **details)
 
 
 @dataclass(frozen=True)
 class Settings(Options):
-    outcome: Annotated[
-        str | None,
-        Option(replace(ROLE, kinds=(TEXT,)), "The outcome. A role left out is recognised by its name.", modes=(ROLES,)),
-    ] = None
-    intervention: Annotated[
-        Sequence[str],
-        Option(COLUMNS, "The intervention, or each of several factors.", modes=(ROLES,), is_trial_wide=True),
-    ] = ()
-    control: Annotated[
-        Sequence[str],
-        Option(
-            LABELS,
-            "The reference arm, to subtract or divide by; the last by default.",
-            modes=(CONTROLLED,),
-            is_trial_wide=True,
-        ),
-    ] = ()
-    therapist: Annotated[str | bool | None, _role("The therapist or surgeon")] = None
-    centre: Annotated[str | bool | None, _role("The centre, site or investigator", alias="center")] = None
-    batch: Annotated[str | bool | None, _role("The batch (time block)")] = None
-    patient: Annotated[
-        str | bool | None, Option(ROLE, "The patient identifier, checked for repeats, or 'none'.", is_trial_wide=True)
-    ] = None
-    covariates: Annotated[
-        Sequence[str], Option(COLUMNS, "Baseline covariates.", modes=(ROLES,), flags=("--covariate", "--covariates"))
-    ] = ()
-    categorical: Annotated[
-        Sequence[str],
-        Option(replace(COLUMNS, kinds=LABELS.kinds), "Covariates whose numbers are codes for categories."),
-    ] = ()
-    shared_therapists: Annotated[
-        str | None,
-        Option(
-            choice("same", "different", "none"),
-            "Whether a therapist label in two centres is the same person, or different ones.",
-            modes=(ROLES,),
-            is_trial_wide=True,
-        ),
-    ] = None
-    where: Annotated[
-        Mapping[str, Sequence[str]], Option(CONDITIONS, "The rows to keep: a visit, or an analysis population.")
-    ] = field(default_factory=dict)
+    outcome: str | None = option(
+        replace(ROLE, kinds=(TEXT,)), "The outcome. A role left out is recognised by its name.", modes=(ROLES,)
+    )
+    intervention: Sequence[str] = option(
+        COLUMNS, "The intervention, or each of several factors.", default=(), modes=(ROLES,), is_trial_wide=True
+    )
+    control: Sequence[str] = option(
+        LABELS,
+        "The reference arm, to subtract or divide by; the last by default.",
+        default=(),
+        modes=(CONTROLLED,),
+        is_trial_wide=True,
+    )
+    therapist: str | bool | None = _role("The therapist or surgeon")
+    centre: str | bool | None = _role("The centre, site or investigator", alias="center")
+    batch: str | bool | None = _role("The batch (time block)")
+    patient: str | bool | None = option(
+        ROLE, "The patient identifier, checked for repeats, or 'none'.", is_trial_wide=True
+    )
+    covariates: Sequence[str] = option(
+        COLUMNS, "Baseline covariates.", default=(), modes=(ROLES,), flags=("--covariate", "--covariates")
+    )
+    categorical: Sequence[str] = option(
+        replace(COLUMNS, kinds=LABELS.kinds), "Covariates whose numbers are codes for categories.", default=()
+    )
+    shared_therapists: str | None = option(
+        choice("same", "different", "none"),
+        "Whether a therapist label in two centres is the same person, or different ones.",
+        modes=(ROLES,),
+        is_trial_wide=True,
+    )
+    where: Mapping[str, Sequence[str]] = option(
+        CONDITIONS, "The rows to keep: a visit, or an analysis population.", default={}
+    )
 
-    visit: Annotated[
-        str | None,
-        Option(
-            replace(COLUMN, names_columns=False),
-            "The visit, in data with a row for each. All are analysed, by a model for repeated measures.",
-            modes=(ROLES, REPEATABLE),
-        ),
-    ] = None
-    visits: Annotated[
-        Sequence[str],
-        Option(
-            LABELS,
-            "In wide data, each visit's outcome. With visit, the labels to analyse. Give them in order.",
-            modes=(ROLES, REPEATABLE),
-            metavar="COLUMN",
-        ),
-    ] = ()
-    at: Annotated[
-        str | None, Option(LABEL, "The primary visit; the last by default.", modes=(VISITS,), metavar="VISIT")
-    ] = None
-    baseline: Annotated[
-        str | None,
-        Option(
-            LABEL,
-            "The outcome before treatment. It has a slope for each visit.",
-            modes=(ROLES,),
-            metavar="COLUMN|VISIT",
-        ),
-    ] = None
-    covariance: Annotated[
-        str | None,
-        Option(choice(*STRUCTURES), "The structure of a patient's visits; unstructured by default.", modes=(VISITS,)),
-    ] = None
+    visit: str | None = option(
+        replace(COLUMN, names_columns=False),
+        "The visit, in data with a row for each. All are analysed, by a model for repeated measures.",
+        modes=(ROLES, REPEATABLE),
+    )
+    visits: Sequence[str] = option(
+        LABELS,
+        "In wide data, each visit's outcome. With visit, the labels to analyse. Give them in order.",
+        default=(),
+        modes=(ROLES, REPEATABLE),
+        metavar="COLUMN",
+    )
+    at: str | None = option(LABEL, "The primary visit; the last by default.", modes=(VISITS,), metavar="VISIT")
+    baseline: str | None = option(
+        LABEL, "The outcome before treatment. It has a slope for each visit.", modes=(ROLES,), metavar="COLUMN|VISIT"
+    )
+    covariance: str | None = option(
+        choice(*STRUCTURES), "The structure of a patient's visits; unstructured by default.", modes=(VISITS,)
+    )
 
-    family: Annotated[
-        str | None,
-        Option(
-            LOWER_CASE,
-            "The kind of outcome, such as continuous, binary or count. Two text labels, event or trials imply binary, "
-            "and exposure implies a count.",
-            metavar="KIND",
-        ),
-    ] = None
-    event: Annotated[
-        str | None,
-        Option(
-            Form((TEXT, NUMBER, TRUTH), _event, metavar="LABEL"),
-            "The label of a binary outcome that is the event.",
-            modes=(EVENT,),
-        ),
-    ] = None
-    trials: Annotated[
-        str | None,
-        Option(COLUMN, "The totals, where the outcome is a number of events out of those.", modes=(ROLES, TOTALS)),
-    ] = None
-    exposure: Annotated[str | None, Option(COLUMN, "The time at risk, for a count.", modes=(ROLES, EXPOSURE))] = None
-    overdispersion: Annotated[
-        bool | None,
-        Option(
-            SWITCH,
-            "Whether counts are negative binomial, and events out of totals get a random effect for each row. By "
-            "default a test decides.",
-            modes=(DISPERSION,),
-            flags=("--overdispersion/--no-overdispersion",),
-        ),
-    ] = None
+    family: str | None = option(
+        LOWER_CASE,
+        "The kind of outcome, such as continuous, binary or count. Two text labels, event or trials imply binary, "
+        "and exposure implies a count.",
+        metavar="KIND",
+    )
+    event: str | None = option(
+        Form((TEXT, NUMBER, TRUTH), _event, metavar="LABEL"),
+        "The label of a binary outcome that is the event.",
+        modes=(EVENT,),
+    )
+    trials: str | None = option(
+        COLUMN, "The totals, where the outcome is a number of events out of those.", modes=(ROLES, TOTALS)
+    )
+    exposure: str | None = option(COLUMN, "The time at risk, for a count.", modes=(ROLES, EXPOSURE))
+    overdispersion: bool | None = option(
+        SWITCH,
+        "Whether counts are negative binomial, and events out of totals get a random effect for each row. By "
+        "default a test decides.",
+        modes=(DISPERSION,),
+        flags=("--overdispersion/--no-overdispersion",),
+    )
 
-    fixed: Annotated[
-        Sequence[str],
-        Option(
-            replace(COLUMNS, names_columns=False),
-            "Take the centre or batch as fixed, and not random: if there are few, or the plan says so.",
-            modes=(ROLES,),
-            metavar="centre|batch",
-            is_trial_wide=True,
-        ),
-    ] = ()
-    unequal_variances: Annotated[
-        bool | None,
-        Option(
-            SWITCH,
-            "Whether each arm has its own residual variance. By default it does only if an arm has no therapist.",
-            modes=(ARM_VARIANCES, RESIDUAL),
-            flags=("--unequal-variances/--equal-variances",),
-        ),
-    ] = None
+    fixed: Sequence[str] = option(
+        replace(COLUMNS, names_columns=False),
+        "Take the centre or batch as fixed, and not random: if there are few, or the plan says so.",
+        default=(),
+        modes=(ROLES,),
+        metavar="centre|batch",
+        is_trial_wide=True,
+    )
+    unequal_variances: bool | None = option(
+        SWITCH,
+        "Whether each arm has its own residual variance. By default it does only if an arm has no therapist.",
+        modes=(ARM_VARIANCES, RESIDUAL),
+        flags=("--unequal-variances/--equal-variances",),
+    )
 
-    contrasts: Annotated[
-        Mapping[str, Any] | None,
-        Option(
-            WEIGHTS,
-            "Orthogonal contrasts between the interventions, each a name with its weights, as in 'A vs B=1,-1,0'.",
-            flags=("--contrast",),
-        ),
-    ] = None
-    level: Annotated[
-        float,
-        Option(
-            Form((NUMBER,), _level, flag_type=float), "The confidence level.", modes=(REGRESSION,), is_trial_wide=True
-        ),
-    ] = 0.95
-    adjust: Annotated[
-        str | None,
-        Option(
-            choice(*ADJUSTMENTS, "none"),
-            "For several comparisons, adjusted p-values and, but for Holm's method, simultaneous intervals. Dunnett's "
-            "method needs a control.",
-            modes=(REGRESSION,),
-        ),
-    ] = None
-    ddf: Annotated[
-        str,
-        Option(
-            choice(*DF_METHODS, *WALD_DF_METHODS),
-            f"The tests' df: {', '.join(DF_METHODS)}. For a binary or count outcome: design (its default), or "
-            "asymptotic for lme4's z tests.",
-            modes=(REGRESSION,),
-            metavar="METHOD",
-        ),
-    ] = "satterthwaite"
-    margin: Annotated[
-        float | None,
-        Option(
-            Form((NUMBER,), _margin, flag_type=float),
-            "For non-inferiority, the worst acceptable difference (or log ratio) from the control. It is negative if "
-            "higher is better.",
-            modes=(ROLES,),
-        ),
-    ] = None
-    subgroup: Annotated[
-        str | None,
-        Option(
-            COLUMN,
-            "A baseline factor. A second model gives its interaction with the intervention, and each level's effect.",
-            modes=(ROLES,),
-        ),
-    ] = None
+    contrasts: Mapping[str, Any] | None = option(
+        WEIGHTS,
+        "Orthogonal contrasts between the interventions, each a name with its weights, as in 'A vs B=1,-1,0'.",
+        flags=("--contrast",),
+    )
+    level: float = option(
+        Form((NUMBER,), _level, flag_type=float),
+        "The confidence level.",
+        default=0.95,
+        modes=(REGRESSION,),
+        is_trial_wide=True,
+    )
+    adjust: str | None = option(
+        choice(*ADJUSTMENTS, "none"),
+        "For several comparisons, adjusted p-values and, but for Holm's method, simultaneous intervals. Dunnett's "
+        "method needs a control.",
+        modes=(REGRESSION,),
+    )
+    ddf: str = option(
+        choice(*DF_METHODS, *WALD_DF_METHODS),
+        f"The tests' df: {', '.join(DF_METHODS)}. For a binary or count outcome: design (its default), or "
+        "asymptotic for lme4's z tests.",
+        default="satterthwaite",
+        modes=(REGRESSION,),
+        metavar="METHOD",
+    )
+    margin: float | None = option(
+        Form((NUMBER,), _margin, flag_type=float),
+        "For non-inferiority, the worst acceptable difference (or log ratio) from the control. It is negative if "
+        "higher is better.",
+        modes=(ROLES,),
+    )
+    subgroup: str | None = option(
+        COLUMN,
+        "A baseline factor. A second model gives its interaction with the intervention, and each level's effect.",
+        modes=(ROLES,),
+    )
 
-    sheet: Annotated[
-        str | int | None,
-        Option(
-            replace(WORDS, kinds=(TEXT, NUMBER)),
-            "The sheet, data frame or member to read, by name or counted from 1.",
-            is_trial_wide=True,
-        ),
-    ] = None
-    encoding: Annotated[str | None, Option(WORDS, "The text encoding, if it is misjudged.", is_trial_wide=True)] = None
-    decimal: Annotated[
-        str | None, Option(choice(".", ",", "none"), "The decimal mark, if it is ambiguous.", is_trial_wide=True)
-    ] = None
-    missing: Annotated[
-        Sequence[str], Option(LABELS, "Codes that mean missing, such as -99.", metavar="CODE", is_trial_wide=True)
-    ] = ()
-    not_missing: Annotated[
-        Sequence[str], Option(LABELS, "Labels, such as NA, that do not mean missing.", is_trial_wide=True)
-    ] = ()
-    codebook: Annotated[
-        Any,
-        Option(
-            WORDS, "The codebook.csv from randomise, to decode a REDCap export.", metavar="FILE", is_trial_wide=True
-        ),
-    ] = None
-    backend: Annotated[
-        str,
-        Option(
-            choice("auto", "pure", "r"), "The engine; auto is R where it works.", only_in="analyse", is_trial_wide=True
-        ),
-    ] = "auto"
+    sheet: str | int | None = option(
+        replace(WORDS, kinds=(TEXT, NUMBER)),
+        "The sheet, data frame or member to read, by name or counted from 1.",
+        is_trial_wide=True,
+    )
+    encoding: str | None = option(WORDS, "The text encoding, if it is misjudged.", is_trial_wide=True)
+    decimal: str | None = option(choice(".", ",", "none"), "The decimal mark, if it is ambiguous.", is_trial_wide=True)
+    missing: Sequence[str] = option(
+        LABELS, "Codes that mean missing, such as -99.", default=(), metavar="CODE", is_trial_wide=True
+    )
+    not_missing: Sequence[str] = option(
+        LABELS, "Labels, such as NA, that do not mean missing.", default=(), is_trial_wide=True
+    )
+    codebook: Any = option(
+        WORDS, "The codebook.csv from randomise, to decode a REDCap export.", metavar="FILE", is_trial_wide=True
+    )
+    backend: str = option(
+        choice("auto", "pure", "r"),
+        "The engine; auto is R where it works.",
+        default="auto",
+        only_in="analyse",
+        is_trial_wide=True,
+    )
 
-    formula: Annotated[
-        str | None,
-        Option(
-            Form((TEXT,)),
-            "Any aov, lmer or glmer model, in place of the roles. A contrast is then a factor's coding, as in arm=sum.",
-            only_in="verify",
-        ),
-    ] = None
-    reml: Annotated[
-        bool, _of_a_formula(SWITCH, "How to fit the formula.", RESIDUAL, REGRESSION, flags=("--reml/--ml",))
-    ] = True
-    weights: Annotated[str | None, _of_a_formula(WORDS, "The formula's weights.", REGRESSION, metavar="COLUMN")] = None
-    offset: Annotated[str | None, _of_a_formula(WORDS, "The formula's offset.", REGRESSION, metavar="COLUMN")] = None
-    residual: Annotated[
-        str | None,
-        _of_a_formula(
-            WORDS, "The formula's residuals, as by(arm) or us(visit|patient).", RESIDUAL, REGRESSION, metavar="TEXT"
-        ),
-    ] = None
-    link: Annotated[
-        str | None, _of_a_formula(LOWER_CASE, "The link of a binary formula.", LINK, metavar="logit|probit|cloglog")
-    ] = None
-    nagq: Annotated[
-        int | None,
-        _of_a_formula(
-            Form((NUMBER,), flag_type=int), "Quadrature points, for one scalar random term.", LINK, RANDOM_TERMS
-        ),
-    ] = None
+    formula: str | None = option(
+        Form((TEXT,)),
+        "Any aov, lmer or glmer model, in place of the roles. A contrast is then a factor's coding, as in arm=sum.",
+        only_in="verify",
+    )
+    reml: bool = _of_a_formula(
+        SWITCH, "How to fit the formula.", RESIDUAL, REGRESSION, default=True, flags=("--reml/--ml",)
+    )
+    weights: str | None = _of_a_formula(WORDS, "The formula's weights.", REGRESSION, metavar="COLUMN")
+    offset: str | None = _of_a_formula(WORDS, "The formula's offset.", REGRESSION, metavar="COLUMN")
+    residual: str | None = _of_a_formula(
+        WORDS, "The formula's residuals, as by(arm) or us(visit|patient).", RESIDUAL, REGRESSION, metavar="TEXT"
+    )
+    link: str | None = _of_a_formula(LOWER_CASE, "The link of a binary formula.", LINK, metavar="logit|probit|cloglog")
+    nagq: int | None = _of_a_formula(
+        Form((NUMBER,), flag_type=int), "Quadrature points, for one scalar random term.", LINK, RANDOM_TERMS
+    )
 
     @property
     def has_visits(self) -> bool:

@@ -118,22 +118,16 @@ def _random_terms(
             continue
         elif grouping.levels == len(rows) and not family.rows_can_vary(rows, roles):
             fate = "the residual and is pooled with it" if family.has_residual else "chance and is left out"
-            notes.append(
-                note("one-patient-a-cell", f"With one patient a cell, {term.name} cannot be told from {fate}.")
-            )
+            text = f"With one patient a cell, {term.name} cannot be told from {fate}."
+            notes.append(note("one-patient-a-cell", text))
         else:
             kept[term] = grouping
     if confounded:
-        notes.append(
-            note("shared-variance", f"Terms that group patients alike share one variance: {listed(confounded)}.")
-        )
+        text = f"Terms that group patients alike share one variance: {listed(confounded)}."
+        notes.append(note("shared-variance", text))
     if absorbed:
-        notes.append(
-            note(
-                "absorbed-terms",
-                f"Some random terms are taken up by fixed effects, and have no variance: {listed(absorbed)}.",
-            )
-        )
+        text = f"Some random terms are taken up by fixed effects, and have no variance: {listed(absorbed)}."
+        notes.append(note("absorbed-terms", text))
     return list(kept), notes
 
 

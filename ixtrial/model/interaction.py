@@ -26,21 +26,14 @@ def interaction_model(
         cells = (*model.roles.interventions, name)
         columns += (partition(patients, cells[:-1]).levels - 1) * (partition(patients, (name,)).levels - 1)
         if cause := _obstacle(patients, model, family, cells, columns):
-            notes.append(
-                note(
-                    "interaction-not-tested", f"The interaction of the intervention with {name} is not tested: {cause}."
-                )
-            )
+            text = f"The interaction of the intervention with {name} is not tested: {cause}."
+            notes.append(note("interaction-not-tested", text))
         else:
             added += [(*effect, name) for effect in model.effects]
             arms = patients[list(cells)].drop_duplicates()[name].value_counts()
             if lacking := list(arms.index[arms < partition(patients, cells[:-1]).levels]):
-                notes.append(
-                    note(
-                        "interaction-has-fewer-df",
-                        f"An arm has no patient in {name} {listed(lacking)}, so the interaction has fewer df.",
-                    )
-                )
+                text = f"An arm has no patient in {name} {listed(lacking)}, so the interaction has fewer df."
+                notes.append(note("interaction-has-fewer-df", text))
     return (replace(model, fixed=(*model.fixed, *added)) if added else None), notes
 
 

@@ -46,12 +46,8 @@ def read_labels(
             labels[at] = ""
         elif label and means_missing(label) and label not in settings.not_missing:
             if sheet.typed or (observed is not None and _is_a_level(label, sizes)):
-                notes.append(
-                    note(
-                        "read-as-label",
-                        f"{quoted(label)} in column {name} is read as a label. If not, give --missing {label}.",
-                    )
-                )
+                text = f"{quoted(label)} in column {name} is read as a label. If not, give --missing {label}."
+                notes.append(note("read-as-label", text))
                 continue
             labels[at] = ""
             if sizes[label] and observed is not None:

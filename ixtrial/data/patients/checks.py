@@ -167,9 +167,8 @@ def _without_constant_roles(patients: pd.DataFrame, roles: Roles, notes: list[Fi
             raise InputError(
                 f"{cause} To analyse without them, give --therapist none." if role == "therapist" else cause
             )
-        notes.append(
-            note("constant-role", f"The {role} column {column} has only one level, so it drops out of the model.")
-        )
+        text = f"The {role} column {column} has only one level, so it drops out of the model."
+        notes.append(note("constant-role", text))
         roles = replace(
             roles,
             batch=None if role == "batch" else roles.batch,

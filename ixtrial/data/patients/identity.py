@@ -38,12 +38,8 @@ def identify_therapists(patients: pd.DataFrame, roles: Roles, reading: str | Non
     if not len(shared):
         return therapists
     if reading == "same":
-        notes.append(
-            note(
-                "therapist-in-several-centres",
-                f"Therapist {listed(map(quoted, shared))} is taken to be one person working in several centres.",
-            )
-        )
+        text = f"Therapist {listed(map(quoted, shared))} is taken to be one person working in several centres."
+        notes.append(note("therapist-in-several-centres", text))
         return therapists
     if reading is None and not (restarts(therapists, centres) and all(map(NUMBERING.fullmatch, shared))):
         rows = centres[therapists == shared[0]].drop_duplicates()
@@ -94,12 +90,8 @@ def patients_across_visits(
             continue
         within = _numbered_within(patients, groups)
         if restarts(patients.dropna(), groups[patients.notna()]) and repeats(within).sum() < repeats(patients).sum():
-            notes.append(
-                note(
-                    "patients-numbered-again",
-                    f"The numbers in column {name} start again in each {column}, so they are different patients.",
-                )
-            )
+            text = f"The numbers in column {name} start again in each {column}, so they are different patients."
+            notes.append(note("patients-numbered-again", text))
             patients = within
     if (repeated := repeats(patients)).any():
         row = repeated.idxmax()

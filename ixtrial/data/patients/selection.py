@@ -77,9 +77,8 @@ def select(
         else:
             notes += _changing_allocation(name, after, patients, kept, is_intervention=name in interventions)
     if completed:
-        notes.append(
-            note("filled-in", f"Filled in from another row of the same patient: {listed(completed, most=12)}.")
-        )
+        text = f"Filled in from another row of the same patient: {listed(completed, most=12)}."
+        notes.append(note("filled-in", text))
     return Selection(replace(filled, cells=filled.cells[kept]), conditions, rows, absent, notes)
 
 
@@ -198,12 +197,8 @@ def _rows_meeting(
         affected = int((at_visit & (as_filled != met[name])).sum())
         if affected and labels[name][at_visit].isna().all():
             met[name] = as_filled
-            notes.append(
-                note(
-                    "flag-from-other-rows",
-                    f"Column {name} is empty at that visit, so it was read from each patient's other rows.",
-                )
-            )
+            text = f"Column {name} is empty at that visit, so it was read from each patient's other rows."
+            notes.append(note("flag-from-other-rows", text))
         elif affected:
             notes.append(
                 note(

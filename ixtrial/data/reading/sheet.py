@@ -90,9 +90,8 @@ def find_table(grid: Iterable[Row], delimiter: str = "") -> Sheet:
     header_number, header = rows[start]
     body, notes = rows[start + 1 :], []
     if start:
-        notes.append(
-            note("title-rows", f"The header is row {header_number}; {counted(start, 'row')} above it read as a title.")
-        )
+        text = f"The header is row {header_number}; {counted(start, 'row')} above it read as a title."
+        notes.append(note("title-rows", text))
     footnotes = []
     while len(body) > 1 and _filled(header) > 2 and _is_prose(body[-1][1]):
         number, _ = body.pop()

@@ -89,11 +89,8 @@ def from_long(sheet: Sheet, settings: Settings, read_outcome: OutcomeReader) -> 
         raise InputError(f"Column {quoted(roles.outcome)} has no value at any of the visits to be analysed.")
 
     if (undated := in_use & values.notna() & visits.isna()).any():
-        notes.append(
-            note(
-                "no-visit", f"Left out for having {roles.outcome} but no {visit}: row {listed(values.index[undated])}."
-            )
-        )
+        text = f"Left out for having {roles.outcome} but no {visit}: row {listed(values.index[undated])}."
+        notes.append(note("no-visit", text))
     unmeasured = cells[in_use & ~measured & (visits != chosen.baseline)]
     reasons = np.where(unmeasured["value"].isna(), f"no {roles.outcome}", f"no {visit}")
     return Measurements(

@@ -49,12 +49,8 @@ def one_row_each(
             values = _preferring(values, in_use[own_row.index], own_row)
         changing = values.groupby(own_row).transform("nunique") > 1
         if changing.any() and role == "covariate" and at_baseline is not None:
-            notes.append(
-                note(
-                    "covariate-at-baseline",
-                    f"The covariate {name} changes between visits, so its value at the baseline visit is used.",
-                )
-            )
+            text = f"The covariate {name} changes between visits, so its value at the baseline visit is used."
+            notes.append(note("covariate-at-baseline", text))
             values = values.where(at_baseline[own_row.index])
             changing = values.groupby(own_row).transform("nunique") > 1
             # A value from a later visit must not stand in for one that is missing.
