@@ -9,11 +9,9 @@ if TYPE_CHECKING:
     from ixtrial.designs.design import Design
     from ixtrial.designs.skeleton import Skeleton, design
     from ixtrial.pipeline import analyse
-    from ixtrial.plans.run import run
-    from ixtrial.plans.trial_run import Run
+    from ixtrial.plans.run import Run, run
     from ixtrial.plans.write_plan import write_plan
-    from ixtrial.randomisation.allocate import allocate
-    from ixtrial.randomisation.allocation import Allocation
+    from ixtrial.randomisation.allocate import Allocation, allocate
     from ixtrial.randomisation.export import allocations
     from ixtrial.randomisation.randomise import Randomisation, randomise
     from ixtrial.rechecking.recheck import recheck
@@ -67,13 +65,11 @@ _HOMES = {
     "sample_size.power": ("power",),
     "sample_size.power_result": ("Power",),
     "designs.skeleton": ("Skeleton", "design"),
-    "randomisation.allocate": ("allocate",),
-    "randomisation.allocation": ("Allocation",),
+    "randomisation.allocate": ("Allocation", "allocate"),
     "randomisation.export": ("allocations",),
     "randomisation.randomise": ("Randomisation", "randomise"),
     "rechecking.recheck": ("recheck",),
-    "plans.run": ("run",),
-    "plans.trial_run": ("Run",),
+    "plans.run": ("Run", "run"),
     "plans.write_plan": ("write_plan",),
     "verification.verify": ("Verification", "verify"),
     "simulation.simulate": ("simulate", "simulate_trial"),

@@ -12,9 +12,8 @@ import pure
 from ixtrial.analysis.prepare import HOW_TO_SIMPLIFY, Prepared
 from ixtrial.analysis.requests import analysis_requests
 from ixtrial.engines.backends import choose_backend
-from ixtrial.engines.comparison.compare import compare, failures
+from ixtrial.engines.comparison.compare import compare, failures, quantities
 from ixtrial.engines.comparison.paper_call import default_criterion, default_failure, stopped_short
-from ixtrial.engines.comparison.quantities import quantities
 from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import CONTEXTS, Runner, by_model, is_iterative, is_linear, pure_runner, r_runner

@@ -21,9 +21,8 @@ from ixtrial.families.family import Family
 from ixtrial.findings import Finding, note
 from ixtrial.model.choice import dictated_model
 from ixtrial.model.contrasts import Weights, choose_contrasts
-from ixtrial.model.interaction import interaction_model
+from ixtrial.model.interaction import interaction_model, subgroup_model
 from ixtrial.model.model import Model
-from ixtrial.model.subgroup import subgroup_model
 from ixtrial.settings import Settings
 from pure import ModelError
 from pure.entrances.formulas import Matrices

@@ -9,8 +9,7 @@ import typer
 
 import ixtrial
 from ixtrial.cli import analyse, planning, randomise, run, simulate, verify
-from ixtrial.cli.pipes import ignore_closed_pipes
-from ixtrial.cli.status import Status
+from ixtrial.cli.status import Status, ignore_closed_pipes
 from ixtrial.errors import ListedError
 from ixtrial.output.terminal import tell
 

@@ -79,7 +79,7 @@ def design_from(options: dict[str, Any], free: Collection[str] = ()) -> "ixtrial
 
 def _therapists(text: str, centres: Any) -> Any:
     """As many numbers as there are centres are those centres' counts, and not the names of one therapist in each."""
-    from ixtrial.designs.levels import checked_levels, labels, size
+    from ixtrial.designs.outline import checked_levels, labels, size
 
     if text.strip().casefold() == "none":
         return False

@@ -34,7 +34,7 @@ def run(
     verified.
     """
     from ixtrial.plans import folder
-    from ixtrial.plans.trial_run import faults_in_drawing
+    from ixtrial.plans.run import faults_in_drawing
 
     if out:
         folder.check_replaceable(out, force, keep=[data])

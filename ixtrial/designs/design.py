@@ -10,8 +10,7 @@ from typing import Any
 
 from ixtrial import limits
 from ixtrial.data.reading.toml import read_toml
-from ixtrial.designs.levels import Levels, checked_count, checked_levels, labels, positions, size, tidy
-from ixtrial.designs.outline import Outline
+from ixtrial.designs.outline import Levels, Outline, checked_count, checked_levels, labels, positions, size, tidy
 from ixtrial.designs.roster import Roster, arm_names, has_therapist, team_sizes, treated_arms, untreated_patients
 from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.output.files import PathLike

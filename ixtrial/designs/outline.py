@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Literal
 
-from ixtrial.designs.levels import Levels, size
+from ixtrial.errors import InputError, listed, quoted
+from ixtrial.spelling import bare
+
+Levels = int | Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -51,3 +56,52 @@ class Outline:
             "batches": size(self.batches),
             "centres": centres,
         }
+
+
+def size(levels: Levels) -> int:
+    return levels if isinstance(levels, int) else len(levels)
+
+
+def labels(levels: Levels) -> list[str]:
+    """Levels without names are numbered from 1."""
+    return [str(at + 1) for at in range(levels)] if isinstance(levels, int) else list(levels)
+
+
+def tidy(name: object) -> str:
+    return unicodedata.normalize("NFC", str(name)).strip()
+
+
+def checked_count(what: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"The number of {what} must be a whole number, at least {least}; {quoted(value)} is not.")
+    return int(value)
+
+
+def checked_levels(what: str, value: object, least: int) -> Levels:
+    if isinstance(value, str | Mapping | set) or not isinstance(value, Iterable):
+        return checked_count(what, value, least)
+    names = tuple(map(tidy, value))
+    checked_count(what, len(names), least)
+    seen: dict[str, str] = {}
+    for name in names:
+        # The reader refuses such names, so a list with them could not be analysed.
+        key = bare(name)
+        if not key:
+            raise InputError(f"One of the names of the {what} is empty.")
+        if key in seen:
+            raise InputError(f"The {what} have a duplicate name: {quoted(seen[key])} and {quoted(name)}.")
+        seen[key] = name
+    return names
+
+
+def positions(names: Iterable[object], known: Sequence[str], what: str, where: str) -> list[int]:
+    """Of each name among the `known` ones, which are the design's `what`. `where` says where the names were given."""
+    places = {bare(name): at for at, name in enumerate(known)}
+    found = []
+    for name in names:
+        if (key := bare(tidy(name))) not in places:
+            raise InputError(
+                f"{quoted(name)}, in {where}, is not one of the {what}: those are {listed(map(quoted, known), most=8)}."
+            )
+        found.append(places[key])
+    return found

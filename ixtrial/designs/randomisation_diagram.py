@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from ixtrial.designs.levels import size
+from ixtrial.designs.outline import size
 from ixtrial.designs.shape import Shape
 from ixtrial.output.drawing import INK, Drawing, shortened
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from ixtrial import limits
 from ixtrial.arrays import Booleans, Integers
-from ixtrial.designs.levels import checked_count, labels, positions, size
-from ixtrial.designs.outline import Outline
+from ixtrial.designs.outline import Outline, checked_count, labels, positions, size
 from ixtrial.errors import InputError, counted, listed, quoted
 
 

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ixtrial.designs.design import Design, has_roster
-from ixtrial.designs.levels import size
+from ixtrial.designs.outline import size
 from ixtrial.designs.roster import Roster, treated_arms
 from ixtrial.designs.systematic import design_roles, systematic_design
 from ixtrial.families import DEFAULT

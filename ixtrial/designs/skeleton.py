@@ -22,8 +22,7 @@ from ixtrial.output.files import PathLike, write_folder
 from ixtrial.output.numbers import Numbers, table
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
-from ixtrial.report.hasse import hasse_diagram
-from ixtrial.report.strata_table import error_text, in_symbols, skeleton
+from ixtrial.report.structure import error_text, hasse_diagram, in_symbols, skeleton
 
 PARTS = ("random", "fixed", "combined")
 DIAGRAM_FILES = [

@@ -11,7 +11,7 @@ from ixtrial import limits
 from ixtrial.arrays import Integers
 from ixtrial.data.columns.roles import Roles
 from ixtrial.designs.design import Design
-from ixtrial.designs.levels import size
+from ixtrial.designs.outline import size
 from ixtrial.designs.roster import Roster, has_therapist
 from ixtrial.errors import InputError, quoted
 

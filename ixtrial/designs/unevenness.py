@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ixtrial.designs.design import Design, is_even
-from ixtrial.designs.levels import labels
+from ixtrial.designs.outline import labels
 from ixtrial.designs.roster import Roster, arm_names, has_therapist
 from ixtrial.errors import listed
 from ixtrial.output import numbers

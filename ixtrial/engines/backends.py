@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ixtrial.errors import CannotCheck
-from ixtrial.output.progress import working
+from ixtrial.output.terminal import working
 
 # R's aov decomposes a matrix with a column for each cell, so its time grows with the cube of their number.
 CELLS_FOR_R = 2_500

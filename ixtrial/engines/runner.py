@@ -12,7 +12,7 @@ import pandas as pd
 
 from ixtrial.engines.kinds import KINDS
 from ixtrial.engines.request import Request
-from ixtrial.output.progress import working
+from ixtrial.output.terminal import working
 
 if TYPE_CHECKING:
     import bridge

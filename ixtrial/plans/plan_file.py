@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,16 +10,19 @@ from typing import Any
 from ixtrial.data.columns.roles import headers_like
 from ixtrial.data.reading.encodings import Decoder, as_text
 from ixtrial.data.reading.toml import read_toml
-from ixtrial.errors import quoted
-from ixtrial.options import COLUMNS, WORDS
+from ixtrial.errors import InputError, quoted
+from ixtrial.families import BY_ANY_NAME, unsupported
+from ixtrial.options import COLUMNS, LIST, NUMBER, TABLE, TEXT, TRUTH, WORDS, Form
 from ixtrial.output.files import PathLike
-from ixtrial.plans.keys import ALIASES, ANALYSIS_KEYS, sound_keys
 from ixtrial.plans.problems import Part, Problems, suggestion
 from ixtrial.settings import CONDITIONS, Settings
 
 FORMAT_VERSION = 1
 TABLES = ("trial", "analysis", "report")
 REPORT_KEYS = {"title": WORDS, "characteristics": COLUMNS, "categorical": COLUMNS, "where": CONDITIONS}
+_OPTIONS = Settings.declared("analyse").values()
+ANALYSIS_KEYS = {name: option.form for option in _OPTIONS for name in (option.name, option.alias) if name}
+ALIASES = {option.alias: option.name for option in _OPTIONS if option.alias}
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,3 +120,51 @@ def _merged(shared: dict[str, Any], own: dict[str, Any], unset: Collection[str])
         chosen = as_names(own.get("covariates", []))
         options["categorical"] = [name for name in as_names(kept["categorical"]) if headers_like(chosen, name)]
     return options
+
+
+def sound_keys(given: Any, known: Mapping[str, Form], part: Part, problems: Problems) -> dict[str, Any]:
+    """Those of a table's keys that are known and have a valid value. The rest become problems."""
+    if not isinstance(given, dict):
+        problems.add(part, "", f"This must be a table of keys, not {quoted(given)}.")
+        return {}
+    sound: dict[str, Any] = {}
+    for key, value in given.items():
+        if key not in known:
+            problems.add(part, key, f"There is no such key. {suggestion(key, known, 'keys')}")
+        elif cause := _wrong_kind(value, known[key]) or _wrong_value(key, value, known[key]):
+            problems.add(part, key, cause)
+        elif ALIASES.get(key) in given:
+            problems.add(part, key, f"It is another spelling of {ALIASES[key]!r}, which is given too.")
+        else:
+            sound[ALIASES.get(key) or key] = value
+    return sound
+
+
+def _kind(value: Any) -> str:
+    """A date is a label like any other."""
+    return {bool: TRUTH, int: NUMBER, float: NUMBER, list: LIST, dict: TABLE}.get(type(value), TEXT)
+
+
+def _wrong_kind(value: Any, form: Form) -> str | None:
+    if _kind(value) not in form.kinds:
+        return f"It takes {' or '.join(form.kinds)}, not {_kind(value)}."
+    items = value if isinstance(value, list) else []
+    if form is CONDITIONS:
+        items = [item for kept in value.values() for item in (kept if isinstance(kept, list) else [kept])]
+    if any(_kind(item) in (LIST, TABLE) for item in items):
+        return "Its values must be names or labels, and not further lists or tables."
+    return None
+
+
+def _wrong_value(key: str, value: Any, form: Form) -> str | None:
+    given, choices = str(value).lower(), form.choices
+    # A family that is not supported is refused later, with what to do instead.
+    if key == "family" and given not in unsupported.BY_NAME:
+        choices = tuple(BY_ANY_NAME)
+    if choices and given not in choices:
+        return f"There is no choice {quoted(value)}. {suggestion(given, choices, 'choices')}"
+    try:
+        form.convert(key, value)
+    except InputError as error:
+        return str(error)
+    return None

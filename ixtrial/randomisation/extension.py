@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ixtrial.designs.design import Design, checked_design, format_version, with_batches
-from ixtrial.designs.levels import checked_levels, labels, positions, size
+from ixtrial.designs.outline import checked_levels, labels, positions, size
 from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.randomisation.blocks import Block, blocks_of, differing
 from ixtrial.randomisation.ledger import Ledger, opened, read_ledger, start_ledger

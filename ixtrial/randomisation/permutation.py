@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ixtrial.designs.design import Design
-from ixtrial.designs.levels import Levels
+from ixtrial.designs.outline import Levels
 from ixtrial.designs.roster import therapist_names
 from ixtrial.designs.systematic import TREATED, systematic_design
 

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from ixtrial.designs.design import Design, checked_design
-from ixtrial.designs.levels import size
+from ixtrial.designs.outline import size
 from ixtrial.errors import InputError, counted, listed
 from ixtrial.output.document import Bullets, Document, Facts, Lead, Section
 from ixtrial.output.files import PathLike, check_free, write_file, write_folder

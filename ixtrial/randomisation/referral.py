@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from ixtrial.designs.design import Design
-from ixtrial.designs.levels import Levels, labels, positions, size, tidy
+from ixtrial.designs.outline import Levels, labels, positions, size, tidy
 from ixtrial.designs.roster import Roster
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.randomisation.blocks import Place

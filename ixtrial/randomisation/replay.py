@@ -9,8 +9,7 @@ from ixtrial.designs.design import Design
 from ixtrial.errors import InputError
 from ixtrial.randomisation.block_queue import BlockQueue
 from ixtrial.randomisation.blocks import Block, Place, Row, blocks_of
-from ixtrial.randomisation.chain import breaks
-from ixtrial.randomisation.ledger import Entry, Ledger, trial_of
+from ixtrial.randomisation.ledger import Entry, Ledger, breaks, trial_of
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ from typing import Any
 from ixtrial.errors import InputError, quoted
 from ixtrial.output.files import RECORD_SUFFIX, PathLike, is_ledger
 from ixtrial.randomisation.record import beside, read_record, record_path
-from ixtrial.rechecking.ledger_replay import record_for, with_ledger
-from ixtrial.rechecking.randomisation_list import recheck_list, recheck_record
+from ixtrial.rechecking.randomisation import recheck_list, recheck_record, record_for, with_ledger
 from ixtrial.rechecking.result import Recheck
 from ixtrial.rechecking.run_folder import is_run_folder, recheck_run
 from ixtrial.rechecking.verification_folder import recheck_verification

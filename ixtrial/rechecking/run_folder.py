@@ -11,8 +11,8 @@ import pandas as pd
 
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.output.checksums import CHECKSUMS, is_as_recorded, recorded_checksums
-from ixtrial.output.progress import working
 from ixtrial.output.spreadsheet import as_csv
+from ixtrial.output.terminal import working
 from ixtrial.plans import folder as layout
 from ixtrial.plans.attempt import NOT_CHECKED, overall_verdict
 from ixtrial.rechecking.folders import check_original, parse_record, recheck_files

@@ -13,8 +13,7 @@ import pandas as pd
 from bridge.fits.inputs.kinds import KINDS
 from ixtrial.engines.backends import r_problem
 from ixtrial.engines.comparison.allowances import Units
-from ixtrial.engines.comparison.compare import AGREE, P_VALUES, POSITION, compare, failures
-from ixtrial.engines.comparison.quantities import KEYS
+from ixtrial.engines.comparison.compare import AGREE, KEYS, P_VALUES, POSITION, compare, failures
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner, is_linear, pure_runner, r_runner
 from ixtrial.errors import InputError, counted, listed

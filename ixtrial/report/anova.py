@@ -11,9 +11,8 @@ from ixtrial.model.strata import model_structure
 from ixtrial.output import numbers
 from ixtrial.output.document import Block, Figure
 from ixtrial.output.numbers import Numbers, table
-from ixtrial.report.hasse import hasse_diagram
 from ixtrial.report.layout import p_values, statistics
-from ixtrial.report.strata_table import error_text, in_symbols, skeleton
+from ixtrial.report.structure import error_text, hasse_diagram, in_symbols, skeleton
 from pure import NotOrthogonalError
 
 

@@ -9,8 +9,7 @@ from ixtrial.sample_size.assumptions import Assumptions
 from ixtrial.sample_size.mean_squares import MeanSquares
 from ixtrial.sample_size.noncentral import formula
 from ixtrial.sample_size.patients import Patients
-from ixtrial.sample_size.refitted import Refitted
-from ixtrial.sample_size.sample import OVERRUN, OVERRUN_IN_A_SEARCH, Effort, Sample, Simulated
+from ixtrial.sample_size.sample import OVERRUN, OVERRUN_IN_A_SEARCH, Effort, Refitted, Sample, Simulated
 from ixtrial.simulation.scenario import Scenario
 
 # The formula stands if the simulated power is this near it, with one Monte Carlo standard error to spare.

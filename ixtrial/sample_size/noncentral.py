@@ -12,7 +12,7 @@ from scipy import special
 
 from ixtrial.arrays import Floats
 from ixtrial.designs.design import is_even
-from ixtrial.designs.levels import size
+from ixtrial.designs.outline import size
 from ixtrial.designs.roster import has_therapist, treated_arms
 from ixtrial.designs.shape import Shape
 from ixtrial.designs.variances import RESIDUAL, by_component

@@ -9,7 +9,7 @@ from typing import Any
 from ixtrial.designs.design import Design, checked_design, has_roster
 from ixtrial.errors import InputError, listed
 from ixtrial.options import check_probability
-from ixtrial.output.progress import working
+from ixtrial.output.terminal import working
 from ixtrial.sample_size import cheapest, comparisons, search
 from ixtrial.sample_size.assumptions import Assumptions
 from ixtrial.sample_size.estimate import Estimator, has_mean_squares

@@ -15,10 +15,10 @@ from ixtrial.output import numbers
 from ixtrial.output.document import Bullets, Document, Facts, Lead, Section
 from ixtrial.output.files import PathLike
 from ixtrial.output.numbers import Numbers, table
-from ixtrial.output.progress import working
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
-from ixtrial.report.strata_table import error_text
+from ixtrial.output.terminal import working
+from ixtrial.report.structure import error_text
 from ixtrial.sample_size import comparisons, search, sentences
 from ixtrial.sample_size.cheapest import Costs, cost
 from ixtrial.sample_size.estimate import Estimator, has_mean_squares

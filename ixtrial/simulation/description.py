@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ixtrial.designs.levels import labels
+from ixtrial.designs.outline import labels
 from ixtrial.designs.variances import RESIDUAL, by_component
 from ixtrial.errors import listed
 from ixtrial.output import numbers

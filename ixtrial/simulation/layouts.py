@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ixtrial.arrays import Floats
-from ixtrial.designs.levels import size
+from ixtrial.designs.outline import size
 from ixtrial.designs.systematic import TREATED, arm_numbers
 from ixtrial.engines.formulas import regression_formula, residual_text
 from ixtrial.errors import InputError

@@ -12,7 +12,7 @@ import pandas as pd
 from ixtrial.arrays import Floats, Integers
 from ixtrial.data.columns.roles import Roles
 from ixtrial.designs.design import Design, is_even
-from ixtrial.designs.levels import size
+from ixtrial.designs.outline import size
 from ixtrial.designs.shape import Shape
 from ixtrial.designs.systematic import as_patients, design_roles
 from ixtrial.designs.variances import RESIDUAL, Variances

@@ -13,7 +13,7 @@ import numpy as np
 
 from ixtrial.arrays import Booleans, Floats, Integers
 from ixtrial.designs.design import Design
-from ixtrial.designs.levels import positions
+from ixtrial.designs.outline import positions
 from ixtrial.designs.roster import therapist_names
 from ixtrial.errors import InputError
 from ixtrial.options import number

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ixtrial import limits
 from ixtrial.designs.design import Design
-from ixtrial.designs.levels import checked_count
+from ixtrial.designs.outline import checked_count
 from ixtrial.engines.backends import choose_backend
 from ixtrial.errors import InputError, listed
 from ixtrial.families import supposed_family

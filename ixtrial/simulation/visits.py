@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ixtrial import limits
-from ixtrial.designs.levels import positions
+from ixtrial.designs.outline import positions
 from ixtrial.errors import InputError
 from ixtrial.options import number
 from pure.entrances.columns import level_label

@@ -8,8 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ixtrial.engines.comparison.compare import by_key, failures, keys_of
-from ixtrial.engines.comparison.quantities import quantities
+from ixtrial.engines.comparison.compare import by_key, failures, keys_of, quantities
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner
 from ixtrial.errors import InputError, counted, listed, quoted

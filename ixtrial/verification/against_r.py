@@ -8,9 +8,8 @@ import pandas as pd
 
 import bridge
 from ixtrial.engines.backends import r_problem
-from ixtrial.engines.comparison.compare import by_key, compare, failures, keys_of
+from ixtrial.engines.comparison.compare import by_key, compare, failures, keys_of, quantities
 from ixtrial.engines.comparison.paper_call import default_call, default_criterion, default_failure, stopped_short
-from ixtrial.engines.comparison.quantities import quantities
 from ixtrial.engines.runner import CONTEXTS, Runner, by_model, is_iterative, r_runner
 from ixtrial.errors import CannotCheck, counted
 from ixtrial.findings import alarm, note

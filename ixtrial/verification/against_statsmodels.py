@@ -12,8 +12,7 @@ import pandas as pd
 from scipy import optimize
 
 from ixtrial import limits
-from ixtrial.engines.comparison.compare import compare, failures, keys_of
-from ixtrial.engines.comparison.quantities import KEYS, quantities
+from ixtrial.engines.comparison.compare import KEYS, compare, failures, keys_of, quantities
 from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE
 from ixtrial.engines.runner import Runner, is_linear
 from ixtrial.errors import CannotCheck

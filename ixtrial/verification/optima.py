@@ -14,14 +14,13 @@ import pandas as pd
 
 import bridge
 from ixtrial.engines.comparison.allowances import Key
-from ixtrial.engines.comparison.compare import P_VALUES, compare, failures, keys_of
-from ixtrial.engines.comparison.quantities import long_format, quantities
+from ixtrial.engines.comparison.compare import P_VALUES, compare, failures, keys_of, long_format, quantities
 from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE, LIMITS
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner, is_linear, r_runner, table_of
 from ixtrial.errors import counted, listed
 from ixtrial.findings import Finding, alarm, caution, note
-from ixtrial.output.progress import working
+from ixtrial.output.terminal import working
 from ixtrial.verification.job import Job
 from pure.entrances.formulas import formula_parts
 

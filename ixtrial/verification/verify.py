@@ -14,8 +14,7 @@ import pandas as pd
 from ixtrial import __version__
 from ixtrial.analysis.cautions import cautions
 from ixtrial.analysis.fit import refuse_inestimable_matrix
-from ixtrial.engines.comparison.compare import CONCLUSION
-from ixtrial.engines.comparison.quantities import quantities
+from ixtrial.engines.comparison.compare import CONCLUSION, quantities
 from ixtrial.engines.comparison.tolerances import TOLERANCES
 from ixtrial.engines.runner import Runner, is_iterative, pure_runner
 from ixtrial.findings import alarm, doubts_in, notes_in

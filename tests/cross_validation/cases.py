@@ -9,8 +9,7 @@ import pandas as pd
 from ixtrial.analysis.prepare import prepare
 from ixtrial.analysis.requests import every_request
 from ixtrial.engines.comparison.allowances import Units
-from ixtrial.engines.comparison.compare import AGREE, compare
-from ixtrial.engines.comparison.quantities import quantities
+from ixtrial.engines.comparison.compare import AGREE, compare, quantities
 from ixtrial.engines.runner import pure_runner, r_runner
 from ixtrial.settings import Settings
 from tests.trials import flattened, partially_nested, trial, with_events, with_visits

@@ -8,7 +8,7 @@ import pytest
 import ixtrial
 import pure
 from ixtrial.analysis.prepare import prepare
-from ixtrial.report.strata_table import skeleton
+from ixtrial.report.structure import skeleton
 from ixtrial.settings import Settings
 from tests.cross_validation.cases import failures
 from tests.trials import LMER, PAPER, SUM, shared, trial

@@ -9,7 +9,7 @@ import typer
 
 import ixtrial
 from ixtrial.cli import app
-from ixtrial.plans.keys import ANALYSIS_KEYS
+from ixtrial.plans.plan_file import ANALYSIS_KEYS
 from ixtrial.settings import Settings
 from scripts import options_page
 from tests.trials import ROOT, trial, with_events

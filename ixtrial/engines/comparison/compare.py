@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
 from ixtrial.engines.comparison.allowances import Key, Units, allowances
-from ixtrial.engines.comparison.quantities import KEYS
 from ixtrial.engines.comparison.tolerances import ADJUSTED_P_VALUES
+from ixtrial.engines.request import Request
+from ixtrial.engines.runner import Runner
 
+KEYS = ["table", "term", "quantity"]
 AGREE = "agree"
 DIFFER = "differ"
 CONCLUSION = "conclusion differs"
@@ -23,6 +26,28 @@ P_VALUES = ("p_value", *ADJUSTED_P_VALUES)
 POSITION = "position"
 
 Row = tuple[str, str, str, float, float, float, float, str]
+
+
+def quantities(runner: Runner, requests: Iterable[Request]) -> pd.DataFrame:
+    return long_format((request, runner.table(request)) for request in requests)
+
+
+def long_format(tables: Iterable[tuple[Request, pd.DataFrame]]) -> pd.DataFrame:
+    rows = [row for request, table in tables for row in _rows(request, table)]
+    return pd.DataFrame(rows, columns=[*KEYS, "value"])
+
+
+def _rows(request: Request, table: pd.DataFrame) -> Iterator[tuple[str, str, str, float]]:
+    names = table.columns.tolist()
+    numeric = [name for name, dtype in table.dtypes.items() if dtype.kind in "biuf" and name not in request.keys]
+    for cells in table.to_numpy(object).tolist():
+        row = dict(zip(names, cells, strict=True))
+        term = " / ".join(filter(None, (str(row[key]) for key in request.keys)))
+        for name in numeric:
+            yield request.table, term, name, float(row[name])
+        if isinstance(error := row.get("error"), str):
+            for sign, multiple, source in re.findall(r"([-+]) (?:(\d+) )?(.+?)(?= [-+] |$)", error):
+                yield request.table, term, f"error[{source}]", float(sign + (multiple or "1"))
 
 
 def compare(

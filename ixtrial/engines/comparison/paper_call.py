@@ -7,8 +7,7 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 
 from ixtrial.engines.comparison.allowances import Units
-from ixtrial.engines.comparison.compare import CONCLUSION, compare, failures
-from ixtrial.engines.comparison.quantities import quantities
+from ixtrial.engines.comparison.compare import CONCLUSION, compare, failures, quantities
 from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE
 from ixtrial.engines.kinds import KINDS
 from ixtrial.engines.request import Request

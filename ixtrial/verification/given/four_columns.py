@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable
 from ixtrial.data.columns.roles import find_column, headers_like
 from ixtrial.data.reading.source import Source
 from ixtrial.engines.comparison.allowances import Key
-from ixtrial.engines.comparison.quantities import KEYS
+from ixtrial.engines.comparison.compare import KEYS
 from ixtrial.errors import InputError, quoted
 from ixtrial.verification.given.covariance_parameters import CovParm, CovParmNames
 from ixtrial.verification.given.figures import Figure, cell_text, read_figure

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ixtrial.engines.comparison.quantities import long_format
+from ixtrial.engines.comparison.compare import long_format
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner, table_of
 from pure.entrances.fitted import Elements, Outline, held_at, outline, type_3_tests

@@ -10,8 +10,7 @@ import ixtrial
 from ixtrial import Design
 from ixtrial.designs.randomisation_diagram import randomisation_diagram
 from ixtrial.designs.shape import Shape
-from ixtrial.report.hasse import hasse_diagram
-from ixtrial.report.strata_table import skeleton
+from ixtrial.report.structure import hasse_diagram, skeleton
 from ixtrial.simulation.paper import EXAMPLES
 
 SHEFFIELD = Design({"duration": 2, "method": 2}, 5, 2, batches=3)

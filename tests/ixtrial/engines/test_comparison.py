@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 from ixtrial.engines.comparison.allowances import Units
-from ixtrial.engines.comparison.compare import compare
-from ixtrial.engines.comparison.quantities import long_format
+from ixtrial.engines.comparison.compare import compare, long_format
 from ixtrial.engines.request import Request
 from ixtrial.verification.opinion import left_unchecked, undefined_correlations, verdict
 
