@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from ixtrial.arrays import Floats, Integers
 from ixtrial.designs.systematic import arm_numbers, planned_cells
 from ixtrial.simulation.scenario import Scenario
-from ixtrial.simulation.trials import Source, sources
+from ixtrial.simulation.trials import RandomSource, sources
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Covariance:
         return (solved @ reach).T, rows @ reach
 
 
-def loadings(random: Sequence[Source], cells: Integers, visits: Integers) -> sparse.csr_array:
+def loadings(random: Sequence[RandomSource], cells: Integers, visits: Integers) -> sparse.csr_array:
     """For rows that lie in these cells, at these visits."""
     parts = [sparse.csr_array((len(cells), 0))]
     for levels, acts, lasting, passing in random:

@@ -30,7 +30,7 @@ MOST_RUNS, LEAST_IN_A_BLOCK, MOST_IN_A_BLOCK = 8_000, 4, 100
 DRAWS = 32
 
 
-class Prepared(NamedTuple):
+class BestTest(NamedTuple):
     layout: OneLayout
     covariance: Covariance
     tested: Floats  # the rows of the test
@@ -58,7 +58,7 @@ class Patients(Sample):
         self.least = LEAST_LAYOUTS if self.shares_layouts else -(-120 // self._runs)
         self.most = max(min(BUDGET // work, MOST_RUNS) // self._runs, self.least // 2)
 
-    def _prepared(self, index: int) -> Prepared | None:
+    def _prepared(self, index: int) -> BestTest | None:
         """None for a trial that `analyse` would refuse."""
         generator, run = self._generator, index % self._generator.block
         if index and not run:
@@ -76,7 +76,7 @@ class Patients(Sample):
         covariance = self._covariance(trial.cells[0].repeat(visits)[layout.rows.index], layout.rows)
         tested = layout.pair if self.assumptions.pairwise or len(layout.hypothesis) == 1 else layout.hypothesis
         weights, variances = covariance.best_estimator(layout.fits.matrix, tested)
-        return Prepared(layout, covariance, tested, weights, np.linalg.cholesky(variances).astype(float))
+        return BestTest(layout, covariance, tested, weights, np.linalg.cholesky(variances).astype(float))
 
     def _observed(self, index: int, cells: Integers) -> Booleans:
         """(patients, visits). Each arm loses the number that is expected, so that layouts differ little in power."""
@@ -108,7 +108,7 @@ class Patients(Sample):
         rng = random_stream(f"{SEED}/outcomes/{index}")
         return self._fitted(prepared, prepared.covariance.draw(rng, self._runs), rng)
 
-    def _fitted(self, prepared: Prepared, outcomes: Floats, rng: np.random.Generator) -> Block:
+    def _fitted(self, prepared: BestTest, outcomes: Floats, rng: np.random.Generator) -> Block:
         """A trial that cannot be fitted is found by halving, and has no chance."""
         try:
             with np.errstate(invalid="raise", divide="raise"):
@@ -119,7 +119,7 @@ class Patients(Sample):
         halves = [self._fitted(prepared, half, rng) for half in np.array_split(outcomes, 2)]
         return lambda distance: np.concatenate([half(distance) for half in halves])
 
-    def _chances(self, prepared: Prepared, outcomes: Floats, rng: np.random.Generator) -> Callable[[float], Floats]:
+    def _chances(self, prepared: BestTest, outcomes: Floats, rng: np.random.Generator) -> Callable[[float], Floats]:
         layout, _, tested, weights, root = prepared
         solution, ddf, q = layout.fits.fit(outcomes), self.assumptions.procedure.ddf, len(tested)
         estimates, converged = solution.coefficients @ tested.T, solution.optimum.converged

@@ -37,7 +37,7 @@ class Trials(NamedTuple):
         return self._replace(outcomes=self.outcomes[..., visit], observed=self.observed[..., visit])
 
 
-class Source(NamedTuple):
+class RandomSource(NamedTuple):
     """A random term, as it acts on the cells."""
 
     levels: Integers
@@ -50,12 +50,12 @@ def random_stream(name: str) -> np.random.Generator:
     return np.random.default_rng(int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()))
 
 
-def sources(scenario: Scenario, cells: pd.DataFrame) -> list[Source]:
+def sources(scenario: Scenario, cells: pd.DataFrame) -> list[RandomSource]:
     shape, variances = scenario.shape, scenario.variances
     lasting, passing = (np.sqrt(by_component(shape, part).values) for part in (variances.lasting, variances.passing))
     treated = cells[TREATED].to_numpy(float) if scenario.design.untreated else np.ones(len(cells))
     return [
-        Source(cells.groupby(list(term)).ngroup().to_numpy(), treated ** ("T" in term), lasting[at], passing[at])
+        RandomSource(cells.groupby(list(term)).ngroup().to_numpy(), treated ** ("T" in term), lasting[at], passing[at])
         for at, term in enumerate(shape.model.groups)
     ]
 

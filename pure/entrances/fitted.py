@@ -46,7 +46,7 @@ class RandomBlock:
 
 
 @dataclass(frozen=True, eq=False)
-class Outline:
+class ModelOutline:
     """`fixed` is by label, and `by` has the factors within whose levels the residual has parameters of its own."""
 
     fixed: dict[str, Effect]
@@ -60,7 +60,7 @@ class Outline:
     visits: list[str]
 
 
-def outline(fit: Fit, residual: str | None) -> Outline:
+def outline(fit: Fit, residual: str | None) -> ModelOutline:
     """`residual` is the argument that the fit was given."""
     results: Results = results_of(fit)
     model, errors = results.model, read_residual(residual)
@@ -69,7 +69,7 @@ def outline(fit: Fit, residual: str | None) -> Outline:
     def effect(term: Term, are_groups: bool = True) -> Effect:
         return tuple(_variable(node, frame, are_groups or frame.are_factors([node])) for node in term)
 
-    return Outline(
+    return ModelOutline(
         fixed={name: effect(term, are_groups=False) for name, term in zip(terms.labels, terms.terms, strict=True)},
         matrix=fixed.columns,
         column_terms=fixed.term_labels,

@@ -27,7 +27,7 @@ MOST_ARMS = 8
 MOST_SUGGESTED = 3
 FEW_CENTRES = 4
 
-Labels = dict[str, pd.Series]
+LabelledColumns = dict[str, pd.Series]
 
 
 def read_roles(sheet: Sheet, settings: Settings, headers: Sequence[str] | None = None) -> Roles:
@@ -79,7 +79,7 @@ def _advice(sheet: Sheet, settings: Settings, headers: Sequence[str], unnamed: U
         yield from filter(None, [control_advice(list(labels[arm].cat.categories))])
 
 
-def _labels(sheet: Sheet, settings: Settings, headers: Sequence[str]) -> Labels:
+def _labels(sheet: Sheet, settings: Settings, headers: Sequence[str]) -> LabelledColumns:
     """A column that cannot be read is no candidate, and its fault is beside the point."""
     labels = {}
     for name, _ in sheet.other_columns(set(sheet.cells.columns) - set(headers)):
@@ -88,7 +88,7 @@ def _labels(sheet: Sheet, settings: Settings, headers: Sequence[str]) -> Labels:
     return labels
 
 
-def _likely_arms(columns: Labels) -> list[str]:
+def _likely_arms(columns: LabelledColumns) -> list[str]:
     """Those that have both the name and a control among their labels, or failing that either."""
     few_valued = [name for name, column in columns.items() if 2 <= column.nunique() <= MOST_ARMS]
     named = named_like("intervention", few_valued)
@@ -96,7 +96,7 @@ def _likely_arms(columns: Labels) -> list[str]:
     return [name for name in named if name in controlled] or [*controlled, *named]
 
 
-def _suggested(role: str, names: list[str], labels: Labels) -> Iterator[str]:
+def _suggested(role: str, names: list[str], labels: LabelledColumns) -> Iterator[str]:
     for name in [name for name in names if labels[name].nunique() > 1][:MOST_SUGGESTED]:
         levels = labels[name].cat.categories
         held = listed(map(quoted, levels)) if role == "intervention" else counted(len(levels), "label")
@@ -110,7 +110,7 @@ def _few_centres(centres: pd.Series) -> Iterator[str]:
 
 
 def _on_visits(
-    sheet: Sheet, settings: Settings, labels: Labels, found: dict[str, str], factors: list[str]
+    sheet: Sheet, settings: Settings, labels: LabelledColumns, found: dict[str, str], factors: list[str]
 ) -> str | None:
     patient = found.get("patient", "")
     if settings.has_visits or settings.where or patient not in labels:

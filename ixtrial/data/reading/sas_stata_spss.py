@@ -23,7 +23,7 @@ MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(ER|V8)  HEADER RECORD!{7}")
 # Every byte is a character in it, so text that is read in it can be decoded again.
 BYTE_FOR_BYTE = "ISO-8859-1"
 
-Labels = dict[str, dict[Any, str]]
+ValueLabels = dict[str, dict[Any, str]]
 
 
 def read_with_readstat(
@@ -87,7 +87,7 @@ def _decoded_here(read: Callable[..., Any], header: Any, encoding: str | None, c
     return decoder.noted_in(columns_sheet(columns, rows, labels))
 
 
-def _value_labels(metadata: Any, catalogue: Path | None, encoding: str | None) -> Labels:
+def _value_labels(metadata: Any, catalogue: Path | None, encoding: str | None) -> ValueLabels:
     if catalogue is None:
         return dict(metadata.variable_value_labels)
     import pyreadstat

@@ -13,7 +13,7 @@ from ixtrial.engines.comparison.allowances import Key
 from ixtrial.errors import InputError
 from ixtrial.verification.given.matched import Matched
 from ixtrial.verification.given.names import INTERCEPT, NAME_LENGTH, bare, cells_of, only_one, unmatched, variables_in
-from pure.entrances.fitted import Effect, Outline
+from pure.entrances.fitted import Effect, ModelOutline
 
 INDEXED = re.compile(r"(un|var|toep|toeph)\((\d{1,3})(?:,(\d{1,3}))?\)")
 # Each structure's TYPE=, and the parameters that SAS lists for it.
@@ -62,7 +62,7 @@ def _pair_key(group: str, first: str, second: str, quantity: str) -> Key:
 class CovParmNames:
     """`matched` has the other tables, which show in what order SAS had the visits."""
 
-    def __init__(self, model: Outline, data: pd.DataFrame, matched: Matched) -> None:
+    def __init__(self, model: ModelOutline, data: pd.DataFrame, matched: Matched) -> None:
         self._model, self._data, self._matched = model, data, matched
         self.has_compound_symmetry = model.structure == "cs"
         self.has_residual_row = model.structure not in HETEROGENEOUS

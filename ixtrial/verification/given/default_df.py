@@ -13,7 +13,7 @@ from scipy import sparse, stats
 from ixtrial.arrays import Floats, Integers
 from ixtrial.engines.comparison.allowances import Key
 from ixtrial.verification.given.names import INTERCEPT, TermNames
-from pure.entrances.fitted import Outline, RandomBlock
+from pure.entrances.fitted import ModelOutline, RandomBlock
 
 # The ranks take time that grows with the cube of this.
 MOST_COLUMNS = 2_000
@@ -22,7 +22,7 @@ TESTED = re.compile(r"coefficients|anova(_type_.)?|((visit|average|cell)_)?(mean
 Counts = dict[str, int]  # by a fixed term's label, and "" for the intercept
 
 
-def default_df(model: Outline, data: pd.DataFrame) -> list[tuple[str, Counts]]:
+def default_df(model: ModelOutline, data: pd.DataFrame) -> list[tuple[str, Counts]]:
     """Each rule that SAS may have followed, with its name."""
     rules = _containment(model, data) if model.random else []
     if model.patient and not model.random:
@@ -54,7 +54,7 @@ def with_df(values: Mapping[Key, float], counts: Counts, names: TermNames, level
     return changed
 
 
-def _containment(model: Outline, data: pd.DataFrame) -> list[tuple[str, Counts]]:
+def _containment(model: ModelOutline, data: pd.DataFrame) -> list[tuple[str, Counts]]:
     """An effect has the least that any random effect which names it adds to the rank of [X Z], or else what is left.
 
     A nested factor names its parent if written therapist(arm), and not if written therapist, so both are tried.
@@ -84,7 +84,7 @@ def _containment(model: Outline, data: pd.DataFrame) -> list[tuple[str, Counts]]
     return [("containment", counts(written)), ("containment", counts(nested))]
 
 
-def _between_within(model: Outline, subjects: Integers) -> Counts:
+def _between_within(model: ModelOutline, subjects: Integers) -> Counts:
     """The residual df are shared out, by whether an effect changes within any subject. TYPE=UN has no within part."""
     terms, first_rows = np.array(model.column_terms), np.unique(subjects, return_index=True)[1]
     changes = (model.matrix != model.matrix[first_rows][subjects]).any(axis=0)

@@ -30,7 +30,7 @@ MIRRORED = {
 
 
 @dataclass(frozen=True)
-class Figure:
+class GivenFigure:
     """A printed number stands for every value from `low` to `high`."""
 
     value: float
@@ -53,44 +53,44 @@ class Figure:
         high = math.nextafter(self.high, -math.inf) if self.is_bound else self.high
         return min(max(ours, self.low), high)
 
-    def within(self, half: float) -> Figure:
+    def within(self, half: float) -> GivenFigure:
         """With rounding of no more than `half`."""
         if self.is_bound or not math.isfinite(self.value):
             return self
-        return Figure(self.value, max(self.low, self.value - half), min(self.high, self.value + half))
+        return GivenFigure(self.value, max(self.low, self.value - half), min(self.high, self.value + half))
 
-    def plus(self, other: Figure) -> Figure:
-        return Figure(self.value + other.value, self.low + other.low, self.high + other.high)
+    def plus(self, other: GivenFigure) -> GivenFigure:
+        return GivenFigure(self.value + other.value, self.low + other.low, self.high + other.high)
 
 
 def cell_text(cell: object) -> str:
     return "" if pd.isna(cell) else tidy(str(cell))
 
 
-def read_figure(text: str, place: str) -> Figure:
+def read_figure(text: str, place: str) -> GivenFigure:
     if text.lower() in UNDEFINED:
-        return Figure(math.nan, math.nan, math.nan)
+        return GivenFigure(math.nan, math.nan, math.nan)
     if text.lower() in INFINITE:
-        return Figure(math.inf, math.inf, math.inf)
+        return GivenFigure(math.inf, math.inf, math.inf)
     match = FIGURE.fullmatch(WORDS.get(text.lower(), text).replace(",", "."))
     if not match:
         raise InputError(f"{place}: {quoted(text)} is not a number, a bound such as <0.0001, or NA.")
     less_than, digits = match.groups()
     value = float(digits)
     if less_than:
-        return Figure(value, -math.inf, value)
+        return GivenFigure(value, -math.inf, value)
     # Spreadsheets save 0.000 as 0 and 1.000 as 1, which must not then stand for anything within a half.
     if digits in ("0", "-0", "1"):
-        return Figure(value, value, value)
+        return GivenFigure(value, value, value)
     last_place = int(Decimal(digits).as_tuple().exponent)
     half = float(Decimal("0.5").scaleb(last_place))
-    return Figure(value, value - half, value + half)
+    return GivenFigure(value, value - half, value + half)
 
 
-def turned_round(quantity: str, figure: Figure, place: str) -> tuple[str, Figure]:
+def turned_round(quantity: str, figure: GivenFigure, place: str) -> tuple[str, GivenFigure]:
     """From B - A to A - B."""
     if quantity not in MIRRORED:
         return quantity, figure
     if figure.is_bound:
         raise InputError(f"{place}: a bound cannot be turned round. Give the number, or the pair the other way round.")
-    return MIRRORED[quantity], Figure(-figure.value, -figure.high, -figure.low)
+    return MIRRORED[quantity], GivenFigure(-figure.value, -figure.high, -figure.low)

@@ -11,7 +11,7 @@ from ixtrial.engines.comparison.allowances import Key
 from ixtrial.engines.comparison.compare import KEYS
 from ixtrial.errors import InputError, quoted
 from ixtrial.verification.given.covariance_parameters import CovParm, CovParmNames
-from ixtrial.verification.given.figures import Figure, cell_text, read_figure
+from ixtrial.verification.given.figures import GivenFigure, cell_text, read_figure
 from ixtrial.verification.given.matched import Matched
 from ixtrial.verification.given.names import TermNames, bare, only_one, unmatched, variables_in
 
@@ -51,7 +51,7 @@ class FourColumns:
             figure = read_figure(cell_text(cell), place)
             self._add(str(table).strip(), str(term).strip(), str(quantity).strip(), figure, place)
 
-    def _add(self, their_table: str, label: str, their_quantity: str, figure: Figure, place: str) -> None:
+    def _add(self, their_table: str, label: str, their_quantity: str, figure: GivenFigure, place: str) -> None:
         table = _word(their_table, self._ours, place, "table")
         quantity = _word(their_quantity, self._ours[table], place, f"quantity in {table}")
         terms, is_reversed = self._ours[table][quantity], False
@@ -61,7 +61,7 @@ class FourColumns:
             term = cell.name
             if any(cell.levels):
                 self._matched.coefficients.append(cell)
-            if any(cell.levels) and figure == Figure(0, 0, 0) and quantity == "estimate":
+            if any(cell.levels) and figure == GivenFigure(0, 0, 0) and quantity == "estimate":
                 self._matched.add_zero(cell, place, f"{their_table}: {label}")
                 return
         else:

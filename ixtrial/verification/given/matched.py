@@ -13,7 +13,7 @@ from ixtrial.engines.comparison.allowances import Key, Units, allowances
 from ixtrial.engines.comparison.tolerances import P_TOLERANCE
 from ixtrial.engines.request import Request
 from ixtrial.errors import InputError
-from ixtrial.verification.given.figures import Figure, turned_round
+from ixtrial.verification.given.figures import GivenFigure, turned_round
 from ixtrial.verification.given.names import Cell
 from pure.entrances.columns import level_order
 from pure.entrances.fitted import Variable
@@ -25,7 +25,7 @@ class StackedModels(InputError):
 
 @dataclass(eq=False)
 class Matched:
-    figures: dict[Key, Figure] = field(default_factory=dict)
+    figures: dict[Key, GivenFigure] = field(default_factory=dict)
     matches: dict[tuple[str, str], None] = field(default_factory=dict)  # theirs and ours, in order
     not_checked: dict[str, None] = field(default_factory=dict)
     requests: list[Request] = field(default_factory=list)  # for what they give beyond the job's own tables
@@ -36,14 +36,16 @@ class Matched:
     has_ods: bool = False
     _places: dict[Key, str] = field(default_factory=dict)
 
-    def add(self, key: Key, figure: Figure, place: str, *, is_reversed: bool = False, may_repeat: bool = False) -> None:
+    def add(
+        self, key: Key, figure: GivenFigure, place: str, *, is_reversed: bool = False, may_repeat: bool = False
+    ) -> None:
         """Two statements in one SAS step can give the same row, so there the same figure `may_repeat`."""
         table, term, quantity = key
         if is_reversed:
             quantity, figure = turned_round(quantity, figure, place)
         if quantity.startswith("p_") and figure.high == 0:
             # No p-value is zero, so one that is given so was too small for the digits that were kept.
-            figure = Figure(0, 0, P_TOLERANCE)
+            figure = GivenFigure(0, 0, P_TOLERANCE)
         key = table, term, quantity
         if (earlier := self.figures.get(key)) is not None:
             is_same = earlier == figure or (earlier.is_undefined and figure.is_undefined)
@@ -62,7 +64,7 @@ class Matched:
     def add_zero(self, cell: Cell, place: str, label: str) -> None:
         """SAS lists a coefficient for every level, and sets those that it does not estimate to zero."""
         key = "coefficients", cell.name, "estimate"
-        self.add(key, Figure(0, 0, 0), place, may_repeat=True)
+        self.add(key, GivenFigure(0, 0, 0), place, may_repeat=True)
         self.zeros.add(key)
         self.matches[label, "set to zero, as a reference level is"] = None
 

@@ -10,11 +10,11 @@ from ixtrial.engines.runner import Runner
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.verification.given import ods_estimates
 from ixtrial.verification.given.covariance_parameters import CovParm, CovParmNames
-from ixtrial.verification.given.figures import Figure
+from ixtrial.verification.given.figures import GivenFigure
 from ixtrial.verification.given.matched import Matched, StackedModels
 from ixtrial.verification.given.names import TermNames
 from ixtrial.verification.given.ods_table import OdsTable
-from pure.entrances.fitted import Outline
+from pure.entrances.fitted import ModelOutline
 
 F_TESTS = {"NumDF": "num_df", "DenDF": "den_df", "FValue": "statistic", "ProbF": "p_value"}
 CRITERION = re.compile(r"-2(res(idual|tricted)?)?loglikelihood")
@@ -22,7 +22,7 @@ CRITERION = re.compile(r"-2(res(idual|tricted)?)?loglikelihood")
 
 def read_ods(
     tables: list[OdsTable],
-    model: Outline,
+    model: ModelOutline,
     pure: Runner,
     requests: Sequence[Request],
     where: Mapping[str, Sequence[str]],
@@ -117,7 +117,7 @@ def _covariance_parameters(table: OdsTable, parameters: CovParmNames, matched: M
     return "CovParm", "Subject", "Group", "Estimate"
 
 
-def _whole_variance(own: Figure, shared: Figure | None, place: str) -> Figure:
+def _whole_variance(own: GivenFigure, shared: GivenFigure | None, place: str) -> GivenFigure:
     if shared is None:
         raise InputError(f"{place}: the visits' matrix is TYPE=CS here, but the table has no row for CS.")
     return own.plus(shared)

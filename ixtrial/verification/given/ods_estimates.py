@@ -11,7 +11,7 @@ from dataclasses import replace
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner
 from ixtrial.errors import InputError, listed, quoted
-from ixtrial.verification.given.figures import Figure
+from ixtrial.verification.given.figures import GivenFigure
 from ixtrial.verification.given.matched import Matched
 from ixtrial.verification.given.names import Cell, TermNames, bare, cells_of, level_named, unmatched
 from ixtrial.verification.given.ods_table import OdsRow, OdsTable, is_header_of
@@ -235,7 +235,7 @@ class OdsEstimates:
             figure = self._table.figure(row, theirs)
             # A missing estimate says that there is none. Other columns are empty wherever they were not asked for.
             if figure is None and theirs == "Estimate":
-                figure = Figure(math.nan, math.nan, math.nan)
+                figure = GivenFigure(math.nan, math.nan, math.nan)
             if figure is not None:
                 self._matched.add((table, term, quantity), figure, row.place, is_reversed=is_reversed, may_repeat=True)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from ixtrial.data.reading.source import Source
 from ixtrial.errors import InputError, listed, quoted
-from ixtrial.verification.given.figures import UNDEFINED, Figure, cell_text, read_figure
+from ixtrial.verification.given.figures import UNDEFINED, GivenFigure, cell_text, read_figure
 from ixtrial.verification.given.names import bare
 from pure.entrances.columns import level_label
 
@@ -112,7 +112,7 @@ class OdsTable:
     def formatted(self, row: OdsRow, at: int) -> str:
         return self._formats[at].get(row.cells[at], "")
 
-    def figure(self, row: OdsRow, name: str) -> Figure | None:
+    def figure(self, row: OdsRow, name: str) -> GivenFigure | None:
         """None where it is missing."""
         if name not in self.columns or cell_text(row.cells[self.columns[name]]).lower() in ("", *UNDEFINED):
             return None
@@ -120,7 +120,7 @@ class OdsTable:
         figure = read_figure(cell_text(level_label(cell)), f"{row.place}, column {name}")
         is_df = name in ("DF", "NumDF", "DenDF")
         if self._unrounded and name in P_VALUES and figure.high == 0:
-            return Figure(0, 0, LEAST_P)
+            return GivenFigure(0, 0, LEAST_P)
         # Among unrounded values, one that has few digits is exact.
         if name in self._unrounded or (self._unrounded and (is_df or not isinstance(cell, str))):
             return figure if _is_unrounded(cell) else figure.within(_last_of(figure.value, UNROUNDED_DIGITS))

@@ -11,7 +11,7 @@ import pandas as pd
 from ixtrial.engines.comparison.compare import long_format
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner, table_of
-from pure.entrances.fitted import Elements, Outline, held_at, outline, type_3_tests
+from pure.entrances.fitted import Elements, ModelOutline, held_at, outline, type_3_tests
 
 # The tables that change with the coding of the factors.
 CODED = ("criterion", "coefficients", "anova", "anova_type_1", "anova_type_2")
@@ -38,7 +38,7 @@ def main_request(requests: Sequence[Request]) -> Request | None:
     return next((request for request in requests if request.table == "criterion"), None)
 
 
-def outline_of(runner: Runner, main: Request) -> Outline:
+def outline_of(runner: Runner, main: Request) -> ModelOutline:
     return outline(runner.fit(main), main.options.get("residual"))
 
 
