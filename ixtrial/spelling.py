@@ -1,8 +1,15 @@
 """When two names are one name, differently written."""
 
+import re
 import unicodedata
 
 
 def bare(name: str) -> str:
     """Without its case, its spaces and any punctuation at the end."""
     return "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
+
+
+def identifier_key(label: str) -> str:
+    """What every spelling of one identifier shares: `P001`, `p 1` and `P1` have one key, and so have `7` and `7.0`."""
+    whole = re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", bare(label))
+    return re.sub(r"(?<![0-9])0+(?=[0-9])", "", whole)
