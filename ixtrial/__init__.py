@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ixtrial.plans.write_plan import write_plan
     from ixtrial.randomisation.allocate import Allocation, allocate
     from ixtrial.randomisation.export import allocations
+    from ixtrial.randomisation.loss import accept_loss
     from ixtrial.randomisation.randomise import Randomisation, randomise
     from ixtrial.rechecking.recheck import recheck
     from ixtrial.rechecking.result import Recheck
@@ -40,6 +41,7 @@ __all__ = [
     "Simulation",
     "Skeleton",
     "Verification",
+    "accept_loss",
     "allocate",
     "allocations",
     "analyse",
@@ -67,6 +69,7 @@ _HOMES = {
     "designs.skeleton": ("Skeleton", "design"),
     "randomisation.allocate": ("Allocation", "allocate"),
     "randomisation.export": ("allocations",),
+    "randomisation.loss": ("accept_loss",),
     "randomisation.randomise": ("Randomisation", "randomise"),
     "rechecking.recheck": ("recheck",),
     "plans.run": ("Run", "run"),

@@ -34,7 +34,7 @@ def randomise(
 ) -> None:
     """Make a concealed randomisation list, and the record that can make it again."""
     from ixtrial.output import files, records
-    from ixtrial.randomisation.randomise import check_new
+    from ixtrial.randomisation.randomise import check_new, redcap_upload
     from ixtrial.randomisation.record import record_path
 
     if from_batch is not None and not extend:
@@ -52,10 +52,14 @@ def randomise(
         if any(redcap.resolve() in path.resolve().parents for path in (out, record) if path):
             raise ixtrial.InputError("The REDCap files need a folder of their own, apart from the list and its record.")
     result = _extended(extend, from_batch, seed, options) if extend else ixtrial.randomise(design_from(options), seed)
+    # A list that REDCap could not take is refused before it is saved, and so before the ledger follows it.
+    steps = redcap_upload(result).steps if redcap else []
     if out:
         tell(f"Wrote {out} and {result.save(out, record)}. Keep both from those who recruit patients.")
     if redcap:
         tell(f"Wrote {result.save_redcap(redcap)}.")
+    for step in steps:
+        tell(f"- {step}")
 
     if form is Format.json:
         content = result.to_dict()
@@ -67,6 +71,8 @@ def randomise(
         return
     if show:
         print_table(result.table.where(result.table.notna(), ""), form)
+        for note in result.notes:
+            tell(note)
     else:
         print_result(result, form)
     if show_seed:
@@ -101,12 +107,23 @@ def allocate(
     export: Annotated[
         Path | None, Option(metavar="FILE", help="Only write the allocations so far, as a CSV file for analyse.")
     ] = None,
+    accept_loss: Annotated[
+        bool, Option("--accept-loss", help="Only agree to go on without allocations that the ledger has lost.")
+    ] = False,
     force: Force = False,
     form: FormatOption = Format.text,
 ) -> None:
     """Reveal one patient's allocation, given who is unavailable, and enter it in the trial's ledger."""
     from ixtrial.output import files, spreadsheet
 
+    if accept_loss:
+        if unavailable or any(given is not None for given in (patient, centre, batch, export)):
+            raise ixtrial.InputError("--accept-loss makes no allocation and no export, so give it alone.")
+        tell(
+            f"The trial goes on from {ixtrial.accept_loss(record)}. Before anybody new, allocate again any patients "
+            "who were lost, in their order and with the same --unavailable: each gets the row that they had."
+        )
+        return
     if export is None:
         if patient is None:
             raise ixtrial.InputError("Say who is to be allocated, with --patient ID; or give --export FILE.")

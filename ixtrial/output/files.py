@@ -17,6 +17,7 @@ PathLike = str | os.PathLike[str]
 # Ends the name of a randomisation record, which lies beside its list.
 RECORD_SUFFIX = ".record.json"
 LEDGER_SUFFIX = ".ledger.sqlite"
+TALLY_SUFFIX = ".tally.jsonl"
 # In a ledger's SQLite header, where it marks one that has been renamed.
 LEDGER_APPLICATION_ID = int.from_bytes(b"ixtl", "big")
 CLUTTER = re.compile(r"\.DS_Store|\._.*|\.localized|Icon\r|Thumbs\.db|desktop\.ini", re.IGNORECASE)
@@ -31,7 +32,7 @@ def check_free(path: PathLike, overwrite: bool = False, keep: Collection[PathLik
         inputs = (Path(source) for source in keep if source)
         if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
             raise InputError(f"{path} is the input; write the output somewhere else.")
-        if is_ledger(path) or path.name.endswith(f"{LEDGER_SUFFIX}-journal"):
+        if is_ledger(path) or path.name.endswith((f"{LEDGER_SUFFIX}-journal", TALLY_SUFFIX)):
             raise InputError(f"{path} is for a ledger of allocations, which is never replaced: choose another name.")
         if path.exists() and _is_list_or_record(path):
             raise InputError(
@@ -123,7 +124,10 @@ def is_ledger(path: Path) -> bool:
     if not path.is_file() or not os.access(path, os.R_OK):
         return False
     with path.open("rb") as file:
-        header = file.read(72)
+        return is_ledger_header(file.read(72))
+
+
+def is_ledger_header(header: bytes) -> bool:
     return header.startswith(b"SQLite format 3") and int.from_bytes(header[68:], "big") == LEDGER_APPLICATION_ID
 
 

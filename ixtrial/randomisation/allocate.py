@@ -16,12 +16,15 @@ from ixtrial.output.records import timestamp
 from ixtrial.output.result import Result
 from ixtrial.randomisation.block_queue import BlockQueue
 from ixtrial.randomisation.blocks import Block, Place, Row, blocks_of, differing
-from ixtrial.randomisation.ledger import Entry, Ledger, opened, start_ledger
+from ixtrial.randomisation.ledger import Entry, Ledger, opened, start_ledger, started_ledger
+from ixtrial.randomisation.loss import doubts, refuse_loss
 from ixtrial.randomisation.record import Record, intact_record
 from ixtrial.randomisation.referral import Referral
 from ixtrial.randomisation.replay import Replay, Replayed, sound_replay
-from ixtrial.randomisation.whereabouts import ledger_of, others_of_the_trial
-from ixtrial.spelling import bare
+from ixtrial.randomisation.tally import tally_entry, tally_of
+from ixtrial.randomisation.traces import Traces
+from ixtrial.randomisation.whereabouts import ledger_of
+from ixtrial.spelling import identifier_key
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +41,8 @@ def allocate(
     """Give a patient an unused row of their block whose therapist is available, and enter it in the trial's ledger.
 
     Each such row is equally likely, and while everyone is available the rows come in the list's order. The entry is on
-    the disk before this returns. An error leaves the ledger as it was.
+    the disk before this returns. An error leaves the ledger as it was. A ledger is refused if anything in its folder
+    shows that it was lost, emptied or put back to an earlier state; `accept_loss` is the way on.
 
     Args:
         record: The record that `Randomisation.save` wrote. The ledger lies beside it.
@@ -56,25 +60,39 @@ def allocate(
             labels(own.design.batches)[referral.place[1] - 1],
         )
         raise InputError(f"The design has no patients in centre {quoted(centre)}, batch {quoted(batch)}.")
-    if not path.exists():
+    traces = Traces.of(own, path)
+    if started_ledger(path) is None:
+        refuse_loss(traces, None)
         # A refusal must not leave a new ledger behind.
         _take(BlockQueue(blocks[referral.place], own.seed), referral)
-    start_ledger(path, own)
+        start_ledger(path, own)
     with opened(path, writing=True) as ledger:
         state = sound_replay(ledger, own.seed)
+        refuse_loss(traces, ledger)
         notes = _reconcile(ledger, state, own, blocks, referral.place)
         if earlier := _earlier(state, referral):
-            return _allocation(
-                earlier.entry, earlier.block, earlier.row, path, True, notes + _on_repeat(earlier, referral)
-            )
-        if not ledger.entries:
-            notes.append(_on_starting(own, path))
-        queue = state.queues.get(referral.place) or BlockQueue(blocks[referral.place], own.seed)
-        number = _take(queue, referral)
-        entry = ledger.add(own.seed, _entry(referral, queue, number, len(ledger.lists)))
-    if own.design.nested and referral.unavailable:
-        notes.append("Each therapist delivers one intervention, so an absence changes the odds of the interventions.")
-    return _allocation(entry, blocks[referral.place], queue.row(number), path, False, notes)
+            entry, block, row = earlier.entry, earlier.block, earlier.row
+            notes += _on_repeat(earlier, referral)
+        else:
+            queue = state.queues.get(referral.place) or BlockQueue(blocks[referral.place], own.seed)
+            number = _take(queue, referral)
+            entry = ledger.add(own.seed, _entry(referral, queue, number, len(ledger.lists)))
+            block, row = blocks[referral.place], queue.row(number)
+            notes += _on_new(entry, own, referral)
+    # After a repeat too, since the process that made the entry may have been killed before it came to this.
+    notes += _tallied(ledger, own.seed) + doubts(traces)
+    return _allocation(entry, block, row, path, earlier is not None, notes)
+
+
+def _tallied(ledger: Ledger, seed: str) -> list[str]:
+    try:
+        tally_entry(ledger.path, seed, ledger.entries[-1])
+    except OSError as error:
+        return [
+            f"Cannot write {tally_of(ledger.path)}: {error.strerror}. The allocation stands, but its loss from the "
+            "ledger might not be noticed."
+        ]
+    return []
 
 
 def _reconcile(ledger: Ledger, state: Replay, record: Record, blocks: dict[Place, Block], place: Place) -> list[str]:
@@ -99,13 +117,15 @@ def _reconcile(ledger: Ledger, state: Replay, record: Record, blocks: dict[Place
 
 def _earlier(state: Replay, referral: Referral) -> Replayed | None:
     # Two spellings are probably one person, and `analyse` would refuse a table that had both.
-    wanted = bare(referral.patient)
-    earlier = next((made for made in state.allocations if bare(made.entry.patient) == wanted), None)
+    wanted = identifier_key(referral.patient)
+    alike = [made for made in state.allocations if identifier_key(made.entry.patient) == wanted]
+    # A ledger from an earlier release may hold both spellings.
+    earlier = min(alike, key=lambda made: made.entry.patient != referral.patient, default=None)
     if earlier is None:
         return None
     if earlier.entry.patient != referral.patient:
         raise InputError(
-            f"{quoted(referral.patient)} differs only by case, spacing or a final stop from "
+            f"{quoted(referral.patient)} differs only by case, spacing, padding with zeros or a final stop from "
             f"{quoted(earlier.entry.patient)}, in entry {earlier.entry.number}. For that patient, use that spelling; "
             "for another, use a more distinct ID."
         )
@@ -146,13 +166,16 @@ def _entry(referral: Referral, queue: BlockQueue, number: int, list_number: int)
     )
 
 
-def _on_starting(record: Record, path: Path) -> str:
-    if others := others_of_the_trial(record, path):
-        raise InputError(f"This trial has another ledger, {listed(others)}. {path} has no allocations: remove it.")
-    return (
-        "This is the first allocation in a new ledger. If the trial has had patients already, do not use it: put "
-        "their ledger back beside the record, in place of this one."
-    )
+def _on_new(entry: Entry, record: Record, referral: Referral) -> list[str]:
+    notes = []
+    if entry.number == 1:
+        notes.append(
+            "This is the first allocation in a new ledger. If the trial has had patients already, do not use it: "
+            "allocate from the folder that has their ledger."
+        )
+    if record.design.nested and referral.unavailable:
+        notes.append("Each therapist delivers one intervention, so an absence changes the odds of the interventions.")
+    return notes
 
 
 def _on_repeat(earlier: Replayed, referral: Referral) -> list[str]:

@@ -8,9 +8,11 @@ import pandas as pd
 
 from ixtrial.errors import InputError
 from ixtrial.output.files import PathLike
-from ixtrial.randomisation.ledger import read_ledger
+from ixtrial.randomisation.ledger import started_ledger
+from ixtrial.randomisation.loss import refuse_loss
 from ixtrial.randomisation.record import intact_record
 from ixtrial.randomisation.replay import Replayed, sound_replay
+from ixtrial.randomisation.traces import Traces
 from ixtrial.randomisation.whereabouts import ledger_of
 
 
@@ -18,13 +20,17 @@ def allocations(record: PathLike) -> pd.DataFrame:
     """The allocations in a record's ledger, in order: with an outcome column added, a table that `analyse` takes.
 
     The columns are entry, patient, centre, batch, intervention (or one for each factor), therapist (if the design has
-    any), allocated_at and unavailable. A ledger that fails its replay is refused.
+    any), allocated_at and unavailable. A ledger is refused if it fails its replay, or lacks what its folder shows.
     """
     own = intact_record(record)
     path = ledger_of(own)
-    if not path.exists() or (ledger := read_ledger(path)).trial is None:
+    traces = Traces.of(own, path)
+    ledger = started_ledger(path)
+    made = sound_replay(ledger, own.seed).allocations if ledger else []
+    refuse_loss(traces, ledger)
+    if ledger is None:
         raise InputError(f"No patient has been allocated from {record}: there is no ledger {path}.")
-    if not (made := sound_replay(ledger, own.seed).allocations):
+    if not made:
         raise InputError(f"No patient has been allocated from {record}: the ledger {path} is empty.")
     table = pd.DataFrame(map(_cells, made))
     if own.design.untreated:

@@ -12,9 +12,12 @@ from ixtrial.designs.design import Design, checked_design, format_version, with_
 from ixtrial.designs.outline import checked_levels, labels, positions, size
 from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.randomisation.blocks import Block, blocks_of, differing
-from ixtrial.randomisation.ledger import Ledger, opened, read_ledger, start_ledger
+from ixtrial.randomisation.coding import Coding, continued, first_coding, obstacle
+from ixtrial.randomisation.ledger import Ledger, opened, start_ledger, started_ledger
+from ixtrial.randomisation.loss import refuse_loss
 from ixtrial.randomisation.record import Record
 from ixtrial.randomisation.replay import sound_replay
+from ixtrial.randomisation.traces import Traces
 from ixtrial.randomisation.whereabouts import ledger_of, relative
 
 
@@ -44,14 +47,26 @@ class Extension:
         if changed and changed[0][1] < first_free:
             raise InputError(_refusal(before.get(changed[0]), after.get(changed[0])))
         extension = cls(earlier, design, first_free, [after.get(place) or before[place] for place in changed])
-        if extension.design != earlier.design and (path := ledger_of(earlier)).exists():
-            extension._check_against(read_ledger(path))
+        if extension.design != earlier.design:
+            path = ledger_of(earlier)
+            extension._check_against(Traces.of(earlier, path), started_ledger(path))
         return extension
+
+    @property
+    def coding(self) -> Coding:
+        """REDCap's codes. They start again only if no project could carry on with the earlier ones."""
+        earlier = self.earlier.coding
+        return first_coding(self.design) if obstacle(earlier, self.design) else continued(earlier, self.design)
 
     @contextmanager
     def saving(self, record: Record) -> Iterator[Record]:
         """Gives the record to write. The ledger is held meanwhile, so that no patient enters a block as it changes."""
         path, is_new = ledger_of(self.earlier), record.sha256 != self.earlier.sha256
+        if (coding := self.coding) != first_coding(self.design):
+            record = replace(record, redcap=coding)
+        traces = Traces.of(self.earlier, path)
+        if started_ledger(path) is None:
+            refuse_loss(traces, None)
         if self.replaced:
             # Only a ledger can stop the earlier record from being used for those blocks.
             start_ledger(path, self.earlier)
@@ -61,16 +76,18 @@ class Extension:
         if not (started and is_new):
             yield record
             return
-        start_ledger(path, self.earlier)
         with opened(path, writing=True) as ledger:
-            self._check_against(ledger)
+            self._check_against(traces, ledger)
             yield record
             ledger.follow(record)
 
-    def _check_against(self, ledger: Ledger) -> None:
-        if ledger.trial is None:
+    def _check_against(self, traces: Traces, ledger: Ledger | None) -> None:
+        if ledger is None:
+            refuse_loss(traces, None)
             return
         state = sound_replay(ledger, self.earlier.seed)
+        # A block whose allocations were lost would look free to change.
+        refuse_loss(traces, ledger)
         changed = [place for place in differing(state.blocks, blocks_of(self.design)) if place in state.blocks]
         for place in changed:
             if place in state.queues:

@@ -5,24 +5,27 @@ from __future__ import annotations
 import hmac
 import json
 import os
+import secrets
 import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, dataclass, fields, replace
 from itertools import pairwise
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import TypeVar
+from urllib.parse import quote
 
 from ixtrial.errors import InputError, listed
-from ixtrial.output.files import LEDGER_APPLICATION_ID
+from ixtrial.output.files import LEDGER_APPLICATION_ID, explaining_failure, is_ledger_header
 from ixtrial.output.records import plain, timestamp
 from ixtrial.randomisation.record import Record
 
 FORMAT_VERSION = 1
 WAIT_SECONDS = 60
-# Closing any descriptor of a file drops the whole process's locks on it, so no thread connects while one is open.
-_CREATING = threading.Lock()
+DRAFT_SUFFIX = ".part"
+# Closing any descriptor of a file drops the whole process's locks on it, so one thread at a time has a ledger open.
+_ONE_THREAD = threading.RLock()
 
 
 class DamagedLedger(InputError):
@@ -75,7 +78,7 @@ class Ledger:
 
     def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
         self.path, self._connection = path, connection
-        self.trial: str | None = None  # None in an empty file, which a process killed at the very start leaves
+        self.trial: str | None = None  # None in an empty file
         self.lists: list[ListInUse] = []
         self.entries: list[Entry] = []
         if not connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
@@ -84,8 +87,14 @@ class Ledger:
             raise DamagedLedger(f"{path} is not a ledger of allocations.")
         if (version := connection.execute("PRAGMA user_version").fetchone()[0]) > FORMAT_VERSION:
             raise InputError(f"{path} has format version {version}, so it needs a newer ixtrial.")
-        self.trial = str(connection.execute("SELECT max(trial) FROM trial").fetchone()[0])
-        self.lists, self.entries = self._read(ListInUse), self._read(Entry)
+        try:
+            self.trial = str(connection.execute("SELECT max(trial) FROM trial").fetchone()[0])
+            self.lists, self.entries = self._read(ListInUse), self._read(Entry)
+        except sqlite3.OperationalError as error:
+            # This general code is how SQLite reports a table or a column that is not there.
+            if error.sqlite_errorname == "SQLITE_ERROR":
+                raise DamagedLedger(f"{path} is damaged: {error}.") from None
+            raise
 
     def start(self, record: Record) -> None:
         self.trial = trial_of(record.seed)
@@ -131,11 +140,11 @@ def opened(path: Path, writing: bool = False) -> Iterator[Ledger]:
     """Writers take turns. What one adds is on the disk when the block ends, or else is undone if that raises."""
     try:
         # A reader too may have to write, to undo what a killed process left half done.
-        with _CREATING:
-            connection = sqlite3.connect(
-                f"{path.resolve().as_uri()}?mode=rw", timeout=WAIT_SECONDS, isolation_level=None, uri=True
-            )
-        with closing(connection):
+        address = f"{as_uri(path.resolve())}?mode=rw"
+        with (
+            _ONE_THREAD,
+            closing(sqlite3.connect(address, timeout=WAIT_SECONDS, isolation_level=None, uri=True)) as connection,
+        ):
             connection.text_factory = lambda text: text.decode(errors="replace")
             connection.execute("PRAGMA synchronous = EXTRA")
             connection.execute("PRAGMA fullfsync = ON")
@@ -143,12 +152,38 @@ def opened(path: Path, writing: bool = False) -> Iterator[Ledger]:
             yield Ledger(path, connection)
             connection.execute("COMMIT")
     except sqlite3.Error as error:
-        name = getattr(error, "sqlite_errorname", "")
-        if name.startswith("SQLITE_BUSY"):
-            raise InputError(f"Another program has held {path} for {WAIT_SECONDS} s. Close it and ask again.") from None
-        if name.startswith(("SQLITE_NOTADB", "SQLITE_CORRUPT", "SQLITE_ERROR")):
-            raise DamagedLedger(f"{path} is not a ledger of allocations, or it is damaged: {error}.") from None
-        raise InputError(f"Cannot use the ledger {path}: {error}.") from None
+        raise _explained(path, error) from None
+
+
+def as_uri(path: PurePath) -> str:
+    """Even the slashes are escaped: SQLite would take the server of a network path for an authority, and refuse it."""
+    return "file:" + quote(os.fsencode(path), safe="")
+
+
+def _explained(path: Path, error: sqlite3.Error) -> InputError:
+    name, cause = getattr(error, "sqlite_errorname", ""), str(error)
+    if name.startswith("SQLITE_BUSY"):
+        return InputError(f"Another program has held {path} for {WAIT_SECONDS} s. Close it and ask again.")
+    if name.startswith(("SQLITE_NOTADB", "SQLITE_CORRUPT")):
+        return DamagedLedger(f"{path} is not a ledger of allocations, or it is damaged: {cause}.")
+    if name.startswith("SQLITE_READONLY"):
+        cause = "you need permission to write both to it and to its folder"
+    try:
+        # SQLite does not pass on why the system would not open a file.
+        first_bytes(path, 1)
+    except OSError as reason:
+        cause = str(reason.strerror)
+    return InputError(f"Cannot use the ledger {path}: {cause}.")
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """Of a file that may be a ledger."""
+    with _ONE_THREAD, path.open("rb") as file:
+        return file.read(count)
+
+
+def has_ledger_header(path: Path) -> bool:
+    return is_ledger_header(first_bytes(path, 72))
 
 
 def read_ledger(path: Path) -> Ledger:
@@ -156,17 +191,56 @@ def read_ledger(path: Path) -> Ledger:
         return ledger
 
 
-def start_ledger(path: Path, record: Record) -> None:
-    """Does nothing if it has been started, even by another process a moment ago."""
+def is_present(path: Path) -> bool:
+    """A ledger that is out of reach is not the same as none."""
     try:
-        # SQLite would let everybody read a file of its own making.
-        with _CREATING, suppress(FileExistsError):
-            os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
+        path.stat()
+    except FileNotFoundError:
+        if path.is_symlink():
+            raise InputError(f"The ledger {path} is a link to {path.readlink()}, which cannot be found.") from None
+        return False
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
-    with opened(path, writing=True) as ledger:
-        if ledger.trial is None:
-            ledger.start(record)
+        raise InputError(f"Cannot use the ledger {path}: {error.strerror}.") from None
+    return True
+
+
+def started_ledger(path: Path) -> Ledger | None:
+    """None if the file is missing or empty."""
+    if not is_present(path):
+        return None
+    ledger = read_ledger(path)
+    return None if ledger.trial is None else ledger
+
+
+def start_ledger(path: Path, record: Record) -> None:
+    """Does nothing if it has been started, even by another process a moment ago.
+
+    It is made under another name and appears whole, so that an empty ledger always means one that was emptied.
+    """
+    if is_present(path):
+        return
+    draft = path.with_name(f".{secrets.token_hex(8)}{DRAFT_SUFFIX}")
+    with explaining_failure(path), _ONE_THREAD:
+        try:
+            create_empty(draft)
+            with opened(draft, writing=True) as ledger:
+                ledger.start(record)
+            try:
+                os.link(draft, path)
+            except OSError:
+                # Either another process was first, or this kind of disk has no hard links.
+                if create_empty(path):
+                    draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def create_empty(path: Path) -> bool:
+    """False if it was there already. SQLite would let everybody read a file of its own making."""
+    with _ONE_THREAD, suppress(FileExistsError):
+        os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
+        return True
+    return False
 
 
 def keyed_digest(seed: str, *texts: object) -> str:

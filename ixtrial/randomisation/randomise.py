@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from numbers import Integral
 from pathlib import Path
@@ -13,17 +13,20 @@ from typing import Any
 import pandas as pd
 
 from ixtrial.designs.design import Design, checked_design
-from ixtrial.designs.outline import size
-from ixtrial.errors import InputError, counted, listed
+from ixtrial.designs.outline import labels, size
+from ixtrial.designs.roster import therapist_names
+from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.output.document import Bullets, Document, Facts, Lead, Section
 from ixtrial.output.files import PathLike, check_free, write_file, write_folder
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
 from ixtrial.output.spreadsheet import as_csv
 from ixtrial.randomisation import redcap
+from ixtrial.randomisation.coding import first_coding
 from ixtrial.randomisation.extension import Extension
 from ixtrial.randomisation.permutation import ALGORITHM, named, randomised_design
 from ixtrial.randomisation.record import Record, intact_record, record_path
+from ixtrial.spelling import identifier_key
 
 SHORT_SEED = 16
 
@@ -51,7 +54,7 @@ class Randomisation(Result):
         self.design, self.seed = design, seed
         self.sha256: str = hashlib.sha256(self._content).hexdigest()
         self._extension: Extension | None = None
-        self.notes: list[str] = []
+        self.notes: list[str] = list(_two_spellings(design))
         if len(seed) < SHORT_SEED:
             self.notes.append(
                 "The seed is short enough to guess, which would reveal the list. Leave it out to have one drawn."
@@ -82,7 +85,7 @@ class Randomisation(Result):
             blocks = listed((f"({block})" for block in extension.replaced), most=4)
             result.notes.append(
                 f"This list differs from the earlier one in {counted(len(extension.replaced), 'block')}: {blocks}. "
-                "Withdraw every copy of the earlier list, and any REDCap table made from it."
+                "Withdraw every copy of the earlier list, and those blocks' rows in any REDCap table."
             )
         return result
 
@@ -109,9 +112,10 @@ class Randomisation(Result):
     def save_redcap(self, folder: PathLike) -> Path:
         """Write REDCap's allocation table, a codebook and a data dictionary into a new, private folder.
 
-        Gives the folder's path.
+        If the list carries on from another, every earlier code is kept, the table has only the new rows, and the
+        folder also lists the rows to withdraw and the steps to take. Gives the folder's path.
         """
-        return write_folder(folder, redcap.redcap_files(self.design, self._codes), False, redcap.FILES, private=True)
+        return write_folder(folder, redcap_upload(self).files, False, (), private=True)
 
     def to_dict(self) -> dict[str, Any]:
         """The design, the number of patients, the algorithm, the list's checksum and the notes, as plain data."""
@@ -127,6 +131,29 @@ class Randomisation(Result):
             lead += f" {counted(empty, 'other block has', 'other blocks have')} no patients."
         facts = Facts([("Design", str(self.design)), ("SHA-256", self.sha256)])
         return Document("Randomisation", [Section("", [Lead(lead), facts, Bullets(self.notes)])])
+
+
+def _two_spellings(design: Design) -> Iterator[str]:
+    """The design lists both, so they are taken as two. A record that has such a pair must also still open."""
+    roles = {"centres": labels(design.centres), "batches": labels(design.batches)}
+    if design.therapists is not False:
+        roles["therapists"] = therapist_names(design)
+    roles |= {
+        "interventions" if name == "I" else f"levels of {name}": labels(own) for name, own in design.factors.items()
+    }
+    for role, names in roles.items():
+        first: dict[str, str] = {}
+        for name in names:
+            if (twin := first.setdefault(identifier_key(name), name)) != name:
+                yield (
+                    f"The {role} {quoted(twin)} and {quoted(name)} differ only in spelling, and are taken as two. If "
+                    "they are one, correct the design. If not, rename one, since a spreadsheet may merge them."
+                )
+
+
+def redcap_upload(made: Randomisation) -> redcap.Upload:
+    extension = made._extension  # noqa: SLF001
+    return redcap.upload(made.table, extension.coding if extension else first_coding(made.design), extension)
 
 
 def check_new(path: PathLike, record: PathLike) -> None:

@@ -13,6 +13,7 @@ from ixtrial.errors import InputError
 from ixtrial.output.files import LEDGER_SUFFIX, RECORD_SUFFIX, PathLike
 from ixtrial.output.records import as_json, timestamp
 from ixtrial.output.spreadsheet import as_csv
+from ixtrial.randomisation.coding import Coding, continued, first_coding, is_coding
 from ixtrial.randomisation.permutation import ALGORITHM, named, randomised_design
 
 FORMAT = "ixtrial randomisation record"
@@ -27,6 +28,11 @@ class Record:
     sha256: str
     ledger: str | None = None  # the one that it carries on, relative to its own folder
     ledger_started: bool = False  # whether that existed when the record was written
+    redcap: Coding | None = None  # only if the lists before it left other codes than its design alone would give
+
+    @property
+    def coding(self) -> Coding:
+        return continued(self.redcap, self.design) if self.redcap else first_coding(self.design)
 
     def is_intact(self) -> bool:
         content = as_csv(named(self.design, randomised_design(self.design, self.seed))).encode()
@@ -45,6 +51,8 @@ class Record:
         }
         if self.ledger:
             content |= {"ledger": self.ledger, "ledger_started": self.ledger_started}
+        if self.redcap:
+            content["redcap"] = self.redcap
         return as_json(content) + "\n"
 
 
@@ -68,8 +76,10 @@ def read_record(path: PathLike) -> Record:
         seed, ledger = str(content["seed"]), content.get("ledger")
         if not seed.encode().strip() or not (ledger is None or ledger.endswith(LEDGER_SUFFIX)):
             raise ValueError
+        if (redcap := content.get("redcap")) is not None and not is_coding(redcap):
+            raise ValueError
         started = bool(content.get("ledger_started"))
-        return Record(Path(path), Design(**content["design"]), seed, content["sha256"], ledger, started)
+        return Record(Path(path), Design(**content["design"]), seed, content["sha256"], ledger, started, redcap)
     except OSError as error:
         raise InputError(f"Cannot read the record {path}: {error.strerror}.") from None
     except InputError:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import pandas as pd
 
-from ixtrial.designs.design import Design
-from ixtrial.designs.systematic import TREATED
+from ixtrial.errors import InputError, counted
 from ixtrial.output.spreadsheet import as_csv
-from ixtrial.randomisation.permutation import named
+from ixtrial.randomisation.blocks import Place, blocks_of, differing
+from ixtrial.randomisation.coding import ALLOCATION, STRATA, Coding, Meaning, codes_of, obstacle
+from ixtrial.randomisation.extension import Extension
+from ixtrial.randomisation.permutation import named, randomised_design
 
-FILES = ("allocation.csv", "codebook.csv", "data-dictionary.csv")
-STRATA = {"centre": "C", "batch": "B"}
+CODEBOOK_KEYS = ("field", "code", "label")
+WHOLE_TABLE = "whole-table-for-a-new-project.csv"
 DICTIONARY_COLUMNS = [
     *("Variable / Field Name", "Form Name", "Section Header", "Field Type", "Field Label"),
     *("Choices, Calculations, OR Slider Labels", "Field Note", "Text Validation Type OR Show Slider Number"),
@@ -20,49 +24,105 @@ DICTIONARY_COLUMNS = [
 ]
 
 
-def redcap_files(design: Design, codes: pd.DataFrame) -> dict[str, str]:
-    """Codes follow the systematic design, so the codebook and dictionary give away nothing of the order."""
-    labels = named(design, codes).drop(columns="position")
-    treatment = list(labels.columns[2:])
-    strata = {name: codes[letter] + 1 for name, letter in STRATA.items() if labels[name].nunique() > 1}
-    combination = _combinations(design, codes)
-    allocation = pd.DataFrame({"redcap_randomization_number": "", "redcap_randomization_group": combination, **strata})
+class Upload(NamedTuple):
+    files: dict[str, str]
+    steps: list[str]  # what to do with them, if the list carries on from another
 
-    entries = []
-    for field, code in {**strata, "allocation": combination}.items():
-        first = code.drop_duplicates().sort_values()
-        parts = labels.loc[first.index, treatment if field == "allocation" else [field]].map(_as_text)
-        texts = [
-            " / ".join(f"{name} {text}" if text.isdigit() else text for name, text in row.items() if text)
-            for _, row in parts.iterrows()
-        ]
-        entry = pd.DataFrame({"field": field, "code": first, "label": texts})
-        entries.append(entry.join(parts.rename(columns={name: f"{name}_name" for name in entry})))
-    codebook = pd.concat(entries, ignore_index=True)
 
+def upload(table: pd.DataFrame, coding: Coding, extension: Extension | None) -> Upload:
+    """REDCap in production appends an upload to its table, so that of an extension must hold only the new rows."""
+    whole = _allocation_table(table, coding)
+    files = {"codebook.csv": as_csv(_codebook(coding)), "data-dictionary.csv": as_csv(_dictionary(coding))}
+    if extension is None:
+        return Upload(files | {"allocation.csv": as_csv(whole)}, [])
+    earlier = extension.earlier
+    if reason := obstacle(earlier.coding, extension.design):
+        raise InputError(
+            f"A REDCap project that has the table of {earlier.path} cannot take this list: {reason}. For a new "
+            "project, extend without --redcap, and then give the new record alone to --extend, with --redcap."
+        )
+    before, after = (randomised_design(design, earlier.seed) for design in (earlier.design, extension.design))
+    if not (places := _places_to_upload(extension, coding)):
+        step = (
+            f"Nothing differs from {earlier.path.name}, so allocation.csv is the whole table. Give it only to a "
+            "project that has no table yet. For the new rows alone, extend the record whose table the project has."
+        )
+        return Upload(files | {"allocation.csv": as_csv(whole)}, [step])
+
+    new, gone = whole[_are_in(after, places)], named(earlier.design, before)[_are_in(before, places)]
+    where = gone[[*STRATA, "position"]].rename(columns={name: f"{name}_name" for name in STRATA})
+    steps = _steps(extension, coding, len(new), len(gone))
+    files |= {
+        "allocation.csv": as_csv(new),
+        "withdraw.csv": as_csv(_allocation_table(gone, coding).join(where)),
+        WHOLE_TABLE: as_csv(whole),
+        "README.txt": "\n\n".join(steps) + "\n",
+    }
+    return Upload(files, steps)
+
+
+def _places_to_upload(extension: Extension, coding: Coding) -> set[Place]:
+    """The blocks whose earlier rows must go, and whose new rows must be appended."""
+    before, after = blocks_of(extension.earlier.design), blocks_of(extension.design)
+    changed = set(differing(before, after))
+    if "batch" in coding:
+        return changed
+    # A centre's batches then share one queue, and keep their order only if the later ones are appended again.
+    return {
+        (centre, batch)
+        for centre, batch in {*before, *after}
+        if any((centre, earlier) in changed for earlier in range(1, batch + 1))
+    }
+
+
+def _are_in(codes: pd.DataFrame, places: set[Place]) -> list[bool]:
+    return [place in places for place in zip(codes["C"] + 1, codes["B"] + 1, strict=True)]
+
+
+def _steps(extension: Extension, coding: Coding, new: int, gone: int) -> list[str]:
+    steps = [f"These steps are for the administrator of a project that has the table of {extension.earlier.path.name}."]
+    if gone:
+        steps.append(
+            f"Make the {counted(gone, 'row')} in withdraw.csv unavailable, before uploading anything. If a patient has "
+            "had one of them, stop, and extend the list from a later batch."
+        )
+    if coding != extension.earlier.coding:
+        steps.append("Add the new choices in data-dictionary.csv to the project's fields. No earlier code has changed.")
+    if new:
+        steps.append(f"Append allocation.csv, once. It has only the {counted(new, 'new row')}.")
+    if "batch" not in coding and extension.design.sizes["batches"] > 1:
+        steps.append(
+            "The project is not stratified by batch, so a batch begins when the rows before it are used up. Record "
+            "each patient's batch in a field of your own, called batch, for the analysis."
+        )
+    return [*steps, f"A project that has no table yet takes {WHOLE_TABLE}, and none of these steps."]
+
+
+def _allocation_table(table: pd.DataFrame, coding: Coding) -> pd.DataFrame:
+    codes = {field: codes_of(table, meanings) for field, meanings in coding.items()}
+    columns = {"redcap_randomization_number": "", "redcap_randomization_group": codes.pop(ALLOCATION), **codes}
+    return pd.DataFrame(columns, table.index)
+
+
+def _codebook(coding: Coding) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"field": field, "code": code, "label": _label(meaning)}
+        | {f"{name}_name" if name in CODEBOOK_KEYS else name: text for name, text in meaning.items()}
+        for field, meanings in coding.items()
+        for code, meaning in enumerate(meanings, start=1)
+    )
+
+
+def _label(meaning: Meaning) -> str:
+    return " / ".join(f"{name} {text}" if text.isdigit() else text for name, text in meaning.items() if text)
+
+
+def _dictionary(coding: Coding) -> pd.DataFrame:
     dictionary = [["record_id", "randomisation", "", "text", "Record ID"]]
-    for field, rows in codebook.groupby("field", sort=False):
+    for field, rows in _codebook(coding).groupby("field", sort=False):
         # A bar separates the choices, and REDCap shows labels as HTML.
         safe = rows["label"].str.replace(r"[|\r\n]", "/", regex=True).str.replace("<", "&lt;")
         choices = " | ".join(rows["code"].astype(str) + ", " + safe)
         dictionary.append([field, "randomisation", "", "dropdown", field.capitalize(), choices])
     padded = [row + [""] * (len(DICTIONARY_COLUMNS) - len(row)) for row in dictionary]
-    tables = allocation, codebook, pd.DataFrame(padded, columns=DICTIONARY_COLUMNS)
-    return {name: as_csv(table) for name, table in zip(FILES, tables, strict=True)}
-
-
-def _combinations(design: Design, codes: pd.DataFrame) -> pd.Series:
-    """Numbered by their first batch, then therapist, then intervention, so that later batches change no code."""
-    nobody = codes["T"].max() + 1
-    therapist = codes["T"]
-    if design.therapists is False:
-        therapist = pd.Series(nobody, codes.index)
-    elif design.untreated:
-        therapist = therapist.where(codes[TREATED] == 1, nobody)
-    keys = [therapist, *(codes[name] for name in design.factors)]
-    first_batch = codes["B"].groupby(keys).transform("min")
-    return codes.groupby([first_batch, *keys]).ngroup() + 1
-
-
-def _as_text(label: object) -> str:
-    return "" if pd.isna(label) else str(label)
+    return pd.DataFrame(padded, columns=DICTIONARY_COLUMNS)

@@ -3,36 +3,41 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from ixtrial.errors import InputError, listed
 from ixtrial.output.files import LEDGER_SUFFIX
-from ixtrial.randomisation.ledger import DamagedLedger, read_ledger, trial_of
+from ixtrial.randomisation.ledger import DamagedLedger, is_present, read_ledger, trial_of
 from ixtrial.randomisation.record import Record, beside
 
 
 def ledger_of(record: Record) -> Path:
     """The trial's ledger, or where it is to be started."""
     expected = _expected(record)
-    if expected.exists() and (expected.stat().st_size or not record.ledger_started):
+    if is_present(expected) and (expected.stat().st_size or not record.ledger_started):
         return expected
-    found = others_of_the_trial(record, expected)
+    found = _others_of_the_trial(record, expected)
     if len(found) > 1:
         raise InputError(f"{listed(found)} are all ledgers of this trial. Move any that is only a copy elsewhere.")
-    if not found and record.ledger_started:
-        raise DamagedLedger(
-            f"{record.path} carries on the ledger {expected}, which is missing or empty. Put it back: a new "
-            "ledger would hand out the same rows again."
-        )
     return found[0] if found else expected
 
 
-def others_of_the_trial(record: Record, ledger: Path) -> list[Path]:
-    """Ledgers with the same seed, beside the record or beside this one, whatever their names."""
-    folders = {_followed(record.path).parent.resolve(), ledger.parent.resolve()}
+def folders_of(record: Record, ledger: Path) -> list[Path]:
+    """One folder, unless the record carries on a ledger that is elsewhere."""
+    return list({folder.resolve(): folder for folder in (ledger.parent, _followed(record.path).parent)}.values())
+
+
+def _others_of_the_trial(record: Record, ledger: Path) -> list[Path]:
+    """Files with a ledger's ending and the same seed, beside the record or beside this one."""
     # macOS leaves a hidden twin of each file on some disks.
-    paths = {path.resolve() for folder in folders for path in folder.glob(f"[!.]*{LEDGER_SUFFIX}")}
-    return [path for path in sorted(paths - {ledger.resolve()}) if read_ledger(path).trial == trial_of(record.seed)]
+    paths = {path.resolve() for folder in folders_of(record, ledger) for path in folder.glob(f"[!.]*{LEDGER_SUFFIX}")}
+    found = []
+    for path in sorted(paths - {ledger.resolve()}):
+        with suppress(DamagedLedger):
+            if read_ledger(path).trial == trial_of(record.seed):
+                found.append(path)
+    return found
 
 
 def relative(ledger: Path, record: Path) -> str:

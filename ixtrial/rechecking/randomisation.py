@@ -13,10 +13,12 @@ from ixtrial.data.columns.roles import find_column
 from ixtrial.data.reading.source import read
 from ixtrial.errors import InputError, counted, listed
 from ixtrial.output.files import LEDGER_SUFFIX, RECORD_SUFFIX
-from ixtrial.randomisation.ledger import DamagedLedger, Ledger, read_ledger, trial_of
+from ixtrial.randomisation.ledger import DamagedLedger, Ledger, read_ledger, started_ledger, trial_of
+from ixtrial.randomisation.loss import doubts, loss_shown
 from ixtrial.randomisation.randomise import Randomisation
 from ixtrial.randomisation.record import Record, read_record
 from ixtrial.randomisation.replay import Replayed, replay
+from ixtrial.randomisation.traces import Traces
 from ixtrial.randomisation.whereabouts import ledger_of
 from ixtrial.rechecking.result import Recheck, concluded
 from pure.entrances.columns import level_label
@@ -96,17 +98,25 @@ def record_for(ledger: Path) -> Path:
 
 def with_ledger(result: Recheck, record: Record, path: Path | None, digest: str | None) -> Recheck:
     """Adds what is found in the ledger at `path`, or else in the record's own if it has one."""
+    is_in_use = path is None or _is_in_use(path, record)
+    path = path or ledger_of(record)
+    traces = Traces.of(record, path)
     try:
-        path = path or ledger_of(record)
-        ledger = read_ledger(path) if path.exists() else None
+        ledger = started_ledger(path)
     except DamagedLedger as error:
         return replace(result, problems=[*result.problems, str(error)])
-    if ledger is None or ledger.trial is None:
+    result.not_checked.extend(doubts(traces))
+    if ledger is None:
         if digest is not None:
             result.problems.append(f"A digest was given, but the ledger {path} is missing or empty.")
-        elif ledger is not None:
-            result.problems.append(f"The ledger {path} is an empty file: it was emptied, or never got its first entry.")
-        return result
+        if loss := loss_shown(traces, None):
+            result.problems.append(loss)
+            return result
+        result.not_checked.append(
+            f"Any patient's allocation, since there is no ledger {path}. If `allocate` has been used for this trial, "
+            "put its ledger back before allocating again."
+        )
+        return concluded(result, "there is no ledger")
 
     state = replay(ledger, record.seed)
     result.problems.extend(state.problems)
@@ -114,6 +124,9 @@ def with_ledger(result: Recheck, record: Record, path: Path | None, digest: str 
     _check_digest(result, ledger, digest)
     if state.problems:
         return result
+    # A backup is meant to fall behind.
+    if is_in_use:
+        _compare_with_the_folder(result, traces, ledger)
     result.checked.append("Each entry's allocation, made again from the seed and who was unavailable.")
     if (in_use := ledger.lists[-1]).sha256 != record.sha256:
         result.checked.append(f"The ledger follows the list of {in_use.record}, and was replayed with that design.")
@@ -123,14 +136,37 @@ def with_ledger(result: Recheck, record: Record, path: Path | None, digest: str 
         "digest": ledger.entries[-1].digest if ledger.entries else None,
         "guessing": _guessing(state.allocations) if state.allocations else None,
     }
-    entries = counted(len(ledger.entries), "entry", "entries")
-    return concluded(result, f"the ledger replays, with {entries}", ledger=summary)
+    return concluded(result, _account(traces, ledger), ledger=summary)
+
+
+def _is_in_use(ledger: Path, record: Record) -> bool:
+    try:
+        return ledger_of(record).resolve() == ledger.resolve()
+    except InputError:
+        return False
+
+
+def _compare_with_the_folder(result: Recheck, traces: Traces, ledger: Ledger) -> None:
+    if loss := loss_shown(traces, ledger):
+        result.problems.append(loss)
+    else:
+        result.checked.append("The ledger against the tallies, copies, exports and records in its folder.")
+
+
+def _account(traces: Traces, ledger: Ledger) -> str:
+    account = f"the ledger replays, with {counted(len(ledger.entries), 'entry', 'entries')}"
+    if traces.gaps(ledger):
+        account += ", but it is a copy that lacks some of what its folder shows"
+    if traces.losses:
+        account += f"; a loss of allocations was accepted at {listed(sorted(set(traces.losses)))}"
+    return account
 
 
 def _check_digest(result: Recheck, ledger: Ledger, digest: str | None) -> None:
     if digest is None:
         result.not_checked.append(
-            "Whether the ledger's last entries were removed. Keep its digest apart, and give it as --digest next time."
+            "Whether the ledger's last entries were removed along with every trace of them in its folder. Keep its "
+            "digest apart, and give it as --digest next time."
         )
     elif numbers := [entry.number for entry in ledger.entries if entry.digest == digest]:
         result.checked.append(f"The digest given, which is that of entry {numbers[0]}.")

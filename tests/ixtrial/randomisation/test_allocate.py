@@ -1,5 +1,7 @@
 import json
+import shutil
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -144,6 +146,25 @@ def test_asking_again_gives_the_same_answer(tmp_path):
         with pytest.raises(InputError, match="differs only by case"):
             ixtrial.allocate(record, spelling, centre="North", batch=1)
     assert len(ixtrial.allocations(record)) == 1
+
+
+@pytest.mark.parametrize(("first", "second"), [("001", 1), (7, "7.0"), ("P1", "p 01"), ("01-002", "1-2")])
+def test_an_id_that_is_only_padded_differently_is_refused(tmp_path, first, second):
+    record, _ = recorded(tmp_path, Design(2, 2))
+    ixtrial.allocate(record, first)
+    with pytest.raises(InputError, match=f"'{second}' differs only .* from '{first}', in entry 1"):
+        ixtrial.allocate(record, second)
+    assert ixtrial.allocate(record, f"{first}0").entry == 2
+
+
+def test_a_released_ledger_that_holds_two_spellings_goes_on(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[2] / "stored" / "ledger-1-two-spellings", tmp_path / "trial")
+    record = folder / "list.record.json"
+    made = [ixtrial.allocate(record, patient) for patient in ("1", "001", "2")]
+    assert [(one.entry, one.repeat) for one in made] == [(2, True), (1, True), (3, False)]
+    with pytest.raises(InputError, match="'01' differs only"):
+        ixtrial.allocate(record, "01")
+    assert ixtrial.recheck(record).intact
 
 
 @pytest.mark.parametrize(

@@ -102,9 +102,11 @@ def test_an_entry_sealed_with_the_seed_must_still_follow_the_rule(trial):
     assert "Entry 7 is not what the seed gives" in ixtrial.recheck(path).problems[0]
 
 
-def test_only_a_digest_kept_apart_shows_that_the_last_entries_were_removed(trial):
+def test_without_the_tally_only_a_digest_kept_apart_shows_that_the_last_entries_were_removed(trial):
     record, ledger, made = trial
     change(ledger, "DELETE FROM entries WHERE number > 4")
+    assert "shows entries 5 and 6" in ixtrial.recheck(ledger).problems[0]
+    record.with_name("list.tally.jsonl").unlink()
     assert "last entries were removed" in ixtrial.recheck(ledger).not_checked[0]
     assert [ixtrial.recheck(ledger, digest=one.digest).intact for one in made] == [True] * 4 + [False] * 2
     ledger.unlink()
@@ -140,7 +142,12 @@ def test_a_renamed_record_keeps_its_ledger_and_one_taken_away_says_that_it_start
 
 def test_nothing_replaces_a_ledger_even_under_another_name(trial, tmp_path):
     _, ledger, _ = trial
-    for path in (ledger, shutil.copy(ledger, tmp_path / "backup.db"), f"{ledger}-journal"):
+    for path in (
+        ledger,
+        shutil.copy(ledger, tmp_path / "backup.db"),
+        f"{ledger}-journal",
+        tmp_path / "list.tally.jsonl",
+    ):
         with pytest.raises(InputError, match="never replaced"):
             write_file(path, "text", overwrite=True)
 

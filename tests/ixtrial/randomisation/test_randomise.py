@@ -115,6 +115,13 @@ def test_recheck_finds_a_swap_a_lost_row_and_a_changed_seed(tmp_path):
     assert "record has been changed" in problems(table)[0]
 
 
+def test_names_that_differ_only_by_padding_are_kept_and_pointed_out():
+    made = ixtrial.randomise(Design(2, {"01": ["N1", "N01"], "1": ["S1", "S10"]}, batches=["2", "2.0"]))
+    pairs = ["The centres '01' and '1'", "The batches '2' and '2.0'", "The therapists 'N1' and 'N01'"]
+    assert [note.partition(" differ")[0] for note in made.notes] == pairs
+    assert made.table["therapist"].nunique() == 4
+
+
 def test_with_outcomes_the_list_goes_straight_into_analyse(tmp_path):
     design = Design(["=new", "-1"], {"North": ["NA", "01", "1"], "South": ["Zoë", "a,b", "'x"]}, 2, batches=3)
     ixtrial.randomise(design).save(tmp_path / "list.csv")
