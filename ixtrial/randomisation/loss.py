@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 from ixtrial.errors import InputError, listed
@@ -12,6 +13,8 @@ from ixtrial.randomisation.replay import sound_replay
 from ixtrial.randomisation.tally import tally_loss, tally_of
 from ixtrial.randomisation.traces import Gap, Traces
 from ixtrial.randomisation.whereabouts import ledger_of
+
+MOST_FILES_NAMED = 4
 
 
 def accept_loss(record: PathLike) -> Path:
@@ -52,7 +55,10 @@ def loss_shown(traces: Traces, ledger: Ledger | None) -> str | None:
         lead = f"This trial has begun, and needs the ledger {traces.ledger}, which is missing or empty."
     else:
         lead = f"The ledger {traces.ledger} is not the trial's latest."
-    shown = "; ".join(_shown_by(gap, ledger) for gap in gaps)
+    gaps.sort(key=lambda gap: len(gap.entries), reverse=True)
+    shown = "; ".join(_shown_by(gap, ledger) for gap in gaps[:MOST_FILES_NAMED])
+    if others := gaps[MOST_FILES_NAMED:]:
+        shown += f"; see also {listed(gap.path.name for gap in others)}"
     return f"{lead} {shown}. Going on could hand out the same rows again. {_advice(gaps, traces, ledger)}"
 
 
@@ -66,9 +72,11 @@ def _shown_by(gap: Gap, ledger: Ledger | None) -> str:
 
 
 def _advice(gaps: list[Gap], traces: Traces, ledger: Ledger | None) -> str:
-    accept = f"run `ixtrial allocate {traces.record.path} --accept-loss`"
+    record = str(traces.record.path)
+    typed = record if re.fullmatch(r"[\w./:-]+", record) else f'"{record}"'
+    accept = f"run `ixtrial allocate {typed} --accept-loss`"
     held = {entry.digest for entry in ledger.entries} if ledger else set()
-    for path, copy in traces.copies.items():
+    for path, copy in sorted(traces.copies.items(), key=lambda item: len(item[1].entries), reverse=True):
         if held <= set(traces.entries[path]) and not traces.gaps(copy):
             # SQLite would apply the journal of the lost ledger to the copy.
             journal = Path(f"{traces.ledger}-journal")

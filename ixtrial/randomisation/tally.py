@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -67,9 +69,11 @@ def tally_loss(ledger: Path, seed: str, keys: set[str]) -> None:
 def _add(ledger: Path, seed: str, content: dict[str, Any]) -> None:
     line = json.dumps({"format_version": FORMAT_VERSION, "trial": trial_of(seed), **content})
     flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | getattr(os, "O_BINARY", 0)
-    # Whoever may use the ledger may use its tally.
-    with os.fdopen(os.open(tally_of(ledger), flags, ledger.stat().st_mode & 0o666), "wb") as file:
+    with os.fdopen(os.open(tally_of(ledger), flags, 0o600), "wb") as file:
         # The line break comes first, to part this line from any that was cut short.
         file.write(f"\n{line}".encode())
         file.flush()
         os.fsync(file.fileno())
+    # Whoever may use the ledger may use its tally. Only the tally's owner can see to that.
+    with suppress(OSError):
+        shutil.copymode(ledger, tally_of(ledger))

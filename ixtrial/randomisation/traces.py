@@ -121,14 +121,14 @@ class Traces:
         try:
             tally = read_tally(path, self.record.seed)
         except OSError as error:
+            if path.name == tally_of(self.ledger).name:
+                raise InputError(f"Cannot read {path}, which must vouch for the ledger: {error.strerror}.") from None
             self.unread.append(f"Cannot read {path}: {error.strerror}.")
-            is_own = path.name == tally_of(self.ledger).name
-        else:
-            self.entries[path] = tally.entries
-            self.given_up |= tally.given_up
-            self.losses += tally.losses
-            is_own = bool(tally.entries or tally.losses)
-        if is_own:
+            return
+        self.entries[path] = tally.entries
+        self.given_up |= tally.given_up
+        self.losses += tally.losses
+        if tally.entries or tally.losses:
             self.remains.append(path)
 
     def _look_at_other(self, path: Path) -> None:

@@ -3,11 +3,13 @@
 import os
 import random
 import re
+import shlex
 import shutil
 import sqlite3
 from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
+from unittest.mock import Mock
 from urllib.parse import unquote, urlsplit
 
 import pytest
@@ -15,6 +17,7 @@ import pytest
 import ixtrial
 from ixtrial import Design, InputError, Randomisation
 from ixtrial.randomisation import ledger as ledgers
+from ixtrial.randomisation import traces
 from tests.command import ixtrial_command
 
 STORED = Path(__file__).parents[2] / "stored"
@@ -245,11 +248,12 @@ def test_a_stored_tally_of_format_1_is_read(tmp_path):
         ixtrial.allocate(record, "new")
 
 
-def test_the_command_follows_its_own_advice(trial):
+def test_the_command_follows_its_own_advice(tmp_path):
+    trial = Trial(tmp_path / "our trial (2026)")
     trial.ledger.unlink()
     with pytest.raises(InputError) as refusal:
         trial.allocate("D")
-    advice = re.search("`ixtrial (.*)`", str(refusal.value))[1].split()
+    advice = shlex.split(re.search("`ixtrial (.*)`", str(refusal.value))[1])
     assert ixtrial_command(*advice, "--patient", "D").returncode == 2
     assert ixtrial_command(*advice).returncode == 0
     assert trial.allocate("A") == trial.rows[0]
@@ -286,6 +290,9 @@ def test_a_ledger_that_is_out_of_reach_is_not_called_damaged(trial, monkeypatch)
     with monkeypatch.context() as patched:
         patched.setattr(ledgers, "as_uri", lambda path: "file://server/share")
         refused("invalid uri authority")
+    with monkeypatch.context() as patched:
+        patched.setattr(traces, "read_tally", Mock(side_effect=PermissionError(13, "Permission denied")))
+        refused(r"list\.tally\.jsonl.*Permission denied")
     trial.ledger.unlink()
     if os.name == "posix":
         trial.ledger.symlink_to(trial.folder / "unplugged" / "list.ledger.sqlite")
