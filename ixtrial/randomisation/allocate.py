@@ -125,7 +125,7 @@ def _earlier(state: Replay, referral: Referral) -> Replayed | None:
         return None
     if earlier.entry.patient != referral.patient:
         raise InputError(
-            f"{quoted(referral.patient)} differs only by case, spacing, padding with zeros or a final stop from "
+            f"{quoted(referral.patient)} differs only by case, spacing, punctuation or padding with zeros from "
             f"{quoted(earlier.entry.patient)}, in entry {earlier.entry.number}. For that patient, use that spelling; "
             "for another, use a more distinct ID."
         )
