@@ -6,7 +6,7 @@ class ModelError(ValueError):
 
 
 class RUnavailable(RuntimeError):
-    """R is absent, crashed or ran out of time."""
+    """R is absent, crashed, or ran out of time or memory."""
 
 
 class SetupError(RUnavailable):

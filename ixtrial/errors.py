@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+OUT_OF_MEMORY = "The computer ran out of memory before the work was done. Close other programs, or use one with more."
+
 
 class InputError(ValueError):
     """The data or the options cannot be used as they are; the message names the cause."""

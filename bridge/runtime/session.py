@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import re
 import threading
 import uuid
 import weakref
@@ -15,6 +16,8 @@ from bridge.runtime import installation, launching
 from bridge.runtime.worker import TimeLimitError, Worker, time_limit
 
 # A short limit is meant for fits, and should not stop R from loading its packages.
+# R gives this error no class, so only its words, or a compiled library's, tell it from a model that R refuses.
+_OUT_OF_MEMORY = re.compile(r"(cannot|could not) allocate|memory (exhausted|limit of)|std::bad_alloc|'out of memory'")
 _START_SECONDS = 120.0
 
 _lock = threading.RLock()
@@ -139,6 +142,8 @@ def _request(
 
 def _value(reply: dict[str, Any]) -> Any:
     if "error" in reply:
+        if _OUT_OF_MEMORY.search(reply["error"][0]):
+            raise RUnavailable(f"R ran out of memory: {reply['error'][0]}")
         context = f" (R also said: {'; '.join(reply['notes'])})" if reply["notes"] else ""
         raise ModelError(reply["error"][0] + context)
     return reply["value"]

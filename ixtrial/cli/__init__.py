@@ -10,7 +10,7 @@ import typer
 import ixtrial
 from ixtrial.cli import analyse, planning, randomise, run, simulate, verify
 from ixtrial.cli.status import Status, ignore_closed_pipes
-from ixtrial.errors import ListedError
+from ixtrial.errors import OUT_OF_MEMORY, ListedError
 from ixtrial.output.terminal import tell
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -46,6 +46,9 @@ def main() -> None:
     try:
         # On Windows, Typer would expand *, ~ and %NAME% in every argument, and so change a seed or a formula.
         app(windows_expand_args=False)
+    except MemoryError:
+        tell(f"Error: {OUT_OF_MEMORY}")
+        sys.exit(Status.NOT_CHECKED)
     except Exception as error:
         if (status := _status_for(error)) is None:
             import traceback

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import bridge
 import pure
 from ixtrial.analysis.summarise import Summary
-from ixtrial.errors import CannotCheck, InputError
+from ixtrial.errors import OUT_OF_MEMORY, CannotCheck, InputError
 from ixtrial.output.document import Figure, Lead, Section
 from ixtrial.output.drawing import FORMS
 from ixtrial.pipeline import carry_out
@@ -86,6 +86,8 @@ def overall_verdict(verdicts: list[str]) -> str:
 
 
 def _cause(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return OUT_OF_MEMORY
     message = " ".join(str(error).splitlines())
     if isinstance(error, InputError | CannotCheck | pure.ModelError | bridge.ModelError | bridge.RUnavailable):
         return message
