@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -130,12 +131,15 @@ class Matrices:
         self._model = model
         fixed, labels = model.fixed, model.formula.fixed.labels
         self.outcome: Floats = model.frame.numbers(model.formula.responses[0]) - model.frame.total(model.offsets)
-        self.fixed: Floats = fixed.columns
         self.names: list[str] = fixed.names
         self.terms: list[str] = fixed.term_labels
         self.aliased_terms: list[str] = [labels[at] for at in np.unique(np.delete(fixed.encoding.assign, fixed.kept))]
         self.groups: list[tuple[str, Factor]] = [(part.term.group_label, part.design.group) for part in model.random]
         self.has_slopes: bool = not all(part.term.is_intercept for part in model.random)
+
+    @cached_property
+    def fixed(self) -> Floats:
+        return self._model.fixed.columns
 
     def loadings(self) -> dict[str, float]:
         """For each random slope, the root mean square of its column where that is not zero."""

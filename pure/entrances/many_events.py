@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Booleans, Floats, Integers
+from pure.blocked import dense
 from pure.entrances.many import TOLERANCE, USUAL_STACK
 from pure.factors import Factor
 from pure.glmm.equations import Effects
@@ -38,7 +39,7 @@ class EventReplications:
         self._basis = Basis.of(model.fixed.columns, np.ones(len(planned), bool))
         designs = model.designs
         self._cells, rows = cells, Factor(cells, int(cells.max()) + 1).representatives
-        self._columns, self._offset = self._basis.columns[rows], np.zeros(len(rows))
+        self._columns, self._offset = dense(self._basis.columns)[rows], np.zeros(len(rows))
         self._effects, self._doubtful = None, tuple[int, ...]()
         if designs:
             self._doubtful, suprema = doubtful_terms(designs, self._basis.columns, np.ones(len(planned)))
@@ -81,7 +82,7 @@ class EventReplications:
             if (key := occupied.tobytes()) not in found:
                 # Empty cells can take a coefficient with them, so the basis is made again for those that are left.
                 in_use = occupied[self._cells]
-                _, lengths, axes = np.linalg.svd(self._basis.columns[in_use], full_matrices=False)
+                _, lengths, axes = np.linalg.svd(dense(self._basis.columns)[in_use], full_matrices=False)
                 change = (axes.T / np.maximum(lengths, 1e-300))[:, lengths > 1e-9 * lengths[0]]
                 found[key] = DesignDf(self._model, self._basis.columns @ change, in_use).of(rows @ change)
         return np.array([found[occupied.tobytes()] for occupied in sizes > 0])

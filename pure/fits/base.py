@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats
+from pure.blocked import Matrix, dense, with_columns
 from pure.errors import AliasingNote, BoundaryNote, ModelError, flag
 from pure.fits.results import Results
 from pure.inference.hypotheses import caveats, hypotheses
@@ -105,17 +106,17 @@ class Fit(ABC):
             )
 
     @abstractmethod
-    def _fixed_part(self, rows: Floats, are_own: bool) -> Floats:
+    def _fixed_part(self, rows: Matrix, are_own: bool) -> Floats:
         """X beta, for the rows that were fitted or for others."""
 
     def _predicted(self, data: Any, random: bool, allow_new_levels: bool) -> Predicted:
         model, random = self._model, flag("random", random)
         allow_new_levels = flag("allow_new_levels", allow_new_levels)
         frame = model.frame if data is None else self._new_frame(Table(data), random, allow_new_levels)
-        rows = model.fixed.encoding.matrix(frame)
-        values = self._fixed_part(rows[:, model.fixed.kept], data is None) + frame.total(model.offsets)
+        rows = model.fixed.matrix if data is None else model.fixed.encoding.matrix(frame)
+        values = self._fixed_part(with_columns(rows, model.fixed.kept), data is None) + frame.total(model.offsets)
         if data is not None:
-            values[~model.fixed.can_estimate(rows)] = np.nan
+            values[~model.fixed.can_estimate(dense(rows))] = np.nan
         if random and len(frame):
             values += self._random.contribution(frame, allow_new_levels)
         return Predicted(frame, rows, values, are_own=data is None)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Booleans, Floats
+from pure.blocked import Matrix
 from pure.errors import HugeVarianceNote, ModelError, choice
 from pure.fits.base import NOT_IDENTIFIED, Fit, compared, note_on_peaks
 from pure.fits.refits import Refits, generator_for, read_outcomes
@@ -273,7 +274,7 @@ class GeneralisedFit(Fit):
             )
         return notes
 
-    def _fixed_part(self, rows: Floats, are_own: bool) -> Floats:
+    def _fixed_part(self, rows: Matrix, are_own: bool) -> Floats:
         values = np.where(self._basis.can_estimate(rows), rows @ self._estimates, np.nan)
         if are_own:
             values[self._separated] = np.inf * self._model.family.sides(self._model.counts)[0, self._separated]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats
+from pure.blocked import Matrix
 from pure.errors import ModelError, flag
 from pure.fits.base import NOT_IDENTIFIED, Fit, add_notes, compared, note_on_peaks
 from pure.fits.refits import Refits, generator_for, read_outcomes
@@ -239,7 +240,7 @@ class LinearFit(Fit):
     def _notes_on_the_variances(self) -> list[str]:
         return [] if self._optimum.identified()[0] else [NOT_IDENTIFIED + self._model.residual.advice]
 
-    def _fixed_part(self, rows: Floats, are_own: bool) -> Floats:
+    def _fixed_part(self, rows: Matrix, are_own: bool) -> Floats:
         return rows @ self._estimates
 
     @property

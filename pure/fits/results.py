@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Booleans, Floats, Integers
+from pure.blocked import stored
 from pure.errors import ModelError, choice
 from pure.glmm.family import Counts, NegativeBinomial
 from pure.glmm.regression import Regression, regression, separated_rows
@@ -208,7 +209,7 @@ class GeneralisedResults(Results):
             return
         offset = model.frame.total(model.offsets)
         effects, doubtful = arranged(model, self.basis, model.counts)
-        entries = columns.size + 4 * self.nodes * len(columns) + (effects.entries if effects else 0)
+        entries = stored(columns).size + 4 * self.nodes * len(columns) + (effects.entries if effects else 0)
         for runs in in_stacks(len(outcomes), entries):
             counts = Counts(outcomes[runs], np.tile(model.counts.sizes, (len(runs), 1)))
             try:
@@ -226,9 +227,9 @@ class GeneralisedResults(Results):
 
 
 def _estimate(model: GeneralisedModel, nodes: int) -> GeneralisedResults:
-    matrix, offset = model.fixed.columns, model.frame.total(model.offsets)
+    offset = model.frame.total(model.offsets)
     family, counts, in_use = model.family, model.counts, model.counts.sizes[0] > 0
-    basis, separated = Basis.of(matrix, in_use), np.zeros(len(in_use), bool)
+    basis, separated = Basis.for_fitting(model, in_use), np.zeros(len(in_use), bool)
     start = regression(family, counts, basis.columns, offset)
     if start.may_be_separated[0]:
         separated = separated_rows(basis.columns, family.sides(counts)[0], in_use)
@@ -238,7 +239,7 @@ def _estimate(model: GeneralisedModel, nodes: int) -> GeneralisedResults:
                 f"There is complete separation: the fixed terms ({', '.join(model.formula.fixed.labels)}) predict "
                 "every row's outcome exactly, so no coefficient has a finite estimate. Leave out the one that does."
             )
-        basis, counts = Basis.of(matrix, in_use), Counts(*(each * in_use for each in counts))
+        basis, counts = Basis.for_fitting(model, in_use), Counts(*(each * in_use for each in counts))
         start = regression(family, counts, basis.columns, offset, is_finite=True)
 
     effects, doubtful = arranged(model, basis, counts)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pure.arrays import Floats, Integers
+from pure.blocked import Blocked, Matrix, stored
 from pure.glmm.equations import Effects, Equations, Uncertainty
 from pure.glmm.family import Counts, Family
 from pure.reml.criterion import spans
@@ -24,12 +25,21 @@ class Integrand:
 
     family: Family
     counts: Counts
-    basis: Floats  # (rows, p)
+    basis: Matrix  # (rows, p). If it is kept by blocks, each random effect lies within one
     offset: Floats  # (rows,)
     effects: Effects
 
     def fixed_part(self, parameters: Floats) -> Floats:
         return self.offset + parameters[:, self.effects.variances :] @ self.basis.T
+
+    def by_parameter(self, values: Floats) -> Blocked:
+        """For a blocked basis: one run's (rows, variances + the basis's stored columns), with a column a parameter."""
+        basis, count = self.basis, self.effects.variances
+        assert isinstance(basis, Blocked)
+        own = np.where(basis.own_places >= 0, count + basis.own_places, -1)
+        of_variances, of_own, of_shared = np.split(values, [count, count + own.shape[1]], axis=1)
+        shared = np.concatenate([np.arange(count), count + basis.shared_places])
+        return Blocked(basis.blocks, np.hstack([of_own, of_variances, of_shared]), own, shared)
 
 
 class Mode(NamedTuple):
@@ -44,7 +54,10 @@ class Mode(NamedTuple):
 
 
 class Tangents(NamedTuple):
-    """The mode's derivatives, with the parameters along the last axis."""
+    """The mode's derivatives, with the parameters along the last axis.
+
+    With a blocked basis, a block's own coefficient moves the mode only in that block, so one column serves them all.
+    """
 
     eta: Floats
     scores: Floats
@@ -84,13 +97,24 @@ class LaplacePoint:
 
     @cached_property
     def tangents(self) -> Tangents:
-        shifts = np.empty((*self.mode.eta.shape, self.parameters.shape[1]))
+        basis, by_parameter = self.integrand.basis, self.integrand.by_parameter
+        shifts = np.empty((*self.mode.eta.shape, self.effects.variances + stored(basis).shape[1]))
         shifts[..., : self.effects.variances] = self.effects.to_rows(self.spread)
-        shifts[..., self.effects.variances :] = self.integrand.basis
+        shifts[..., self.effects.variances :] = stored(basis)
         weighed = self.rows.curvature[..., None] * shifts
         scores, effects = self.observed.solve(-self.effects.totals(weighed))
         eta = shifts + self.effects.to_rows(effects)
+        if isinstance(basis, Blocked):
+            information = [by_parameter(left).T @ by_parameter(right) for left, right in zip(weighed, eta, strict=True)]
+            return Tangents(eta, scores, np.array(information))
         return Tangents(eta, scores, weighed.mT @ eta)
+
+    def foreseen(self, steps: Floats) -> Floats:
+        """The change in eta along its tangents, for each run's step in the parameters."""
+        if isinstance(self.integrand.basis, Blocked):
+            each = zip(self.tangents.eta, steps, strict=True)
+            return np.array([self.integrand.by_parameter(eta) @ step for eta, step in each])
+        return (self.tangents.eta @ steps[..., None])[..., 0]
 
     @cached_property
     def scoring(self) -> Floats:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pure.arrays import Floats, Integers
+from pure.arrays import Booleans, Floats, Integers
+from pure.blocked import Blocked
 from pure.glmm.equations import Equations
 from pure.glmm.laplace import Integrand, LaplacePoint, Mode
 from pure.glmm.quadrature import QuadraturePoint
@@ -56,31 +57,71 @@ class Likelihood(Integrand):
         steps = DIFFERENCE_STEP / np.sqrt(np.maximum(np.einsum("rii->ri", local), 0.01))
         is_lone = np.repeat([size == 1 for size in self.effects.sizes], [size**2 for size in self.effects.sizes])
         held = ((point.variances == 0) & is_lone) @ directions[: len(is_lone)] > 0
+        if isinstance(self.basis, Blocked):
+            self._differences_by_blocks(point, self.basis, local, steps, held)
+        else:
+            self._differences(point, directions, local, steps, held)
+        back = directions / directions.sum(axis=0)
+        return back @ (local + local.mT) @ back.T / 2
+
+    def _differences(
+        self, point: LaplacePoint, directions: Floats, local: Floats, steps: Floats, held: Booleans
+    ) -> None:
+        """Put them in `local`, for one direction at a time."""
         runs, along = np.nonzero(~held)
         at_once = max(1, self.runs_at_once // 2)
         for first in range(0, len(runs), at_once):
             run, direction = runs[first : first + at_once], along[first : first + at_once]
             step = steps[run, direction][:, None]
-            near, far = self._moved_gradients(point, run, directions.T[direction] * step)
-            change = (4 * near - far - 3 * point.gradient[run]) / (2 * step) @ directions
+            moves = directions.T[direction] * step
+            change = self._change_in_gradient(point, run, moves, moves) / step @ directions
             local[run, direction] = np.where(held[run], local[run, direction], change)
-        back = directions / directions.sum(axis=0)
-        return back @ (local + local.mT) @ back.T / 2
 
-    def _moved_gradients(self, point: LaplacePoint, runs: Integers, steps: Floats) -> list[Floats]:
-        """One step from each of the point's `runs`, and two."""
+    def _differences_by_blocks(
+        self, point: LaplacePoint, basis: Blocked, local: Floats, steps: Floats, held: Booleans
+    ) -> None:
+        """No block's own coefficients bear on another's gradient, so one from every block is moved at once."""
+        sizes, k = self.effects.sizes, basis.own_places.shape[1]
+        directions, merged = (
+            symmetric_directions(sizes, basis.shape[1]),
+            symmetric_directions(sizes, basis.values.shape[1]),
+        )
+        count = directions.shape[1] - basis.shape[1]
+        places = np.where(basis.own_places >= 0, count + basis.own_places, -1)
+        own = places[places >= 0]
+        groups = [
+            *np.arange(count)[:, None],
+            *(each[each >= 0] for each in places.T),
+            *(count + basis.shared_places)[:, None],
+        ]
+        for run, at in np.ndindex(len(local), len(groups)):
+            if held[run, (moved := groups[at])].all():
+                continue
+            step = steps[run, moved].min()
+            moves = step * directions[:, moved].sum(axis=1)[None], step * merged.T[at, None]
+            change = self._change_in_gradient(point, np.array([run]), *moves)[0] / step @ directions
+            if count <= at < count + k:
+                blocks, others = np.nonzero((places >= 0) & (places[:, at - count, None] >= 0))
+                local[run, places[blocks, at - count], places[blocks, others]] = change[places[blocks, others]]
+            else:
+                local[run, moved] = np.where(held[run], local[run, moved], change)
+                local[run, own, moved] = change[own]
+
+    def _change_in_gradient(self, point: LaplacePoint, runs: Integers, steps: Floats, along: Floats) -> Floats:
+        """Over a step from each of the point's `runs`. `along` is the same step in the tangents' columns."""
 
         def moved(values: Floats, changes: Floats) -> Floats:
             return np.concatenate([values[runs] + changes, values[runs] + 2 * changes])
 
         def change(tangents: Floats) -> Floats:
-            return steps @ tangents[0].T if len(tangents) == 1 else (tangents[runs] @ steps[..., None])[..., 0]
+            return along @ tangents[0].T if len(tangents) == 1 else (tangents[runs] @ along[..., None])[..., 0]
 
         mode, tangents, twice = point.mode, point.tangents, np.tile(runs, 2)
         there = Mode(
             moved(mode.eta, change(tangents.eta)), moved(mode.scores, change(tangents.scores)), mode.error[twice]
         )
-        return np.split(self.of_runs(twice).point(moved(point.parameters, steps), there).gradient, 2)
+        near, far = np.split(self.of_runs(twice).point(moved(point.parameters, steps), there).gradient, 2)
+        return (4 * near - far - 3 * point.gradient[runs]) / 2
 
     def point(self, parameters: Floats, mode: Mode) -> LaplacePoint:
         if self.nodes == 1:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pure.arrays import Booleans, Floats, Integers
+from pure.blocked import Blocked, Matrix, scaled, stored, weighted_grams, with_rows
 from pure.errors import ModelError
 from pure.glmm.family import Counts, Family
 
@@ -39,7 +40,7 @@ def damped(step: Floats, size: Floats) -> Floats:
     return step * ((1 + np.log(size)) / size)[:, None]
 
 
-def regression(family: Family, counts: Counts, basis: Floats, offset: Floats, is_finite: bool = False) -> Regression:
+def regression(family: Family, counts: Counts, basis: Matrix, offset: Floats, is_finite: bool = False) -> Regression:
     """A run stops at the first sign of separation, unless its estimates are known to be finite."""
     runs, p = len(counts.events), basis.shape[1]
     eta = family.first_guess(counts)
@@ -48,7 +49,7 @@ def regression(family: Family, counts: Counts, basis: Floats, offset: Floats, is
     for _ in range(MAX_STEPS):
         rows = family.slopes(eta, counts)
         suspect |= (is_extreme & (np.abs(rows.score) < VANISHING)).any(axis=1)
-        information = basis.T @ (rows.curvature[..., None] * basis)
+        information = weighted_grams(basis, rows.curvature)
         information[suspect] = np.eye(p)
         working = (rows.score + rows.curvature * (eta - offset)) @ basis
         coefficients = np.asarray(np.linalg.solve(information, working[..., None])[..., 0], float)
@@ -61,7 +62,7 @@ def regression(family: Family, counts: Counts, basis: Floats, offset: Floats, is
     return Regression(coefficients, converged & ~suspect, suspect | ~converged)
 
 
-def separated_rows(basis: Floats, sides: Floats, informative: Booleans) -> Booleans:
+def separated_rows(basis: Matrix, sides: Floats, informative: Booleans) -> Booleans:
     """`sides` is -1 or 1 for a row that would have eta go that way for ever, and 0 for one that holds it in place.
 
     A linear programme finds a direction that moves some rows their own way and no row otherwise. Those rows are then
@@ -70,11 +71,14 @@ def separated_rows(basis: Floats, sides: Floats, informative: Booleans) -> Boole
     from scipy import optimize
 
     separated = np.zeros(len(basis), bool)
-    signed = basis * np.where(sides == 0, 1, sides)[:, None]
+    signed = scaled(basis, np.where(sides == 0, 1, sides)[:, None])
+    block = [signed.blocks.codes] if isinstance(signed, Blocked) else []
     while (left := informative & ~separated).any():
-        rows = np.unique(np.column_stack([signed, np.abs(sides)])[left], axis=0)
-        moves, most = rows[:, :-1], rows[:, -1]
-        found = optimize.milp(-most @ moves, bounds=(-np.inf, np.inf), constraints=(moves, 0, most))
+        _, first = np.unique(np.column_stack([*block, stored(signed), np.abs(sides)])[left], axis=0, return_index=True)
+        distinct = np.flatnonzero(left)[first]
+        moves, most = with_rows(signed, distinct), np.abs(sides[distinct]).astype(float)
+        constraints = moves.sparse() if isinstance(moves, Blocked) else moves, 0, most
+        found = optimize.milp(-most @ moves, bounds=(-np.inf, np.inf), constraints=constraints)
         if not found.success:
             raise ModelError("The data are so nearly separated that it cannot be told whether estimates exist.")
         if -found.fun < 0.5:

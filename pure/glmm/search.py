@@ -10,6 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from pure.arrays import Booleans, Floats
+from pure.blocked import Blocked
 from pure.glmm.laplace import LaplacePoint
 from pure.glmm.likelihood import Likelihood
 from pure.reml.chart import Chart, nearest_valid
@@ -70,7 +71,7 @@ def best_optimum(
     every, found = np.arange(runs), first.point.parameters
     starts = [(every, start) for start in _other_starts(found, sizes, doubtful)]
     if len(huge := np.flatnonzero(first.point.variances.max(axis=1) > HUGE_VARIANCE)):
-        starts += [(huge, start) for start in _shifted_starts(found[huge], likelihood.effects.variances)]
+        starts += [(huge, start) for start in _shifted_starts(found[huge], likelihood)]
     if not starts:
         return first
     of_runs, stacked = np.concatenate([each for each, _ in starts]), np.vstack([start for _, start in starts])
@@ -90,11 +91,15 @@ def best_optimum(
     return replace(optimum, runner_up=runner_up)
 
 
-def _shifted_starts(found: Floats, variances: int) -> Iterator[Floats]:
-    """Where nearly every group has all events or none, the mean can side with either kind. It is the first column."""
+def _shifted_starts(found: Floats, likelihood: Likelihood) -> Iterator[Floats]:
+    """Where nearly every group has all events or none, the mean can side with either kind."""
+    variances, basis = likelihood.effects.variances, likelihood.basis
+    # It is the first column of a plain basis.
+    mean = np.ones(len(basis)) @ basis if isinstance(basis, Blocked) else np.eye(1, basis.shape[1])[0]
+    mean /= np.linalg.norm(mean) or 1
     for sign in (1, -1):
         start = found.copy()
-        start[:, variances : variances + 1] += sign * np.sqrt(found[:, :variances].max(axis=1, keepdims=True))
+        start[:, variances:] += sign * mean * np.sqrt(found[:, :variances].max(axis=1, keepdims=True))
         yield start
 
 
@@ -169,7 +174,7 @@ def minimise(likelihood: Likelihood, start: Floats, tolerance: float = TOLERANCE
         converged[moved] = still & ~reaching_zero & (point.mode.error < np.sqrt(tolerance) / 1000)
         if converged.all():
             break
-        foreseen = (point.tangents.eta @ (trial[moved] - point.parameters)[..., None])[..., 0]
+        foreseen = point.foreseen(trial[moved] - point.parameters)
         eta_step[moved] = foreseen / np.maximum(np.abs(foreseen).max(axis=1, keepdims=True), 1)
     if len(point.parameters) < runs or not better.all():
         point = likelihood.at(here, eta)

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pure.arrays import Floats
+from pure.blocked import condensed, orthonormalised, with_columns
 from pure.errors import ModelError
 from pure.formula.functions import BASES
 from pure.formula.tree import Node
@@ -36,13 +37,13 @@ def type_3_rows(model: Predictor, term: str) -> Floats:
 
 def _sequential(model: Predictor) -> list[Floats]:
     """Type I: each term adjusted for those before it."""
-    rows, assign = _unit_triangle(model.fixed.columns), model.fixed.assign
+    rows, assign = _unit_triangle(condensed(model.fixed.compact)), model.fixed.assign
     return [rows[assign == term] for term in range(len(model.formula.fixed.terms))]
 
 
 def _hierarchical(model: Predictor) -> list[Floats]:
     """Type II: each term adjusted for all that do not contain it."""
-    matrix, assign = model.fixed.columns, model.fixed.assign
+    matrix, assign = condensed(model.fixed.compact), model.fixed.assign
     tests = []
     for term, containing in enumerate(_containing(model)):
         if containing:
@@ -58,14 +59,14 @@ def _marginal(model: Predictor) -> list[Floats]:
     # On a common scale, rounding error in one covariate's columns cannot swamp another's.
     values = {v: x / (np.abs(x).max() or 1) if isinstance(x, np.ndarray) else x for v, x in model.frame.values.items()}
     frame = replace(model.frame, values=values)
-    every = encode(model.formula.fixed, frame, {}, overparameterised=True).matrix(frame)
+    every = encode(model.formula.fixed, frame, {}, overparameterised=True).compact(frame)
     reference = encode(model.formula.fixed, frame, dict.fromkeys(frame.factor_names, "treatment"))
-    matrix = reference.matrix(frame)
+    matrix = reference.compact(frame)
     kept = independent_columns(matrix)
-    basis, triangle = np.linalg.qr(matrix[:, kept])
+    basis, triangle = orthonormalised(with_columns(matrix, kept))
     assign = reference.assign[kept]
     estimable = np.linalg.solve(triangle, basis.T @ every)
-    to_own_coding = np.linalg.solve(triangle, basis.T @ model.fixed.columns)
+    to_own_coding = np.linalg.solve(triangle, basis.T @ model.fixed.compact)
     tests = []
     for term, containing in enumerate(_containing(model)):
         own, others = assign == term, np.isin(assign, containing)

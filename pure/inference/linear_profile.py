@@ -36,7 +36,7 @@ def linear_profile(model: MixedModel, level: float) -> pd.DataFrame:
     residuals = fixed.residuals - fixed.basis @ optimum.point.fixed_effects().estimates[0]
 
     def rise(shift: Floats, free: Floats) -> float:
-        reduced = replace(model, fixed=replace(fixed, basis=fixed.basis @ free))
+        reduced = replace(model, fixed=replace(fixed, span=fixed.basis @ free))
         found = best_optimum(reduced.unbalanced_criterion(False, (residuals - fixed.basis @ shift)[None]), TOLERANCE)
         return found.point.value[0] - best if found.converged[0] else np.nan
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pure.arrays import Booleans, Floats
+from pure.blocked import MAX_ENTRIES
 from pure.errors import ModelError
 from pure.formula.terms import Term, Terms, label
 from pure.inference.reference_grid import ReferenceGrid
 from pure.matrices.columns import level_label
-from pure.matrices.encoding import MAX_ENTRIES
 from pure.matrices.frame import Frame
 from pure.models.predictor import Predictor
 

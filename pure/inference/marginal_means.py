@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pure.arrays import Booleans, Floats
+from pure.blocked import dense, with_columns, with_rows
 from pure.errors import ModelError
 from pure.glmm.family import Family
 from pure.inference.reference_grid import Axis, ReferenceGrid
@@ -29,18 +30,20 @@ def marginals(
         raise ModelError(f"Marginal means are for one factor, and {name} is an interaction.")
     if not (axis := grid.axes[node]).is_factor:
         raise ModelError(f"Marginal means are for a factor, and {name} is a covariate.")
-    labels, own_rows = axis.labels, model.fixed.columns
+    labels, own_rows = axis.labels, model.fixed.compact
     shares, limits = model.counts.sizes[0] / model.counts.sizes.sum(), model.family.sides(model.counts)[0] > 0
     parts = []
     for level in range(len(labels)):
         frame = _with_everyone_at(model, axis, level)
-        rows, loadings = model.fixed.encoding.matrix(frame)[:, model.fixed.kept], _loadings(model, frame)
+        rows, loadings = with_columns(model.fixed.encoding.compact(frame), model.fixed.kept), _loadings(model, frame)
         known = basis.can_estimate(rows)
-        at_limit = separated & ~known & basis.can_estimate(rows - own_rows)
-        eta, spread = rows[known] @ coefficients, np.sqrt(np.maximum(loadings[known] @ variances, 0))
+        at_limit = separated & ~known
+        at_limit[at_limit] = basis.can_estimate(dense(with_rows(rows, at_limit)) - dense(with_rows(own_rows, at_limit)))
+        rows = with_rows(rows, known)
+        eta, spread = rows @ coefficients, np.sqrt(np.maximum(loadings[known] @ variances, 0))
         means, of_eta, of_variance = _averaged(model.family, eta, spread) * shares[known]
         mean = means.sum() + shares @ (at_limit & limits) if (known | at_limit | (shares == 0)).all() else np.nan
-        parts.append((mean, of_variance @ loadings[known], of_eta @ rows[known]))
+        parts.append((mean, of_variance @ loadings[known], of_eta @ rows))
     means, of_variances, of_coefficients = map(np.array, zip(*parts, strict=True))
     gradients = np.hstack([of_variances, of_coefficients @ basis.to_coefficients])
     return [f"{title}{label}" for label in labels], means, gradients

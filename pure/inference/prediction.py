@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats
+from pure.blocked import Matrix, dense
 from pure.errors import ModelError
 from pure.inference.random_effects import LinearRandomEffects
 from pure.inference.tables import check_level, t_quantile
@@ -27,12 +28,13 @@ class Predicted(NamedTuple):
     """The linear predictor for the complete rows of a table, or for the fit's own rows."""
 
     frame: Frame
-    rows: Floats  # of the model matrix, with any aliased columns
+    rows: Matrix  # of the model matrix, with any aliased columns
     values: Floats
     are_own: bool
 
     def estimable_rows(self, fixed: FixedColumns) -> Floats:
-        return np.where(fixed.can_estimate(self.rows)[:, None], self.rows[:, fixed.kept], np.nan)
+        rows = dense(self.rows)
+        return np.where(fixed.can_estimate(rows)[:, None], rows[:, fixed.kept], np.nan)
 
     def series(self) -> pd.Series:
         return pd.Series(self._in_place(self.values), self._index, name="predicted")

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pure.arrays import Booleans, Floats
+from pure.blocked import MAX_ENTRIES
 from pure.errors import ModelError
 from pure.formula.functions import FACTORS
 from pure.formula.terms import Terms
 from pure.formula.tree import Node
 from pure.matrices.columns import Column, Labelled, level_label, relabelled, taken
-from pure.matrices.encoding import MAX_ENTRIES, Encoding
+from pure.matrices.encoding import Encoding
 from pure.matrices.evaluation import Evaluation, as_factor, as_numbers, has_labels
 from pure.matrices.frame import Frame
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pure.arrays import Floats
+from pure.blocked import Matrix, weighted_grams
 from pure.glmm import search
 from pure.glmm.equations import Effects
 from pure.glmm.family import Counts, Family
@@ -94,7 +95,7 @@ class GeneralisedSolution:
         self,
         family: Family,
         counts: Counts,
-        basis: Floats,
+        basis: Matrix,
         offset: Floats,
         start: Regression,
         effects: Effects | None = None,
@@ -121,7 +122,7 @@ class GeneralisedSolution:
         if self.optimum:
             return self.optimum.covariance
         weights = self._family.slopes(self.eta, self._counts).weight
-        return np.asarray(np.linalg.inv(self._basis.T @ (weights[..., None] * self._basis)), float)
+        return np.asarray(np.linalg.inv(weighted_grams(self._basis, weights)), float)
 
     @property
     def covariance(self) -> Floats:

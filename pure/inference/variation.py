@@ -22,7 +22,7 @@ class Variation(NamedTuple):
     def of(cls, terms: RandomEffects, coefficients: Floats, sizes: Floats, residual: float) -> Variation:
         """Each row counts as `sizes` patients."""
         patients = sizes.sum()
-        means = terms.model.fixed.columns @ coefficients
+        means = terms.model.fixed.compact @ coefficients
         spread = (means - means @ sizes / patients) ** 2 @ sizes / (patients - 1)
         random = terms.loadings(terms.model.frame)[0].power(2).sum(axis=1) @ sizes / patients
         return cls(float(spread), float(random), float(residual))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pure.arrays import Booleans, Floats
+from pure.blocked import Blocked, Matrix, largest, like, orthonormalised, stored, with_columns, with_rows
 from pure.errors import ModelError
 from pure.formula.terms import read_formula
 from pure.formula.tree import Node
@@ -67,27 +68,32 @@ class GeneralisedModel(Predictor):
 class Basis(NamedTuple):
     """Orthogonal columns, of mean square 1, that span X on the rows in use and are zero on the rest."""
 
-    columns: Floats  # (rows, rank)
+    columns: Matrix  # (rows, rank)
     to_coefficients: Floats  # (p, rank)
     unseen: Floats  # (p, p - rank): the directions of the coefficients that those rows do not notice
     sizes: Floats  # (p,): the largest value in each column of X
 
     @classmethod
-    def of(cls, matrix: Floats, in_use: Booleans) -> Basis:
-        used, p = matrix[in_use], matrix.shape[1]
+    def of(cls, matrix: Matrix, in_use: Booleans) -> Basis:
+        used, p = with_rows(matrix, in_use), matrix.shape[1]
         kept = np.arange(p) if in_use.all() else independent_columns(used)
-        orthonormal, triangle = np.linalg.qr(used[:, kept])
-        columns, to_coefficients = np.zeros((len(matrix), len(kept))), np.zeros((p, len(kept)))
-        columns[in_use], to_coefficients[kept] = orthonormal, np.linalg.inv(triangle)
+        orthonormal, triangle = orthonormalised(with_columns(used, kept))
+        values, to_coefficients = np.zeros((len(matrix), stored(orthonormal).shape[1])), np.zeros((p, len(kept)))
+        values[in_use], to_coefficients[kept] = stored(orthonormal), np.linalg.inv(triangle)
         lost = np.delete(np.eye(p), kept, axis=1)
         unseen, root = lost - to_coefficients @ (orthonormal.T @ used @ lost), np.sqrt(len(used))
-        return cls(columns * root, to_coefficients * root, unseen, np.abs(matrix).max(axis=0))
+        return cls(like(with_columns(matrix, kept), values * root), to_coefficients * root, unseen, largest(matrix))
 
-    def can_estimate(self, rows: Floats) -> Booleans:
+    @classmethod
+    def for_fitting(cls, model: GeneralisedModel, in_use: Booleans) -> Basis:
+        return cls.of(model.fixed.compact if model.parts_into_blocks else model.fixed.columns, in_use)
+
+    def can_estimate(self, rows: Matrix) -> Booleans:
         """Whether each linear function of the coefficients is the same all along the unseen directions."""
-        scale = np.outer(
-            np.abs(rows / self.sizes).max(axis=1, initial=0), np.abs(self.unseen.T * self.sizes).max(axis=1, initial=0)
-        )
+        if not self.unseen.size:
+            return np.ones(len(rows), bool)
+        sizes = self.sizes[rows.places][rows.blocks.codes] if isinstance(rows, Blocked) else self.sizes
+        scale = np.outer(np.abs(stored(rows) / sizes).max(axis=1), np.abs(self.unseen.T * self.sizes).max(axis=1))
         return (np.abs(rows @ self.unseen) <= 1e-7 * scale).all(axis=1)
 
 
@@ -109,7 +115,7 @@ def generalised_model(
     _refuse_all_alike(formula.response, family, events, sizes)
 
     encoding = encode(formula.fixed, frame, contrasts)
-    matrix = encoding.matrix(frame)
+    matrix = encoding.compact(frame)
     fixed = FixedColumns(encoding, matrix, independent_columns(matrix))
     random = tuple(random_part(term, frame, has_residual=False) for term in formula.random)
     counts, constant = Counts((events * repeats)[None], (sizes * repeats)[None]), family.constant(Counts(events, sizes))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pure.anova.strata import Strata, derive_balanced_strata
 from pure.arrays import Floats
+from pure.blocked import Blocked, Matrix, dense, like, orthonormalised, scaled, stored, with_columns
 from pure.errors import ModelError, NotOrthogonalError
 from pure.factors import Factor
 from pure.formula.terms import Formula, label, read_formula
@@ -23,7 +24,7 @@ from pure.models.residual import ResidualPart, read_residual, residual_part
 from pure.reml.criterion import Criterion
 from pure.reml.cross_products import cross_products
 from pure.reml.general import GeneralCriterion
-from pure.reml.layout import arrange
+from pure.reml.layout import Layout, arrange
 from pure.reml.one_tier import OneTierCriterion, block_products
 from pure.reml.orthogonal import OrthogonalCriterion
 from pure.reml.residual_stage import group_products
@@ -38,13 +39,18 @@ FAR = 1e4
 
 @dataclass(frozen=True, eq=False)
 class FixedPart(FixedColumns):
-    """The least-squares fit. The criterion sees only `basis` and `residuals`, which are of unit size."""
+    """The least-squares fit. The criterion sees only `span` and `residuals`, which are of unit size."""
 
-    basis: Floats  # (rows, p): orthonormal under the weights
+    span: Matrix  # (rows, p): a basis, orthonormal under the weights
     to_coefficients: Floats  # (p, p): from the basis and the unit scale to the columns kept
     least_squares: Floats  # (p,)
     residuals: Floats  # (rows,), divided by `scale`
     scale: float
+
+    @cached_property
+    def basis(self) -> Floats:
+        """`span` with all its zeros, which costs the rows times the columns."""
+        return dense(self.span)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,47 +75,58 @@ class MixedModel(Predictor):
     def with_outcome(self, values: Floats) -> MixedModel:
         frame = replace(self.frame, values={**self.frame.values, self.formula.response: values})
         centre, outcome = centred_outcome(self.formula, frame, self.offsets)
-        return replace(self, frame=frame, fixed=_fixed_part(self.fixed.encoding, frame, centre, outcome, self.weights))
+        fixed = _fixed_part(self.fixed.encoding, self.fixed.matrix, centre, outcome, self.weights)
+        return replace(self, frame=frame, fixed=fixed)
 
     def criterion(self, reml: bool, outcomes: Floats | None = None) -> Criterion:
         """The quickest that applies, for the model's outcome or a stack of others (runs, rows) on the unit scale."""
         outcomes = self.fixed.residuals[None] if outcomes is None else outcomes
-        if (strata := self._strata()) is None:
+        if self.parts_into_blocks or (strata := self._strata()) is None:
             return self.unbalanced_criterion(reml, outcomes)
         return OrthogonalCriterion.of(strata, self.fixed.basis, outcomes, reml)
 
     def unbalanced_criterion(self, reml: bool, outcomes: Floats) -> Criterion:
-        if self._first_tier_holds_the_residual and (
-            products := block_products(self.designs, self.fixed.basis, outcomes, self.weights)
-        ):
+        is_simple = self._first_tier_holds_the_residual and not self._is_blocked
+        if is_simple and (products := block_products(self.designs, self.fixed.basis, outcomes, self.weights)):
             rivals, uneven, _ = self.ambiguity
             general = partial(self.general_criterion, reml, outcomes)
             return OneTierCriterion(self.sizes, *products, len(self.frame), reml, rivals, uneven, general)
         return self.general_criterion(reml, outcomes)
 
     def general_criterion(self, reml: bool, outcomes: Floats | None = None) -> GeneralCriterion | VisitCriterion:
-        basis, designs = self.fixed.basis, self.designs
         outcomes = self.fixed.residuals[None] if outcomes is None else outcomes
-        (rows, p), runs = basis.shape, len(outcomes)
+        (rows, p), runs = self.fixed.span.shape, len(outcomes)
         rivals, uneven, suprema = self.ambiguity
         df = np.full(runs, rows - p if reml else rows, float)
-        if self._first_tier_holds_the_residual:
-            layout = arrange(designs, p, suprema, runs)
+        layout = self._layout(suprema, runs)
+        basis = layout.blocked.shared if layout.blocked else self.fixed.basis
+        if self._first_tier_holds_the_residual and layout.tiers[0].entries:
             products = cross_products(layout, basis, outcomes, np.broadcast_to(self.weights, outcomes.shape))
             return GeneralCriterion(layout, products, df, reml, rivals, uneven)
         if visits := self.residual.visits:
-            layout = arrange(designs, p, suprema, runs, len(visits.covariance.exponents), visits.patient)
             patients = patient_rows(layout, visits, basis, outcomes, self.weights)
             return VisitCriterion(GeneralCriterion(layout, patients, df, reml, rivals, uneven), patients)
-        layout = arrange(designs, p, suprema, runs, self.residual.groups.levels, Factor.equality(rows))
         by_group = group_products(layout, self.residual.groups, basis, outcomes, self.weights)
         return GeneralCriterion(layout, by_group, df, reml, rivals, uneven)
+
+    def _layout(self, suprema: list[Factor], runs: int) -> Layout:
+        span = self.fixed.span
+        fixed = span if isinstance(span, Blocked) else span.shape[1]
+        if self._first_tier_holds_the_residual:
+            return arrange(self.designs, fixed, suprema, runs)
+        if visits := self.residual.visits:
+            return arrange(self.designs, fixed, suprema, runs, len(visits.covariance.exponents), visits.patient)
+        return arrange(self.designs, fixed, suprema, runs, self.residual.groups.levels, Factor.equality(len(span)))
+
+    @property
+    def _is_blocked(self) -> bool:
+        return isinstance(self.fixed.span, Blocked)
 
     @cached_property
     def ambiguity(self) -> tuple[tuple[int, ...], tuple[int, ...], list[Factor]]:
         """The rival terms, the uneven ones, and the contested suprema."""
         groups = [design.group for design in self.designs]
-        contested = contests(groups, self.fixed.basis, self.weights)
+        contested = contests(groups, self.fixed.span, self.weights)
         suprema = [contest.supremum for contest in contested]
         return rival_terms(groups, contested), uneven_terms(self.designs, self.weights), suprema
 
@@ -152,20 +169,22 @@ def mixed_model(
     relative = given / given.mean()
     centre, outcome = centred_outcome(formula, frame, offsets)
     random = tuple(random_part(term, frame) for term in formula.random)
-    fixed = _fixed_part(encode(formula.fixed, frame, contrasts), frame, centre, outcome, relative)
+    encoding = encode(formula.fixed, frame, contrasts)
+    # With visits, each block of the first tier has a square of X's columns for each element of their matrix.
+    matrix = encoding.compact(frame, however_few_rows=bool(errors.structure and random))
+    fixed = _fixed_part(encoding, matrix, centre, outcome, relative)
     rest = residual_part(errors, frame, data, outcome)
     return MixedModel(formula, frame, fixed, random, offsets, rest, relative, float(given.mean()), bool(weights))
 
 
-def _fixed_part(encoding: Encoding, frame: Frame, centre: float, centred: Floats, weights: Floats) -> FixedPart:
-    matrix = encoding.matrix(frame)
+def _fixed_part(encoding: Encoding, matrix: Matrix, centre: float, centred: Floats, weights: Floats) -> FixedPart:
     root = np.sqrt(weights)[:, None]
-    (basis, triangle), kept = np.linalg.qr(matrix * root), np.arange(matrix.shape[1])
+    (basis, triangle), kept = orthonormalised(scaled(matrix, root)), np.arange(matrix.shape[1])
     # As in lme4, weights have no say in which columns are aliased.
-    if not (has_full_rank(triangle) and weights.min() == 1):
+    if isinstance(matrix, Blocked) or not (has_full_rank(triangle) and weights.min() == 1):
         kept = independent_columns(matrix)
-        basis, triangle = np.linalg.qr(matrix[:, kept] * root)
-    basis /= root
+        basis, triangle = orthonormalised(scaled(with_columns(matrix, kept), root))
+    basis = like(basis, stored(basis) / root)
     projection = (centred * weights) @ basis
     residuals = centred - basis @ projection
     scale = float(np.sqrt(residuals**2 @ weights / len(centred)))

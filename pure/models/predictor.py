@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pure.arrays import Booleans, Floats, Integers
+from pure.blocked import Blocked, Matrix, check_entries, condensed, dense, largest, with_columns
 from pure.errors import FormulaError, ModelError
 from pure.formula.terms import Formula, RandomTerm
 from pure.formula.tree import Node, column_node
@@ -21,7 +22,7 @@ from pure.reml.layout import RandomDesign
 @dataclass(frozen=True, eq=False)
 class FixedColumns:
     encoding: Encoding
-    matrix: Floats  # (rows, columns), aliased columns included
+    matrix: Matrix  # (rows, columns), aliased columns included
     kept: Integers
 
     @cached_property
@@ -30,9 +31,14 @@ class FixedColumns:
         return [names[column] for column in self.kept]
 
     @property
-    def columns(self) -> Floats:
+    def compact(self) -> Matrix:
         """X: the matrix without its aliased columns."""
-        return self.matrix[:, self.kept]
+        return with_columns(self.matrix, self.kept)
+
+    @property
+    def columns(self) -> Floats:
+        """X with all its zeros, which costs the rows times the columns."""
+        return dense(self.compact)
 
     @property
     def assign(self) -> Integers:
@@ -50,11 +56,15 @@ class FixedColumns:
         known = np.asarray(~np.isnan(rows).any(axis=1))
         if len(self.kept) == self.matrix.shape[1]:
             return known
-        aliased = np.delete(self.matrix, self.kept, axis=1)
-        basis, triangle = np.linalg.qr(self.columns)
-        aliases = np.linalg.solve(triangle, basis.T @ aliased)
-        gaps = np.abs(rows[:, self.kept] @ aliases - np.delete(rows, self.kept, axis=1))
-        return known & (gaps <= 1e-7 * np.abs(aliased).max(axis=0)).all(axis=1)
+        gaps = np.abs(rows[:, self.kept] @ self._aliases - np.delete(rows, self.kept, axis=1))
+        return known & (gaps <= 1e-7 * np.delete(largest(self.matrix), self.kept)).all(axis=1)
+
+    @cached_property
+    def _aliases(self) -> Floats:
+        """Each aliased column in terms of those kept."""
+        matrix = condensed(self.matrix)
+        basis, triangle = np.linalg.qr(matrix[:, self.kept])
+        return np.asarray(np.linalg.solve(triangle, basis.T @ np.delete(matrix, self.kept, axis=1)), float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +83,20 @@ class Predictor:
     random: tuple[RandomPart, ...]
     offsets: tuple[Node, ...]
 
+    def __post_init__(self) -> None:
+        if not self.parts_into_blocks:
+            # The fit may need X with all its zeros, and a refusal then would come late.
+            check_entries(*self.fixed.matrix.shape)
+
     @property
     def designs(self) -> list[RandomDesign]:
         return [part.design for part in self.random]
+
+    @property
+    def parts_into_blocks(self) -> bool:
+        """Whether X is kept by blocks, and no random effect reaches from one of them into another."""
+        matrix = self.fixed.matrix
+        return isinstance(matrix, Blocked) and all(design.group.is_finer_than(matrix.blocks) for design in self.designs)
 
     @property
     def sizes(self) -> tuple[int, ...]:

@@ -101,6 +101,9 @@ def sparse_entries(layout: Layout, tiers: Sequence[Tier]) -> tuple[Integers, Flo
     for tier in tiers:
         index += [start + columns[layout.terms[at].group.codes] for at, columns in tier.columns.items()]
         values += [layout.terms[at].values for at in tier.columns]
+        if tier.fixed:
+            index.append(np.tile(start + np.arange(tier.width), (rows, 1)))
+            values.append(tier.fixed.own)
         start += tier.width
     return np.hstack(index), np.hstack(values)
 

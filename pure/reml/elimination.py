@@ -14,13 +14,14 @@ import numpy as np
 from pure.arrays import Floats
 from pure.reml.cholesky import inverse_cholesky, triangular_gram
 from pure.reml.cross_products import CrossProducts
+from pure.reml.pooled_stage import PooledStage
 from pure.reml.residual_stage import ResidualStage
 from pure.reml.sparse_rows import SparseRows
 from pure.reml.tier import Entry, Tier
 from pure.reml.visit_stage import VisitStage
 
-# What lies below the first tier, where there is more than one residual variance.
-RowStage = ResidualStage | VisitStage
+# The stages that eliminate nothing. The first two lie below the first tier, for more than one residual variance.
+RowStage = ResidualStage | VisitStage | PooledStage
 WIDE = 100
 
 
@@ -123,7 +124,8 @@ class LaterStage(Stage):
         self.own, self.rest = slice(tier.width), slice(tier.width, None)
         equations = tier.root_times(roots, tier.root_times(roots, below.schur[..., self.own, self.own]).mT)
         # Fixed effects are random effects of infinite variance.
-        inverse, self.log_determinant = inverse_cholesky(plus_identity(equations) if tier.entries else equations)
+        equations = plus_identity(equations) if tier.entries else tier.padded(equations)
+        inverse, self.log_determinant = inverse_cholesky(equations)
         self.root = tier.root_times(roots, inverse.mT, transposed=False)
         self._eliminate()
 

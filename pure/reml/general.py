@@ -13,6 +13,7 @@ from pure.reml.criterion import Derivatives, FixedEffects, Point, equal_shares
 from pure.reml.cross_products import CrossProducts
 from pure.reml.elimination import FirstStage, LaterStage, RowStage, SparseFirstStage, Stage, WideStage, joined
 from pure.reml.layout import Layout
+from pure.reml.pooled_stage import PooledStage
 from pure.reml.residual_stage import GroupProducts, ResidualStage
 from pure.reml.tier import Tier
 from pure.reml.visit_stage import PatientRows, VisitStage
@@ -65,16 +66,22 @@ class GeneralCriterion:
 
 
 class GeneralPoint(Point):
-    def __init__(self, criterion: GeneralCriterion, variances: Floats) -> None:
+    def __init__(self, criterion: GeneralCriterion, variances: Floats, is_pooled: bool = False) -> None:
+        """Under REML, blocks' own fixed effects are eliminated as random ones are, unless the point `is_pooled`."""
+        self._is_pooled = is_pooled or not (criterion.reml and criterion.layout.blocked)
         self.criterion, self.variances, self.residual = criterion, variances, variances[:, -1]
         ratios = variances / self.residual[:, None]
         roots = square_roots(ratios, criterion.sizes)
         first, tiers = criterion.first_stage(ratios, roots)
-        self.random = [first]
+        self.random, last = [first], tiers[-1]
         for tier in tiers[:-1]:
+            if tier.fixed and self._is_pooled:
+                self.random.append(PooledStage(tier.fixed, self.random[-1]))
+                last = replace(last, width=tier.fixed.shape[1])
+                continue
             stage = WideStage if WideStage.suits(tier, roots, self.random[-1]) else LaterStage
             self.random.append(stage(tier, roots, self.random[-1]))
-        self.fixed = LaterStage(tiers[-1], roots, self.random[-1])
+        self.fixed = LaterStage(last, roots, self.random[-1])
         # ML fits the fixed effects but takes them as known.
         self.uncertain = [*self.random, self.fixed] if criterion.reml else self.random
 
@@ -103,6 +110,8 @@ class GeneralPoint(Point):
         )
 
     def fixed_effects(self) -> FixedEffects:
+        if not self._is_pooled:
+            return self._pooled.fixed_effects()
         covariance = self.residual[:, None, None, None] * self.fixed.covariance
         jacobian = np.concatenate([self.fixed.covariance @ self._leverage, covariance], axis=1)
         return FixedEffects(
@@ -112,6 +121,8 @@ class GeneralPoint(Point):
         )
 
     def inflation(self, weights: Floats) -> Floats:
+        if not self._is_pooled:
+            return self._pooled.inflation(weights)
         weights = (self._to_variances.mT @ weights @ self._to_variances)[:, :-1, :-1]
         covariance, leverage = self.fixed.covariance, self._leverage
         runs, variances, p, _ = leverage.shape
@@ -122,12 +133,16 @@ class GeneralPoint(Point):
 
     def random_effects(self) -> list[tuple[Floats, Floats]]:
         """For the first run, each term's predictions (levels, k) and their covariances (levels, k, k)."""
+        if not self._is_pooled:
+            return self._pooled.random_effects()
         coefficients = self.fixed.coefficients_below(np.ones_like(self.fixed.schur))
         # As in lme4, the covariances take the fixed effects as known.
         root, effects = _no_columns(self.random[-1]), {}
         for stage in reversed(self.random):
+            if isinstance(stage, PooledStage):
+                coefficients, root = stage.coefficients_below(coefficients), stage.coefficients_below(root)
             if not isinstance(stage, Stage):
-                break
+                continue
             predictions, passed_on = stage.predictions(coefficients)[0], stage.predictions(root)[0]
             for term, columns in stage.tier.columns.items():
                 block = stage.tier.block[self.criterion.layout.terms[term].group.representatives, None]
@@ -137,6 +152,10 @@ class GeneralPoint(Point):
             if isinstance(stage, LaterStage):
                 coefficients, root = stage.coefficients_below(coefficients), stage.root_below(root)
         return [effects[term] for term in sorted(effects)]
+
+    @cached_property
+    def _pooled(self) -> GeneralPoint:
+        return GeneralPoint(self.criterion, self.variances, is_pooled=True)
 
     @cached_property
     def _leverage(self) -> Floats:

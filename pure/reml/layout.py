@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pure.arrays import Floats, Integers
+from pure.blocked import Blocked
 from pure.errors import ModelError
 from pure.factors import Factor, infimum, supremum
 from pure.reml.criterion import spans
@@ -46,6 +47,7 @@ class Layout:
     cells: Factor | None  # within which the first tier's columns are constant, if they are fewer than those
     entries: int  # the numbers in the equations of one run
     residuals: int = 1  # variances
+    blocked: Blocked | None = None  # X, if its blocks' own columns are a tier and the last has only the shared ones
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -60,7 +62,7 @@ class Layout:
 
 def arrange(
     terms: Sequence[RandomDesign],
-    fixed_columns: int,
+    fixed: int | Blocked,
     suprema: Sequence[Factor] = (),
     runs: int = 1,
     residuals: int = 1,
@@ -69,30 +71,33 @@ def arrange(
     """Add tiers one at a time, from the grouping factors and `suprema`, while that saves work on a stack of `runs`.
 
     `residuals` counts the residual variances and covariances, if those are to be a stage of their own. No block then
-    parts the rows of one of the `units`.
+    parts the rows of one of the `units`. `fixed` is the number of X's columns, or X itself if it is kept by blocks.
     """
     whole = Factor.universal(len((units or terms[0].group).codes))
-    tiers = [Tier(Bundles.of(np.ones(1, np.intp)), whole.codes, fixed_columns, (), {})]
-    if not terms:
-        return Layout((), tuple(tiers), None, residuals * (fixed_columns + 1) ** 2, residuals)
-    candidates, planner = [*(term.group for term in terms), *suprema], _Planner(terms, fixed_columns, runs, residuals)
+    candidates = [*(term.group for term in terms), *suprema]
     if units:
         candidates = [group if units.is_finer_than(group) else supremum(group, units) for group in candidates]
-    best = planner.plan([whole])
-    while True:
-        chains = (sorted([new, *best.chain], key=lambda blocks: -blocks.levels) for new in candidates)
-        plan = min((best, *map(planner.plan, filter(planner.is_nested, chains))), key=lambda plan: plan.rank)
-        if plan is best:
-            break
-        best = plan
+    p = fixed.shape[1] if isinstance(fixed, Blocked) else fixed
+    planner = _Planner(terms, p, runs, residuals)
+    best = planner.best([whole], candidates)
+    if isinstance(fixed, Blocked) and (units is None or units.is_finer_than(fixed.blocks)):
+        by_blocks = _Planner(terms, len(fixed.shared_places), runs, residuals, fixed)
+        plan = by_blocks.best([fixed.blocks, whole], [each for each in candidates if each.is_finer_than(fixed.blocks)])
+        # Random terms that cross the blocks must wait until after them, which does not pay if they have many levels.
+        if not plan.shapes[-1].terms or plan.rank < best._replace(cost=best.cost + len(fixed) * p**2).rank:
+            planner, best = by_blocks, plan
+    tiers = [Tier(Bundles.of(np.ones(1, np.intp)), whole.codes, planner.fixed_columns, (), {})]
+    if not best.shapes:
+        return Layout((), tuple(tiers), None, residuals * (p + 1) ** 2, residuals)
     if best.entries > (limit := MAX_ENTRIES if residuals == 1 else MAX_ENTRIES_WITH_A_RESIDUAL_STAGE):
         raise ModelError(
             f"The random terms have too many crossed levels: their equations need {best.entries:,} numbers, and the "
             f"limit is {limit:,}. Is an identifier being used as a grouping factor?"
         )
     for shape in reversed(best.shapes):
-        tiers.insert(0, _tier(terms, shape, tiers[0]))
-    return Layout(tuple(terms), tuple(tiers), planner.cells(best.shapes[0]), best.entries, residuals)
+        tier = _tier(terms, shape, tiers[0])
+        tiers.insert(0, tier if shape.terms else replace(tier, width=shape.width, fixed=planner.blocked))
+    return Layout(tuple(terms), tuple(tiers), planner.cells(best.shapes[0]), best.entries, residuals, planner.blocked)
 
 
 def position_within(factor: Factor, block: Integers) -> Integers:
@@ -106,7 +111,7 @@ def position_within(factor: Factor, block: Integers) -> Integers:
 
 class _Shape(NamedTuple):
     factor: Factor
-    terms: tuple[int, ...]
+    terms: tuple[int, ...]  # none, for the blocks' own fixed effects
     width: int
 
 
@@ -122,11 +127,28 @@ class _Plan(NamedTuple):
 
 
 class _Planner:
-    def __init__(self, terms: Sequence[RandomDesign], fixed_columns: int, runs: int, residuals: int) -> None:
+    def __init__(
+        self,
+        terms: Sequence[RandomDesign],
+        fixed_columns: int,
+        runs: int,
+        residuals: int,
+        blocked: Blocked | None = None,
+    ) -> None:
+        self.blocked = blocked
         self.terms, self.fixed_columns, self.runs, self.residuals = terms, fixed_columns, runs, residuals
         self.sizes = [term.values.shape[1] for term in terms]
         self.most_within, self.blocks = cache(_most_within), cache(_blocks)
         self.finest = cache(partial(_finest, terms))
+
+    def best(self, chain: list[Factor], candidates: Sequence[Factor]) -> _Plan:
+        best = self.plan(chain)
+        while True:
+            chains = (sorted([new, *best.chain], key=lambda blocks: -blocks.levels) for new in candidates)
+            plan = min((best, *map(self.plan, filter(self.is_nested, chains))), key=lambda plan: plan.rank)
+            if plan is best:
+                return best
+            best = plan
 
     def is_nested(self, chain: list[Factor]) -> bool:
         return all(fine.levels > coarse.levels and self.most_within(fine, coarse) for fine, coarse in pairwise(chain))
@@ -139,7 +161,7 @@ class _Planner:
         for shape in reversed(shapes):
             blocks, width, whole = self.blocks(shape.factor, above), shape.width, shape.width + rest
             earlier -= sum(self.sizes[at] ** 2 for at in shape.terms)
-            if earlier:
+            if earlier or not shape.terms or shape is not shapes[0]:
                 in_a_block = width * whole * (3 * whole + rest) + earlier * whole * (width**2 + 2 * rest * whole)
                 entries += blocks * whole**2 * self.residuals
             else:
@@ -151,7 +173,7 @@ class _Planner:
         return _Plan(chain, shapes, entries, cost)
 
     def cells(self, shape: _Shape) -> Factor | None:
-        cells = self.finest(shape.terms)
+        cells = self.finest(shape.terms) if shape.terms else None
         return cells if cells and self.most_within(cells, shape.factor) <= shape.width else None
 
     def _shapes(self, chain: list[Factor]) -> list[_Shape]:
@@ -161,6 +183,8 @@ class _Planner:
             if levels:
                 shapes.append(_Shape(factor, tuple(levels), sum(self.sizes[at] * levels[at] for at in levels)))
                 left = [at for at in left if at not in levels]
+            if self.blocked and factor is self.blocked.blocks:
+                shapes.append(_Shape(factor, (), self.blocked.own_places.shape[1]))
         return shapes
 
 

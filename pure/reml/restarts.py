@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pure.arrays import Booleans, Floats
+from pure.blocked import Blocked, Matrix, like, stored
 from pure.factors import Factor, supremum
 from pure.reml.criterion import ENTRIES_AT_ONCE, Criterion, spans
 from pure.reml.layout import RandomDesign
@@ -38,7 +39,7 @@ class Contest(NamedTuple):
     supremum: Factor
 
 
-def contests(groups: Sequence[Factor], basis: Floats, weights: Floats) -> list[Contest]:
+def contests(groups: Sequence[Factor], basis: Matrix, weights: Floats) -> list[Contest]:
     """The pairs of terms whose supremum is neither a random term nor among the fixed effects."""
     found, accounted_for = [], list(groups)
     for (one, first), (other, second) in combinations(enumerate(groups), 2):
@@ -47,12 +48,19 @@ def contests(groups: Sequence[Factor], basis: Floats, weights: Floats) -> list[C
         above = supremum(first, second)
         if any(map(above.is_equivalent_to, accounted_for)):
             continue
-        fixed_df = (above.totals(basis.T * weights) ** 2 / above.totals(weights)).sum()
+        fixed_df = (_totals(above, basis, weights) ** 2 / above.totals(weights)).sum()
         if fixed_df > above.levels - 1e-6:
             accounted_for.append(above)
         else:
             found.append(Contest((one, other), above))
     return found
+
+
+def _totals(factor: Factor, basis: Matrix, weights: Floats) -> Floats:
+    """Of each weighted column in each level: (p, levels)."""
+    if isinstance(basis, Blocked):
+        return basis.T @ Blocked(factor, weights[:, None], np.arange(factor.levels)[:, None], np.empty(0, np.intp))
+    return factor.totals(basis.T * weights)
 
 
 def rival_terms(groups: Sequence[Factor], contested: Sequence[Contest]) -> tuple[int, ...]:
@@ -66,13 +74,13 @@ def uneven_terms(terms: Sequence[RandomDesign], weights: Floats) -> tuple[int, .
     return tuple(at for at, term in enumerate(terms) if _is_uneven(term, weights))
 
 
-def doubtful_terms(terms: Sequence[RandomDesign], basis: Floats, sizes: Floats) -> tuple[tuple[int, ...], list[Factor]]:
+def doubtful_terms(terms: Sequence[RandomDesign], basis: Matrix, sizes: Floats) -> tuple[tuple[int, ...], list[Factor]]:
     """The rivals and the uneven terms together, for rows of `sizes` patients; and the contested suprema.
 
     `basis` is orthogonal, with a mean square of 1 on the rows that have any.
     """
     groups, in_use = [term.group for term in terms], sizes > 0
-    contested = contests(groups, basis / np.sqrt(in_use.sum()), np.maximum(in_use, 1e-9))
+    contested = contests(groups, like(basis, stored(basis) / np.sqrt(in_use.sum())), np.maximum(in_use, 1e-9))
     doubtful = {*rival_terms(groups, contested), *uneven_terms(terms, np.maximum(sizes, 1e-9))}
     return tuple(sorted(doubtful)), [contest.supremum for contest in contested]
 

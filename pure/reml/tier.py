@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pure.arrays import Floats, Integers
+from pure.blocked import Blocked
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,7 @@ class Entry(NamedTuple):
 class Tier:
     """A stack of blocks that share no column. In a block, each effect of a term has a run of columns, one a level.
 
-    E_i is the derivative of the effects' covariance matrix with respect to the i-th of `entries`. The tier of the
+    E_i is the derivative of the effects' covariance matrix with respect to the i-th of `entries`. A tier of
     fixed effects has no entries.
     """
 
@@ -92,6 +93,7 @@ class Tier:
     width: int
     entries: tuple[Entry, ...]
     columns: dict[int, Integers]  # term -> (levels, k)
+    fixed: Blocked | None = None  # if the tier holds each block's own fixed effects
 
     @property
     def blocks(self) -> int:
@@ -121,6 +123,12 @@ class Tier:
         """Each column's own variance."""
         entry, left, right = self.pairs
         return np.array([e.variance for e in self.entries])[entry[left == right]]
+
+    def padded(self, information: Floats) -> Floats:
+        """Of fixed effects, with a 1 on the diagonal for each that a block lacks, so that it can be inverted."""
+        if self.fixed is None:
+            return information
+        return information + (self.fixed.own_places < 0)[..., None] * np.eye(self.width)
 
     def prior(self, roots: Floats) -> Floats:
         """Each column's variance, where the effects are independent: (runs, width)."""
