@@ -21,6 +21,7 @@ from ixtrial.errors import InputError, counted
 from ixtrial.findings import Finding, alarm, caution, note
 from pure.entrances.notes import AliasingNote, BoundaryNote, HugeVarianceNote
 
+PRODUCTS_IN_A_UNIT_OF_WORK = 2_000
 NOT_CONVERGED = alarm("not-converged", "The fit did not converge: do not rely on these results.")
 
 
@@ -42,7 +43,8 @@ def fit(prepared: Prepared) -> Fitted:
     # R may still be starting, so this is the time for pure's work. A fault here is met again where its tables are used.
     with suppress(pure.ModelError):
         runner.tables(requests)
-    backend, reason = choose_backend(wanted, len(prepared.balance.cells), _estimated_r_cost(prepared))
+    work = _estimated_r_cost(prepared) + _r_cost_of_columns(prepared)
+    backend, reason = choose_backend(wanted, len(prepared.balance.cells), work)
     if backend == "r":
         theirs = r_runner(rows, "tight")
         objection, findings = _held_against_pure(prepared, runner, theirs, requests)
@@ -87,6 +89,13 @@ def _estimated_r_cost(prepared: Prepared) -> int:
     if model.residual.structure:
         return rows * terms
     return 0
+
+
+def _r_cost_of_columns(prepared: Prepared) -> int:
+    """R keeps all the zeros of fixed centres' columns."""
+    if not prepared.trial.roles.fixed:
+        return 0
+    return len(prepared.trial.rows) * len(prepared.matrices.names) ** 2 // PRODUCTS_IN_A_UNIT_OF_WORK
 
 
 def _held_against_pure(

@@ -29,6 +29,8 @@ from pure.entrances.formulas import Matrices
 
 # With visits, a blocked design's dozen refits would take thirty times as long as its fit.
 MOST_TERMS_REFITTED = 8
+# Entries. With fewer, a fit takes so little time that a refusal can wait for it.
+LARGE_MATRIX = 1_000_000
 # A ratio of 20. A larger margin was surely meant in percentage points.
 LARGEST_LOG_MARGIN = 3
 HOW_TO_SIMPLIFY = "The options are --covariance, --equal-variances and, for fewer visits, --where or --visits."
@@ -81,6 +83,10 @@ def prepare(data: Any, settings: Settings) -> Prepared:
     trial, model = family.completed(trial, model, len(matrices.names), settings)
     interaction, untested = interaction_model(trial.patients, model, family, len(matrices.names))
     subgroup = subgroup_model(trial.patients, trial.rows, model)
+    if len(trial.rows) * len(matrices.names) > LARGE_MATRIX:
+        # A further model that is past an engine's limit would be refused only after the main one had been fitted.
+        for further in filter(None, (interaction, subgroup)):
+            matrices_of(further, trial, family)
 
     findings += [*model.notes, *balance.notes, *untested, *margin_notes]
     if not is_refitted(model):
