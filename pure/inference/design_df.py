@@ -83,8 +83,8 @@ class DesignDf:
     def _effects(self) -> list[RandomColumn]:
         in_use = self._in_use
         return [
-            RandomColumn(Factor.of(part.design.group.codes[in_use], part.design.group.levels), values, self._basis)
-            for part in self._model.random
+            RandomColumn(Factor.of(design.group.codes[in_use], design.group.levels), values, self._basis)
+            for part, design in zip(self._model.random, self._model.designs_by_blocks, strict=True)
             for values in part.encoding.matrix(self._model.frame)[in_use].T
         ]
 

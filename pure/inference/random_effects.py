@@ -160,6 +160,8 @@ class RandomEffects(ABC):
     def _predicted(self) -> list[tuple[Floats, Floats]]:
         predicted = []
         for part, (estimates, covariances) in zip(self.model.random, self._effects(), strict=True):
+            # Any levels after the term's own were added only to fit it.
+            estimates, covariances = estimates[: part.design.group.levels], covariances[: part.design.group.levels]
             change = part.to_effects * self.scale
             variances = np.einsum("lkk->lk", change @ covariances @ change.T)
             predicted.append((estimates @ change.T, np.sqrt(np.maximum(variances, 0))))

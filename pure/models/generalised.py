@@ -169,4 +169,4 @@ def arranged(model: GeneralisedModel, basis: Basis, counts: Counts) -> tuple[Eff
     if not (designs := model.designs):
         return None, ()
     doubtful, suprema = doubtful_terms(designs, basis.columns, counts.sizes[0])
-    return Effects(arrange(designs, basis.columns.shape[1], suprema, len(counts.events))), doubtful
+    return Effects(arrange(model.designs_by_blocks, basis.columns.shape[1], suprema, len(counts.events))), doubtful

@@ -110,13 +110,13 @@ class MixedModel(Predictor):
         return GeneralCriterion(layout, by_group, df, reml, rivals, uneven)
 
     def _layout(self, suprema: list[Factor], runs: int) -> Layout:
-        span = self.fixed.span
+        span, designs = self.fixed.span, self.designs_by_blocks
         fixed = span if isinstance(span, Blocked) else span.shape[1]
         if self._first_tier_holds_the_residual:
-            return arrange(self.designs, fixed, suprema, runs)
+            return arrange(designs, fixed, suprema, runs)
         if visits := self.residual.visits:
-            return arrange(self.designs, fixed, suprema, runs, len(visits.covariance.exponents), visits.patient)
-        return arrange(self.designs, fixed, suprema, runs, self.residual.groups.levels, Factor.equality(len(span)))
+            return arrange(designs, fixed, suprema, runs, len(visits.covariance.exponents), visits.patient)
+        return arrange(designs, fixed, suprema, runs, self.residual.groups.levels, Factor.equality(len(span)))
 
     @property
     def _is_blocked(self) -> bool:

@@ -92,11 +92,19 @@ class Predictor:
     def designs(self) -> list[RandomDesign]:
         return [part.design for part in self.random]
 
+    @cached_property
+    def designs_by_blocks(self) -> list[RandomDesign]:
+        """For fitting. They give the same model as `designs`, and may have further levels that bear on no row."""
+        if not isinstance(matrix := self.fixed.matrix, Blocked):
+            return self.designs
+        return [design.parted_by(matrix.blocks) for design in self.designs]
+
     @property
     def parts_into_blocks(self) -> bool:
         """Whether X is kept by blocks, and no random effect reaches from one of them into another."""
-        matrix = self.fixed.matrix
-        return isinstance(matrix, Blocked) and all(design.group.is_finer_than(matrix.blocks) for design in self.designs)
+        if not isinstance(matrix := self.fixed.matrix, Blocked):
+            return False
+        return all(design.group.is_finer_than(matrix.blocks) for design in self.designs_by_blocks)
 
     @property
     def sizes(self) -> tuple[int, ...]:

@@ -37,6 +37,18 @@ class RandomDesign(NamedTuple):
         """They must leave no level out."""
         return self._replace(group=Factor(self.group.codes[rows], self.group.levels), values=self.values[rows])
 
+    def parted_by(self, blocks: Factor) -> RandomDesign:
+        """A level whose values are all zero, as that of patients with no therapist, need not join the blocks.
+
+        Each of its parts but one becomes a further level, after the term's own.
+        """
+        codes, levels = self.group.codes.copy(), self.group.levels
+        is_idle = self.group.totals(np.abs(self.values).sum(axis=1)) == 0
+        moved = is_idle[codes] & (blocks.codes != blocks.codes[self.group.representatives][codes])
+        parts, further = np.unique((codes * blocks.levels + blocks.codes)[moved], return_inverse=True)
+        codes[moved] = levels + further
+        return self._replace(group=Factor(codes, levels + len(parts)))
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:

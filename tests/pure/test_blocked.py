@@ -27,7 +27,7 @@ def trial():
     rows["y"], rows["w"] = eta + generator.normal(size=size), generator.uniform(0.5, 2, size)
     rows["event"] = (eta + generator.logistic(size=size) > 0) * 1
     rows["rare"], rows["count"] = rows["event"] * (centre != 5), generator.poisson(np.exp(eta / 2))
-    rows["size"] = np.sin(centre)
+    rows["size"], rows["treated"], rows["carer"] = np.sin(centre), arm * 1.0, np.where(arm, therapist, -1)
     long = rows.merge(pd.DataFrame({"visit": pd.Categorical([1, 2, 3])}), how="cross")
     long["y"] += generator.normal(size=len(long))
     return rows, long[generator.random(len(long)) > 0.15]
@@ -42,6 +42,7 @@ LINEAR = {
     "slopes": ("y ~ 0 + centre + centre:poly(base, 2) + arm + (arm|therapist)", {}),
     "crossing": ("y ~ arm + centre + (1|therapist) + (1|batch) + (1|centre:batch)", {}),
     "only crossing": ("y ~ arm * centre + (1|batch)", {}),
+    "partially nested": ("y ~ arm + centre + (0 + treated|carer)", {"residual": "by(arm)"}),
     "variances": (f"y ~ arm + centre + {THERAPISTS}", {"residual": "by(arm)"}),
     "no random term": ("y ~ arm * centre + base", {}),
     "visits": ("y ~ arm * visit + centre + (1|therapist) + (1|therapist:visit)", {"residual": VISITS}),
@@ -52,6 +53,7 @@ GENERALISED = {
     "separated": (f"rare ~ arm + centre + base + {THERAPISTS}", {"family": "binomial"}),
     "probit": ("event ~ arm + centre + (arm|therapist)", {"family": "binomial", "link": "probit"}),
     "quadrature": ("count ~ arm + centre + (1|therapist)", {"family": "poisson", "nagq": 7}),
+    "partially nested": ("event ~ arm + centre + (0 + treated|carer)", {"family": "binomial", "nagq": 5}),
     "two coarser": (
         f"count ~ arm * half + centre + {THERAPISTS} + (1|half:therapist) + (1|arm:half:therapist)",
         {"family": "poisson"},
@@ -68,13 +70,15 @@ def linear_tables(formula, options):
     if options.get("reml", True):
         tables.append(fit.anova(ddf="kenward-roger"))
     if "|" in formula:
-        tables += [fit.ranova(), fit.random_effects()]
+        tables += [fit.ranova(reduce_terms=False), fit.random_effects()]
     return fit, [*tables, fit.fitted().to_frame()]
 
 
 def generalised_tables(formula, options):
     fit = (pure.glmer if "|" in formula else pure.glm)(formula, ROWS, **options)
     tables = [fit.coefficients(ddf="design"), fit.anova(ddf="design"), fit.variance_components()]
+    if "|" in formula:
+        tables.append(fit.random_effects())
     return fit, [*tables, fit.marginal_means("arm", "difference"), fit.fitted().to_frame()]
 
 
@@ -104,8 +108,8 @@ def test_a_generalised_model_has_the_plain_matrixs_answers(monkeypatch, name):
 @pytest.mark.parametrize(
     ("tables_of", "model"),
     [
-        *((linear_tables, LINEAR[name]) for name in ("interaction", "variances", "no random term")),
-        *((generalised_tables, GENERALISED[name]) for name in ("nested", "separated")),
+        *((linear_tables, LINEAR[name]) for name in ("interaction", "partially nested", "no random term")),
+        *((generalised_tables, GENERALISED[name]) for name in ("nested", "partially nested", "separated")),
     ],
 )
 def test_the_limit_on_entries_counts_only_those_that_are_kept(monkeypatch, tables_of, model):
