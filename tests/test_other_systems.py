@@ -6,11 +6,13 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
 import rich.console
+from packaging.requirements import Requirement
 
 import ixtrial
 from bridge.errors import SetupError
@@ -165,3 +167,18 @@ def test_what_a_file_browser_leaves_in_a_folder_is_no_obstacle(tmp_path, name):
         folder = check.save(tmp_path / "evidence", overwrite=overwrite)
     (folder / name).write_bytes(b"\0")
     assert ixtrial.recheck(folder).problems == []
+
+
+def test_windows_is_never_given_an_rpy2_that_needs_sh_and_make(monkeypatch):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    bounds = [Requirement(text) for text in project["optional-dependencies"]["r"]]
+
+    def allowed(platform, versions):
+        own = [bound for bound in bounds if not bound.marker or bound.marker.evaluate({"sys_platform": platform})]
+        return [version for version in versions if all(version in bound.specifier for bound in own)]
+
+    assert allowed("win32", ["3.6.0", "3.6.1", "3.6.4", "3.6.5"]) == ["3.6.5"]
+    assert allowed("linux", ["3.6.1"]) == ["3.6.1"]
+    monkeypatch.setattr(installation, "sys", SimpleNamespace(platform="win32"))
+    r = installation.Installation("4.5.1", "", "", "", True)
+    assert installation.install_rpy2(r) == 'python -m pip install "rpy2>=3.6.5"'

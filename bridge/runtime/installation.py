@@ -50,7 +50,13 @@ def _before(version: str, major: int, minor: int) -> bool:
 
 def install_rpy2(r: Installation, *options: str) -> str:
     """Returns the pip command for the rpy2 that suits this R."""
-    requirement = '"rpy2>=3.5.17,<3.6"' if _before(r.version, 4, 5) else '"rpy2>=3.6"'
+    if _before(r.version, 4, 5):
+        requirement = '"rpy2>=3.5.17,<3.6"'
+    elif sys.platform == "win32":
+        # Up to 3.6.1 it needs sh and make to find R. Until 3.6.5 its fallback may give R.dll itself for its folder.
+        requirement = '"rpy2>=3.6.5"'
+    else:
+        requirement = '"rpy2>=3.6"'
     return " ".join(["python -m pip install", *options, requirement])
 
 
