@@ -72,6 +72,8 @@ def _named_levels(index: pd.Index, headers: list[str]) -> list[tuple[str, pd.Ser
 def _aligned(columns: Mapping[Any, Any]) -> pd.DataFrame:
     def for_pandas(values: Any) -> Any:
         is_foreign = type(values).__module__.split(".")[0] in ("numpy", "polars", "pyarrow")
+        if isinstance(values, pd.Series) and not getattr(values.dtype, "isnative", True):
+            return _as_series(values)
         return _as_series(values).array if is_foreign else values
 
     try:
@@ -84,6 +86,9 @@ def _as_series(column: Any) -> pd.Series:
     """Returns a categorical, a numpy array of numbers, or else the cells as Python's own objects."""
     if isinstance(getattr(column, "dtype", None), pd.ArrowDtype):
         column = pd.Series(column).array.__arrow_array__()
+    if isinstance(getattr(column, "dtype", None), np.dtype) and column.dtype.byteorder in "<>":
+        # pandas can hold the other byte order, but cannot sort or hash it.
+        column = column.astype(column.dtype.newbyteorder("native"))
     if hasattr(column, "to_pylist"):
         is_dictionary = hasattr(column.type, "index_type")
         return column.to_pandas() if is_dictionary else pd.Series(column.to_pylist(), dtype=object)
@@ -177,7 +182,7 @@ def label(value: Any) -> str:
         case bool() | np.bool_():
             return "TRUE" if value else "FALSE"
         case float() | np.floating() | Decimal():
-            return str(int(value)) if float(value).is_integer() else repr(float(value))
+            return _number_label(value)
         case bytes():
             return checked_text(value.decode("utf-8", "backslashreplace"))
         case np.datetime64():
@@ -187,6 +192,14 @@ def label(value: Any) -> str:
         case timedelta() | np.timedelta64():
             return str(pd.Timedelta(value))
     return checked_text(str(value))
+
+
+def _number_label(value: float | np.floating | Decimal) -> str:
+    """Returns all of a whole number, and R's 15 digits of any other, so that rounding error splits no level."""
+    if float(value).is_integer():
+        return str(int(value))
+    shown = float(format(float(value), ".15g"))
+    return str(int(shown)) if shown.is_integer() else repr(shown)
 
 
 def _numbers_first(text: str) -> tuple[bool, float, str]:

@@ -16,6 +16,10 @@ class NotOrthogonalError(ModelError):
     """The layout lacks the balance that an analysis by strata needs."""
 
 
+class VisitMatrixError(ModelError):
+    """The visits' matrix has too many parameters for these rows, so fewer visits or a simpler one might do."""
+
+
 class AliasingNote(str):
     """A fit's notes are plain text. These three are also known by their type."""
 

@@ -67,15 +67,51 @@ def visit_order(name: str, column: pd.Series, levels: list[str], structure: str)
             f"a covariance structure needs from 2 to {MAX_VISITS} visits, and {name!r} has {len(levels):,}"
         )
     positions = list(range(1, len(levels) + 1))
-    is_text = column.dtype == object and columns.content_of(column) in (columns.TEXT, columns.TEXT_AND_CODES)
-    if structure not in ORDERED or not is_text:
+    if structure not in ORDERED or not _is_text(column):
         return columns.doubles(positions)
-    pieces = [_NUMBER.split(level) for level in levels]
-    if all(len(piece) == 3 and piece[::2] == pieces[0][::2] for piece in pieces):
-        by_number = {float(piece[1]): position for piece, position in zip(pieces, positions, strict=True)}
-        if len(by_number) == len(levels):
-            return columns.doubles([by_number[number] for number in sorted(by_number)])
+    if numbers := _numbers_in(levels):
+        return columns.doubles(sorted(positions, key=lambda position: numbers[position - 1]))
     raise ModelError(
         f"{structure} depends on the order of the visits, and that of {', '.join(levels)} is not clear; give {name!r} "
         "as numbers, as dates, or as a categorical in the right order"
     )
+
+
+def order_notes(name: str, column: pd.Series, levels: list[str], structure: str) -> list[str]:
+    """Returns a note for each doubt about which of the `levels` that are used are neighbours."""
+    if structure not in ORDERED or len(levels) < 3:
+        return []
+    notes = []
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        known = [columns.label(category) for category in column.cat.categories]
+        numbers = _numbers_in(levels)
+        is_steady = numbers in (sorted(numbers), sorted(numbers, reverse=True))
+        if not is_steady or (not numbers and levels == sorted(levels)):
+            notes.append(
+                f"{structure} takes the visits in the order of the categories of {name!r}: {', '.join(levels)}. If "
+                "that is not their order in time, reorder the categories."
+            )
+    else:
+        _, known = columns.factor(name, column[columns.present(column)])
+        if _is_text(column):
+            known = [level for _, level in sorted(zip(_numbers_in(known), known, strict=False))]
+    places = [place for place, level in enumerate(known) if level in levels]
+    if places and (absent := [level for level in known[places[0] : places[-1]] if level not in levels]):
+        notes.append(
+            f"{structure} takes the visits in order, and none of the rows used has {name} {', '.join(absent[:5])}: "
+            "those on either side count as neighbours."
+        )
+    return notes
+
+
+def _is_text(column: pd.Series) -> bool:
+    return column.dtype == object and columns.content_of(column) in (columns.TEXT, columns.TEXT_AND_CODES)
+
+
+def _numbers_in(levels: list[str]) -> list[float]:
+    """Returns the number that alone tells each label from the others, or nothing if they differ in other ways."""
+    pieces = [_NUMBER.split(level) for level in levels]
+    if not all(len(piece) == 3 and piece[::2] == pieces[0][::2] for piece in pieces):
+        return []
+    numbers = [float(piece[1]) for piece in pieces]
+    return numbers if len(set(numbers)) == len(levels) else []

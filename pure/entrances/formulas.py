@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pure.arrays import Floats
-from pure.errors import ModelError
+from pure.errors import ModelError, VisitMatrixError
 from pure.factors import Factor
 from pure.formula.functions import FACTORS
 from pure.formula.terms import label, read_formula
@@ -25,9 +25,19 @@ from pure.models.generalised import generalised_model
 from pure.models.linear import mixed_model
 from pure.models.predictor import Predictor
 from pure.models.residual import read_residual
+from pure.models.visit_order import in_numbered_order
 from pure.reml.visit_covariance import STRUCTURES
 
-__all__ = ["FormulaValues", "Matrices", "Parts", "formula_parts", "formula_variables", "needs_order"]
+__all__ = [
+    "FormulaValues",
+    "Matrices",
+    "Parts",
+    "VisitMatrixError",
+    "formula_parts",
+    "formula_variables",
+    "in_numbered_order",
+    "needs_order",
+]
 
 
 @dataclass(frozen=True)
@@ -45,10 +55,11 @@ class Parts:
     plain_response: str | None  # the response, if it is a column as it stands and there is no offset
     lone_response: str | None  # the same, with any offset
     learns: bool  # whether it looks at the incomplete rows too, for a centre, a basis or the labels that exist
+    ordered_visit: str | None  # the visits' column, if the residual's structure depends on their order
 
 
 def formula_parts(text: str, residual: str | None = None) -> Parts:
-    formula = read_formula(text, takes_counts=True)
+    formula, errors = read_formula(text, takes_counts=True), read_residual(residual)
     variables = [*formula.predictors, *formula.groups]
     uncomputed = _columns(variable for variable in variables if not _computes(variable))
     parts = [part for variable in (formula.response, *variables) for part in variable.parts()]
@@ -57,7 +68,7 @@ def formula_parts(text: str, residual: str | None = None) -> Parts:
         response=_columns([formula.response]),
         predictors=_columns(formula.predictors),
         valued=[name for variable in formula.predictors for name in valued_columns(variable)],
-        groups=_columns([*formula.groups, *read_residual(residual).variables]),
+        groups=_columns([*formula.groups, *errors.variables]),
         strata=[str(variable) for variable in formula.error.variables] if formula.error else [],
         only_computed=[name for name in _columns(variables) if name not in uncomputed],
         compared=[name for variable in (formula.response, *variables) for name in compared_columns(variable)],
@@ -65,6 +76,7 @@ def formula_parts(text: str, residual: str | None = None) -> Parts:
         plain_response=formula.response.text if is_plain else None,
         lone_response=formula.response.text if formula.response.kind == "column" else None,
         learns=any(part.kind in (*LEARNERS, *EQUALITIES) for part in parts),
+        ordered_visit=errors.visit[0].text if errors.structure and needs_order(errors.structure) else None,
     )
 
 

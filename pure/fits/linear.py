@@ -238,7 +238,8 @@ class LinearFit(Fit):
         return note_on_peaks(self._optimum.runner_up[0] - self._optimum.point.value[0])
 
     def _notes_on_the_variances(self) -> list[str]:
-        return [] if self._optimum.identified()[0] else [NOT_IDENTIFIED + self._model.residual.advice]
+        residual = self._model.residual
+        return residual.notes if self._optimum.identified()[0] else [NOT_IDENTIFIED + residual.advice, *residual.notes]
 
     def _fixed_part(self, rows: Matrix, are_own: bool) -> Floats:
         return rows @ self._estimates

@@ -78,6 +78,9 @@ def level_label(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     if isinstance(value, float | np.floating | Decimal):
+        if math.isfinite(value) and value != int(value):
+            # R's labels have 15 digits, so 0.3 and 0.1 * 3 are one level. A whole number may be a long identifier.
+            value = float(f"{float(value):.15g}")
         return str(int(value)) if math.isfinite(value) and value == int(value) else str(float(value))
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return str(pd.Timedelta(value))

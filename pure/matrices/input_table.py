@@ -86,7 +86,7 @@ def _from_mapping(columns: Mapping[Any, Any]) -> pd.DataFrame:
     try:
         return pd.DataFrame(
             {
-                name: converters[_library(values)](values).array if _library(values) in converters else values
+                name: converters[_library(values)](values).array if _library(values) in converters else _native(values)
                 for name, values in columns.items()
             }
         )
@@ -96,7 +96,7 @@ def _from_mapping(columns: Mapping[Any, Any]) -> pd.DataFrame:
 
 def _from_numpy(values: np.ndarray) -> pd.Series:
     if values.dtype.kind in "mM" and not np.ma.isMaskedArray(values):
-        return pd.Series(values)
+        return pd.Series(_native(values))
     # A list has None for a masked value, and no byte order.
     return pd.Series(values.tolist())
 
@@ -124,4 +124,10 @@ def _plain(column: pd.Series) -> pd.Series:
         return column.sparse.to_dense()
     if isinstance(column.dtype, pd.ArrowDtype):
         return _from_arrow(column.array.__arrow_array__())
-    return column
+    return _native(column)
+
+
+def _native(values: Any) -> Any:
+    """In this machine's byte order. pandas will hold a column in the other, but refuses to compute with it."""
+    dtype = getattr(values, "dtype", None)
+    return values.astype(dtype.newbyteorder("=")) if isinstance(dtype, np.dtype) and not dtype.isnative else values

@@ -10,17 +10,17 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from pure.arrays import Floats, Integers
-from pure.errors import FormulaError, ModelError
+from pure.errors import FormulaError, ModelError, VisitMatrixError
 from pure.factors import Factor, infimum
 from pure.formula.syntax import parse
 from pure.formula.terms import Term, interaction, label
 from pure.formula.tree import Node
-from pure.matrices.columns import Content, content
+from pure.matrices.columns import relabelled
 from pure.matrices.frame import Frame
 from pure.matrices.input_table import Table
+from pure.models.visit_order import ordered_visits
 from pure.reml.visit_covariance import STRUCTURES, Covariance
 from pure.reml.visit_stage import Visits
 
@@ -80,6 +80,7 @@ class ResidualPart:
     visits: Visits | None = None
     visit_names: list[str] = field(default_factory=list)
     group_names: list[str] = field(default_factory=list)  # of the matrices, if there are several
+    notes: list[str] = field(default_factory=list)
 
     @property
     def correlations(self) -> int:
@@ -136,7 +137,7 @@ def _refuse_constant_levels(groups: Factor, names: list[str], title: str, outcom
     if not varies.all():
         level = int(np.argmin(varies))
         cause = "has only one row" if groups.sizes[level] == 1 else "has the same outcome in every row"
-        raise ModelError(
+        raise (VisitMatrixError if advice else ModelError)(
             f"Level {names[level]!r} of {title} {cause}, so it cannot have a residual variance of its own.{advice}"
         )
 
@@ -144,10 +145,10 @@ def _refuse_constant_levels(groups: Factor, names: list[str], title: str, outcom
 def _with_visits(
     term: ResidualTerm, structure: str, frame: Frame, data: object, outcome: Floats, groups: Factor, names: list[str]
 ) -> ResidualPart:
-    visit, labels = _visits_in_order(term, structure, frame, data)
+    visit, labels, doubts = _visits_in_order(term, structure, frame, data)
     covariance = Covariance(structure, len(labels), groups.levels)
     if (elements := groups.levels * len(covariance.triangle[0])) > MAX_ELEMENTS:
-        raise ModelError(
+        raise VisitMatrixError(
             f"The visits' matrices have {elements:,} variances and covariances; the limit is {MAX_ELEMENTS}."
         )
     visits = Visits(covariance, infimum(groups, frame.factor(term.patient)), visit, groups.codes)
@@ -159,31 +160,22 @@ def _with_visits(
         _refuse_constant_levels(groups, cells, label((*term.by, *term.visit)), outcome, _simpler(covariance))
     elif term.by:
         _refuse_constant_levels(groups, names, label(term.by), outcome)
-    return ResidualPart(groups, cells, visits, labels, names if term.by else [])
+    return ResidualPart(groups, cells, visits, labels, names if term.by else [], doubts)
 
 
-def _visits_in_order(term: ResidualTerm, structure: str, frame: Frame, data: object) -> tuple[Integers, list[str]]:
-    """In the column's own order. Text has none, so where order matters it must be numbered, as "Week 2" is."""
+def _visits_in_order(
+    term: ResidualTerm, structure: str, frame: Frame, data: object
+) -> tuple[Integers, list[str], list[str]]:
+    """Each row's place among the visits, their labels, and any doubts about which are neighbours."""
     name, column = label(term.visit), frame.labelled(term.visit[0])
-    labels = list(column.labels)
-    if not 2 <= len(labels) <= MAX_VISITS:
+    if not 2 <= len(column.labels) <= MAX_VISITS:
         raise ModelError(
-            f"A covariance structure needs from 2 to {MAX_VISITS} visits, and {name!r} has {len(labels):,}."
+            f"A covariance structure needs from 2 to {MAX_VISITS} visits, and {name!r} has {len(column.labels):,}."
         )
     if not STRUCTURES[structure].needs_order:
-        return column.codes, labels
-    cells = Table(data).column(name)
-    if isinstance(cells.dtype, pd.CategoricalDtype) or content(cells) not in (Content.LABELS, Content.CODES):
-        return column.codes, labels
-    parts = [re.fullmatch(r"([^0-9]*?)((?:(?<!\w)-)?[0-9]+(?:\.[0-9]+)?)([^0-9]*)", text) for text in labels]
-    numbers = [float(part[2]) for part in parts if part]
-    if len(set(numbers)) < len(labels) or len({(part[1], part[3]) for part in parts if part}) > 1:
-        raise ModelError(
-            f"{structure} depends on the order of the visits, and that of {', '.join(labels)} is not clear. Give "
-            f"{name!r} as numbers, as dates, or as a categorical in the right order."
-        )
-    order = np.argsort(numbers)
-    return np.argsort(order)[column.codes], [labels[at] for at in order]
+        return column.codes, list(column.labels), []
+    labels, doubts = ordered_visits(name, Table(data).column(name), list(column.labels), structure)
+    return relabelled(column, tuple(labels)).codes, labels, doubts
 
 
 def _refuse_repeats(visits: Visits, term: ResidualTerm, frame: Frame, labels: list[str]) -> None:
@@ -211,7 +203,7 @@ def _refuse_unseen(visits: Visits, labels: list[str], places: list[str]) -> None
         at, element = divmod(int(np.argmax(covariance.exponents[:, unseen[-1]] >= 1)), len(covariance.triangle[0]))
         later, earlier = (labels[visit[element]] for visit in covariance.triangle)
         lack = f"visit {later!r}" if later == earlier else f"both visit {earlier!r} and visit {later!r}"
-        raise ModelError(
+        raise VisitMatrixError(
             f"No patient{places[at]} has {lack}, so the {covariance.name} matrix cannot be estimated."
             + _simpler(covariance)
         )

@@ -17,7 +17,7 @@ from bridge.fits.inputs.vectors import vectors
 from bridge.formula.expression_reader import CODINGS
 from bridge.formula.expressions import Column, columns_in, title
 from bridge.formula.grammar import Formula, check_formula
-from bridge.formula.residual import visit_order
+from bridge.formula.residual import order_notes, visit_order
 from bridge.formula.uses import Computed, Need, Use, Variable
 from bridge.formula.variables import Variables
 
@@ -75,6 +75,10 @@ def specify(kind: Kind, formula: str, data: Any, options: Options) -> Specificat
     for name in dict.fromkeys(use.column for use in variables.every_use if use.need is Need.ANYTHING):
         if contents[name] == columns.TEXT_AND_CODES and name not in declared:
             notes.append(f"Column {name!r} mixes text and numbers, so it is a factor.")
+    if errors.structure:
+        (visit,) = errors.visit
+        _, levels = columns.factor(visit, used[visit][complete])
+        notes += order_notes(visit, used[visit], levels, errors.structure)
     return Specification(formula, plain, variables.uses, complete, frame.index[complete], tuple(notes))
 
 

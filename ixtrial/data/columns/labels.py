@@ -22,6 +22,7 @@ from pure.entrances.columns import level_label, level_order
 
 WHOLE_NUMBER = re.compile(r"(-?[0-9]+)[.,]0+")
 DATE = re.compile(r"([0-9]{1,4})([-/.])([0-9]{1,2})\2([0-9]{1,4})(?:[ T]0?0:00(?::00)?)?")
+LONG_DECIMAL = re.compile(r"-?(?=[0-9.]{17,24}$)[0-9]{1,9}\.[0-9]+")
 INITIALS = re.compile(r"[A-Z]{2,3}")
 
 
@@ -31,7 +32,7 @@ def read_labels(
     """A categorical column. For a factor of the design, `observed` marks the rows that have an outcome."""
     column, named = sheet.column(name), sheet.value_labels.get(name, {})
     codes, values = _distinct(column, name)
-    written = [level_label(named.get(value, value)) for value in values]
+    written = [_written(named.get(value, value)) for value in values]
     labels = [_cleaned(text) for text in written]
 
     if name in sheet.remarks:
@@ -76,7 +77,7 @@ def written_labels(sheet: Sheet, name: str) -> pd.Series:
     """Each cell as text, before anything is read as missing; an empty cell is ""."""
     column, named = sheet.column(name), sheet.value_labels.get(name, {})
     codes, values = _distinct(column, name)
-    labels = np.array([*(_cleaned(level_label(named.get(value, value))) for value in values), ""], object)
+    labels = np.array([*(_cleaned(_written(named.get(value, value))) for value in values), ""], object)
     return pd.Series(labels[codes], column.index, dtype=object)
 
 
@@ -124,6 +125,12 @@ def _distinct(column: pd.Series, name: str) -> tuple[np.ndarray, list[object]]:
     except TypeError:
         raise InputError(f"Column {quoted(name)} holds lists or other objects that cannot be labels.") from None
     return codes, list(distinct)
+
+
+def _written(value: object) -> str:
+    """Text keeps no more of a number's digits than a label does, so a file and its data frame have the same levels."""
+    text = level_label(value)
+    return str(float(level_label(float(text)))) if isinstance(value, str) and LONG_DECIMAL.fullmatch(text) else text
 
 
 def _cleaned(text: str) -> str:
