@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from pure.fits.results import LinearResults, Results
 from pure.formula.terms import Term
 from pure.formula.tree import Node
 from pure.inference.hypotheses import hypotheses
+from pure.inference.mmrm_kenward_roger import MmrmKenwardRoger
+from pure.inference.solution import Solution
 from pure.matrices.columns import relabelled
 from pure.matrices.frame import Frame
 from pure.models.linear import MixedModel
@@ -97,16 +100,20 @@ def type_3_tests(fit: LinearFit, references: Mapping[str, str], as_sas: bool, dd
     Where there is one term, lmerTest tests Type I's rows, and SAS each level's difference from the reference.
     """
     model: MixedModel = results_of(fit).model
+    if as_sas and model.formula.fixed.intercept and len(model.formula.fixed.terms) == 1:
+        tests = [np.eye(len(model.fixed.kept))[1:]]
+    else:
+        tests = hypotheses(replace(model, frame=references_first(model, references)), 3)
+    return f_tests(fit, model.formula.fixed.labels, tests, ddf)
+
+
+def references_first(model: MixedModel, references: Mapping[str, str]) -> Frame:
     values = dict(model.frame.values)
     for node in model.formula.fixed.variables:
         if (reference := references.get(str(node))) is not None:
             column = model.frame.labelled(node)
             values[node] = relabelled(column, (reference, *(label for label in column.labels if label != reference)))
-    if as_sas and model.formula.fixed.intercept and len(model.formula.fixed.terms) == 1:
-        tests = [np.eye(len(model.fixed.kept))[1:]]
-    else:
-        tests = hypotheses(replace(model, frame=replace(model.frame, values=values)), 3)
-    return f_tests(fit, model.formula.fixed.labels, tests, ddf)
+    return replace(model.frame, values=values)
 
 
 def held_at(fit: LinearFit, covariances: Elements, correlations: Elements) -> LinearFit | None:
@@ -122,10 +129,25 @@ def held_at(fit: LinearFit, covariances: Elements, correlations: Elements) -> Li
         return None
     solution = copy.copy(results.solution)
     solution.hold_at(variances, point)
-    held = type(fit)(LinearResults(results.model, results.reml, results.criterion, solution))
+    return _with_solution(fit, solution)
+
+
+def as_in_mmrm(fit: LinearFit) -> LinearFit:
+    """The same fit, of visits and no random term, with mmrm's Kenward-Roger in place of "kenward-roger-sas"."""
+    results: LinearResults = results_of(fit)
+    visits = results.model.residual.visits
+    assert visits
+    solution = copy.copy(results.solution)
+    solution.substitute("kenward-roger-sas", partial(MmrmKenwardRoger, structure=visits.covariance))
+    return _with_solution(fit, solution)
+
+
+def _with_solution(fit: LinearFit, solution: Solution) -> LinearFit:
+    results: LinearResults = results_of(fit)
+    other = type(fit)(LinearResults(results.model, results.reml, results.criterion, solution))
     # Notes on the search are about the optimum. They are copied, so that its tests add none to the fit's own.
-    held.notes = list(fit.notes)
-    return held
+    other.notes = list(fit.notes)
+    return other
 
 
 class _Invalid(Exception):

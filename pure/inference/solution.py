@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,8 +20,8 @@ from pure.glmm.regression import Regression
 from pure.inference.kenward_roger import KenwardRoger, LinearSasKenwardRoger, SasKenwardRoger
 from pure.inference.satterthwaite import Exact, Satterthwaite, independent_count
 from pure.inference.tables import JointTest
-from pure.reml.criterion import Criterion, Point
-from pure.reml.optimiser import TOLERANCE
+from pure.reml.criterion import Criterion, FixedEffects, Point
+from pure.reml.optimiser import TOLERANCE, Optimum
 from pure.reml.restarts import best_optimum
 
 DF_METHODS: dict[str, type[Satterthwaite | KenwardRoger]] = {
@@ -78,6 +78,10 @@ class Solution:
         self.optimum = replace(self.optimum, variances=variances, point=point, derivatives=point.derivatives())
         self.coefficients = self.coefficients + change
         self._effects, self._methods = effects, {}
+
+    def substitute(self, ddf: str, method: Callable[[Optimum, FixedEffects], KenwardRoger]) -> None:
+        """Have another program's version of a method answer to its name."""
+        self._methods = {ddf: method(self.optimum, self._effects)}
 
     def _method(self, ddf: str) -> Satterthwaite | KenwardRoger:
         if ddf not in self._methods:

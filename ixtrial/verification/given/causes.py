@@ -20,7 +20,7 @@ from ixtrial.errors import listed
 from ixtrial.findings import Finding, alarm, caution
 from ixtrial.verification.given.default_df import Counts, default_df, with_df
 from ixtrial.verification.given.matched import Matched, judged
-from ixtrial.verification.given.names import TermNames
+from ixtrial.verification.given.names import INTERCEPT, TermNames
 from ixtrial.verification.given.recomputing import Method, NoSuchVariances, Recomputation, outline_of
 from ixtrial.verification.job import Job
 from pure import ModelError
@@ -158,6 +158,16 @@ class CauseSearch:
                 "hypothesis of a lone term in other rows than SAS does. Kenward-Roger's do not depend on that."
             )
             yield replace(cause, advice=advice, method={**cause.method, "sas_hypotheses": True})
+        if factors and not any(key[:2] == ("coefficients", INTERCEPT) for key in self._matched.figures):
+            yield self._no_intercept(last)
+
+    def _no_intercept(self, references: dict[str, str]) -> Cause:
+        zeros = frozenset(term for _, term, _ in self._matched.zeros)
+        estimated = frozenset(term for table, term, _ in self._matched.figures if table == "coefficients") - zeros
+        words = "the way that SAS codes and tests a model with no intercept (NOINT)"
+        advice = "It is the same model with an intercept, so run SAS without NOINT"
+        advice += ", and give the formula one too." if "" not in self._model.column_terms else "."
+        return Cause("no intercept", words, advice, {"references": references, "no_intercept": (estimated, zeros)})
 
     def _coding(self, references: dict[str, str]) -> Cause:
         moved = {v: references[v.label] for v in self._names.factors if references[v.label] != v.levels[0]}
@@ -187,6 +197,10 @@ class CauseSearch:
         for ddf, words in DF_CAUSES.items():
             if ddf != self._tests["ddf"]:
                 yield Cause(ddf, words, f"Give --ddf {ddf}.", {"ddf": ddf})
+        if self._model.structure and not self._model.random:
+            words = "the Kenward-Roger standard errors of R's mmrm package, which depend on its own parameters"
+            advice = 'Run mmrm with vcov = "Kenward-Roger-Linear", and give --ddf kenward-roger-sas-linear.'
+            yield Cause("kenward-roger-mmrm", words, advice, {"ddf": "kenward-roger-sas", "as_mmrm": True})
         if any(quantity in ("df", "den_df") for _, _, quantity in self._matched.figures):
             advice = "pure has no such option. Run SAS with DDFM=SATTERTH, or with DDFM=KR for --ddf kenward-roger-sas."
             for rule, counts in default_df(self._model, self._job.data):
