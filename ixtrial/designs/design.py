@@ -65,8 +65,6 @@ class Design(Outline):
             settle(name, _table(name, getattr(self, name)))
         _check_therapists(self)
         limits.check("patients", self.patients, limits.PLANNED_PATIENTS)
-        if self.patients <= self.treatments:
-            raise InputError("With one patient in each arm nothing can be tested: give more replicates.")
 
     @classmethod
     def from_file(cls, path: PathLike) -> Design:
@@ -159,6 +157,9 @@ def format_version(design: Design) -> int:
 def checked_design(design: object) -> Design:
     if not isinstance(design, Design):
         raise InputError(f"The design must be an ixtrial.Design, not {type(design).__name__}.")
+    # Such a design can be made, since `power` may be about to solve for its size.
+    if design.patients <= design.treatments:
+        raise InputError("With one patient in each arm nothing can be tested: give more replicates.")
     return design
 
 

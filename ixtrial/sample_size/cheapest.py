@@ -122,6 +122,7 @@ def _by_formula(assumptions: Assumptions, varied: list[str], costs: Costs, targe
         # Cost is linear in each size, so the number of its values within the budget has a closed form.
         least, next_up = (_costs(design, costs, **designs | {name: count}) for count in counts[:2])
         affordable = np.minimum((budget * (1 + 1e-12) - least) // (next_up - least) + 1, len(counts)).astype(int)
+        affordable = np.atleast_1d(affordable)
         limits.check("designs to search", affordable.sum(), MOST_DESIGNS, "Solve for one size at a time.")
         designs = {other: np.repeat(values, affordable) for other, values in designs.items()}
         designs[name] = np.concatenate([counts[:count] for count in affordable])

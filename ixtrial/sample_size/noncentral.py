@@ -19,6 +19,7 @@ from ixtrial.designs.variances import RESIDUAL, by_component
 from ixtrial.families.truth import GeneralisedTruth
 from ixtrial.model.model import Term
 from ixtrial.sample_size.assumptions import Assumptions
+from ixtrial.sample_size.design_df import design_df
 from ixtrial.sample_size.least_squares import variance_of_difference
 from ixtrial.simulation.scenario import Scenario
 from pure.entrances.structure import Structure
@@ -78,6 +79,8 @@ def even_formula(assumptions: Assumptions, **sizes: Any) -> Test:
         den_df = _residual_df(scenario, structure)
     if assumptions.procedure.ddf == "asymptotic":
         den_df = np.full_like(den_df, np.inf)
+    elif assumptions.procedure.ddf == "design" and shape.model.random:
+        den_df = design_df(assumptions, structure, at, sizes) + np.zeros_like(den_df)
     std_error = np.sqrt(2 ** len(scenario.effect) * error / patients_in_a_level)
     num_df = 1 if assumptions.pairwise else structure.df[..., at]
     return Test(num_df, den_df, std_error, _power(assumptions, num_df, den_df, std_error))

@@ -67,11 +67,13 @@ class Patients(Sample):
         trial = trial._replace(observed=self._observed(index, trial.cells[0]).reshape(trial.observed.shape))
         (model,) = self._layouts.models(generator.by_cell(trial, trial.at_visit(0).observed))
         if model is None:
+            self.refusal = self._layouts.refusal
             return None
         table, visits = generator.table(trial, 0), len(generator.scenario.attendance)
         try:
             layout = OneLayout(generator.scenario, model, table)
-        except ModelError:
+        except ModelError as error:
+            self.refusal = str(error)
             return None
         covariance = self._covariance(trial.cells[0].repeat(visits)[layout.rows.index], layout.rows)
         tested = layout.pair if self.assumptions.pairwise or len(layout.hypothesis) == 1 else layout.hypothesis

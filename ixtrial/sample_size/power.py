@@ -67,7 +67,8 @@ def power(
     alpha = settings.alpha
     check_probability("The target power", target, example=0.8)
     prices = None if costs is None else cheapest.checked_costs(costs)
-    solve = _what_to_solve(checked_design(design), solve, prices)
+    design = checked_design(_starting_point(design, solve or ("cost" if prices else None)))
+    solve = _what_to_solve(design, solve, prices)
     if solve and target <= alpha:
         raise InputError(f"The target power, {target:g}, must be above alpha, {alpha:g}.")
     scenario = _with_term(read_scenario(design, settings, None if solve == "difference" else NO_DIFFERENCE), term)
@@ -81,6 +82,15 @@ def power(
 
 
 power.__doc__ = f"{power.__doc__}\n{ScenarioSettings.described('power')}"
+
+
+def _starting_point(design: Design, solve: str | None) -> Design:
+    """A size that is to be solved for need not be given, though one patient in each arm is no trial to start from."""
+    size = {"cost": "replicates", "centers": "centres"}.get(str(solve).lower(), str(solve).lower())
+    if isinstance(design, Design) and design.patients <= design.treatments and size in SIZES:
+        # Nor has it any therapists to solve for, which is refused in its own words.
+        return resized(design, **{"replicates" if obstacle(design, size) else size: 2})
+    return design
 
 
 def _what_to_solve(design: Design, solve: str | None, prices: dict[str, float] | None) -> str | None:

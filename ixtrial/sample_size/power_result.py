@@ -47,7 +47,7 @@ class Power(Result):
         formula_power: From the non-central F or t distribution.
         mcse: The Monte Carlo standard error of `power`, if it is simulated.
         type1: The simulated Type I error. A binary outcome has it only if its power is well above the formula's.
-        den_df: The formula's error df.
+        den_df: The error df that the analysis will use or, where it estimates them, those at the assumed variances.
         pairwise_power: That of the test of the two means alone.
         ceiling: The most power that more replicates can give.
         ceiling_with_more_therapists: The most that more replicates and therapists can give.
@@ -178,6 +178,8 @@ class Power(Result):
                 f"In {self._untested:.0%} of the simulated trials the analysis could not be fitted, or gave no test. "
                 "They count as not significant."
             )
+            if refusal := self._estimator.sample(assumptions).refusal:
+                warnings[-1] += f" For one, the cause is this: {refusal}"
         if assumptions.distance < 0:
             warnings.append("The true difference is worse than the margin, so this is the chance of a false claim.")
         if self._type1 and self._type1.power - 2 * self._type1.mcse > INFLATED * assumptions.size:

@@ -52,6 +52,7 @@ class Sample(ABC):
     serves_every_difference = True
     # Whether the mean squares of an even trial give nearly the same power, where its patients would be too slow.
     has_stand_in = True
+    refusal = ""  # what `analyse` would say of the latest trial that it would refuse
 
     def __init__(self, assumptions: Assumptions) -> None:
         self.assumptions, self._blocks = assumptions, list[Block]()

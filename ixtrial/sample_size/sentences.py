@@ -85,7 +85,7 @@ def unevenness_in_words(unevenness: Unevenness) -> str:
 
 def crossing_in_words(nested: Design, crossing: Crossing) -> str:
     def needs(design: Design | None) -> str:
-        return "no number of patients would do" if design is None else f"{design.patients:,} patients would do"
+        return "no feasible number of patients would do" if design is None else f"{design.patients:,} patients would do"
 
     as_given = crossing.as_given
     saving = "no patients would be saved"

@@ -40,6 +40,7 @@ class Layouts:
         nested = [(a, b) for (a, outer), (b, inner) in combinations(enumerate(terms), 2) if set(outer) < set(inner)]
         self._pairs = np.array([*nested, *((at, end) for at in range(len(terms)) for end in (-2, -1))]).T
         self._models: dict[bytes, Model | None] = {}
+        self.refusal = ""  # why the latest trial that had no model had none
         self.planned: Model = self._scenario.model(self._cells, generator.sizes)
 
     def models(self, sizes: Floats) -> list[Model | None]:
@@ -62,7 +63,8 @@ class Layouts:
     def _model(self, sizes: Floats) -> Model | None:
         try:
             return self._scenario.model(self._cells, sizes.astype(int))
-        except InputError:
+        except InputError as error:
+            self.refusal = str(error)
             return None
 
 
