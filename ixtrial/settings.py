@@ -53,6 +53,7 @@ ADJUSTMENTS = ("holm", "bonferroni", "tukey", "dunnett")
 ROLES = Mode("a trial's own model, and not for --formula, which says what each column does")
 ARM_VARIANCES = Mode("a trial's own model. With --formula, give --residual, as in --residual 'by(arm)'")
 CONTROLLED = Mode("a trial's own model, or for --formula with --adjust dunnett")
+BY_PATIENT = Mode("a trial's own model, or for --formula with --where")
 FORMULA = Mode("use with --formula")
 VISITS = Mode("repeated visits: name their column with --visit, or give --visits")
 # Those that the formula decides.
@@ -136,7 +137,7 @@ class Settings(Options):
     centre: str | bool | None = _role("The centre, site or investigator", alias="center")
     batch: str | bool | None = _role("The batch (time block)")
     patient: str | bool | None = option(
-        ROLE, "The patient identifier, checked for repeats, or 'none'.", is_trial_wide=True
+        ROLE, "The patient identifier, checked for repeats, or 'none'.", modes=(BY_PATIENT,), is_trial_wide=True
     )
     covariates: Sequence[str] = option(
         COLUMNS, "Baseline covariates.", default=(), modes=(ROLES,), flags=("--covariate", "--covariates")
@@ -306,4 +307,5 @@ class Settings(Options):
         self.refuse_unless(has_formula, FORMULA)
         self.refuse_unless(not has_formula, ROLES, ARM_VARIANCES)
         self.refuse_unless(not has_formula or self.adjust == "dunnett", CONTROLLED)
+        self.refuse_unless(not has_formula or self.where or str(self.patient).lower() == "none", BY_PATIENT)
         self.refuse_unless(self.has_visits, VISITS)

@@ -4,15 +4,28 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, get_origin
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from ixtrial import options as declaring
+from ixtrial.errors import InputError
 from ixtrial.settings import Settings
 
 Command = Callable[..., None]
 
 File = Annotated[str, Argument(metavar="FILE", help="The trial's data; - for standard input.")]
 Force = Annotated[bool, Option("--force", help="Replace output that already exists.")]
+
+
+def refuse_beside(mode: str, context: Context, *names: str) -> None:
+    """`mode` says what a flag has the command do instead, so that it has no use for the parameters with these names."""
+    for parameter in context.command.params:
+        if parameter.name in names and _differs(context.params[parameter.name], parameter.default):
+            raise InputError(f"{mode}, so {parameter.opts[0]} would have no effect. Leave one of them out.")
+
+
+def _differs(given: Any, default: Any) -> bool:
+    """A flag that may be repeated arrives as a tuple."""
+    return list(given) != list(default or ()) if isinstance(given, tuple) else bool(given != default)
 
 
 def also_taking(shared: Command) -> Callable[[Command], Command]:

@@ -39,6 +39,8 @@ def randomise(
 
     if from_batch is not None and not extend:
         raise ixtrial.InputError("--from-batch goes with --extend.")
+    if record and not out:
+        raise ixtrial.InputError("--record goes with --out: a record is written only beside a list.")
     show = show or form is Format.csv
     can_be_made_again = seed or extend or show_seed
     if not out and not (show and can_be_made_again):

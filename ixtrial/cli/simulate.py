@@ -4,20 +4,25 @@ import secrets
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 import ixtrial
 from ixtrial.cli.design_options import SIZES, Earlier, design_from, design_options, scenario_from
-from ixtrial.cli.options import Force, also_taking, taking
+from ixtrial.cli.options import Force, also_taking, refuse_beside, taking
 from ixtrial.cli.printing import Format, FormatOption, print_result
 from ixtrial.flag_values import numbers
 from ixtrial.output.terminal import tell
 from ixtrial.scenario_settings import ScenarioSettings
 
+# The options that say how trials are analysed, and those that say how a study of many is run.
+OF_AN_ANALYSIS = ("alpha", "at", "margin", "unequal_variances")
+OF_A_STUDY = ("analyses", "runs", "backend", "workers", "scheduler", "checkpoint", "each_run", "form")
+
 
 @also_taking(design_options)
 @taking(ScenarioSettings.declared("simulate"))
 def simulate(
+    context: Context,
     paper: Annotated[
         str | None, Option(metavar="a|b|c", help="One of the paper's examples, with its scenarios.")
     ] = None,
@@ -64,9 +69,10 @@ def simulate(
     if trial:
         from ixtrial.simulation.paper import example
 
+        refuse_beside("--trial only writes one trial, and analyses none", context, *OF_AN_ANALYSIS, *OF_A_STUDY)
         if any(len(values) > 1 for values in grid.values()):
             raise ixtrial.InputError("One trial has one method, one delta2 and one delta3.")
-        for name in ("alpha", "at", "margin", "unequal_variances"):
+        for name in OF_AN_ANALYSIS:
             del settings[name]
         if seed is None:
             settings["seed"] = secrets.randbits(32)

@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 import ixtrial
-from ixtrial.cli.options import File, Force, as_keywords, taking
+from ixtrial.cli.options import File, Force, as_keywords, refuse_beside, taking
 from ixtrial.cli.printing import Format, FormatOption, print_result
 from ixtrial.cli.status import Status
 from ixtrial.engines.backends import start_r
@@ -21,6 +21,7 @@ VERDICTS = {"agree": Status.DONE, "disagree": Status.DISAGREED, "inconclusive": 
 
 @taking(Settings.declared("verify"))
 def verify(
+    context: typer.Context,
     file: File,
     against: Annotated[
         list[str],
@@ -51,6 +52,7 @@ def verify(
 
     options = as_keywords(options)
     if template:
+        refuse_beside("--template only writes an empty form", context, "against", "out", "alpha", "form")
         files.check_free(template, force, keep=[file])
         job = make_job(file, Settings.of(**options))
         files.write_file(template, spreadsheet.as_csv(blank_form(job, also or ())), force)

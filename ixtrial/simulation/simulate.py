@@ -117,6 +117,8 @@ def simulate(
         raise InputError(f"The backend of a simulation is 'pure' or 'r', not {backend!r}.")
     engine, _ = choose_backend(backend, 0)
     study = Study(tuple(scenarios), int(runs), str(seed), chosen, settings.alpha, engine, bool(keep_runs))
+    if workers is not None and scheduler is not None:
+        raise InputError("--workers is for this machine, and a --scheduler has workers of its own. Give one of them.")
     if workers is not None:
         limits.check("workers", checked_count("workers", workers, least=1), limits.WORKERS)
     chunks = _carry_out(study, workers, scheduler, Checkpoint(checkpoint, study) if checkpoint else None, progress)

@@ -22,11 +22,11 @@ from ixtrial.engines.request import Call, Request, Wanted
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.families import DEFAULT, declared_family
 from ixtrial.families.family import Family
-from ixtrial.findings import Finding
+from ixtrial.findings import Finding, caution
 from ixtrial.model.contrasts import plain_coding
 from ixtrial.settings import FORMULA, RANDOM_TERMS, REGRESSION, Settings
 from ixtrial.verification.job import Job
-from pure.entrances.formulas import FormulaValues, Matrices, Parts, formula_parts, formula_variables
+from pure.entrances.formulas import FormulaValues, Matrices, Parts, formula_parts, formula_variables, in_numbered_order
 
 
 def formula_job(data: Any, text: str, settings: Settings) -> Job:
@@ -38,6 +38,7 @@ def formula_job(data: Any, text: str, settings: Settings) -> Job:
     kind, needed, ddf = family.for_a_formula(settings, bool(formula.groups))
     settings.refuse_unless(kind is not AOV, REGRESSION)
     settings.refuse_unless(formula.groups, RANDOM_TERMS)
+    _refuse_idle_options(formula, settings)
     options = settings.asked_for(FORMULA)
 
     source = read_source(data, settings)
@@ -45,6 +46,8 @@ def formula_job(data: Any, text: str, settings: Settings) -> Job:
     notes = [*source.sheet.notes, *selection.notes]
     numbers = [name for name in (settings.weights, settings.offset) if name]
     every_row = _columns(selection.sheet, formula, family, settings, numbers, notes)
+    if formula.ordered_visit:
+        _put_visits_in_order(every_row, selection.sheet, formula.ordered_visit, notes)
     complete, left_out = complete_rows(every_row)
     rows = every_row if formula.learns else complete
     contrasts = {
@@ -78,11 +81,39 @@ def formula_job(data: Any, text: str, settings: Settings) -> Job:
     return Job(source, rows, left_out, requests, units, description, notes, selection, not_verified)
 
 
+def _refuse_idle_options(formula: Parts, settings: Settings) -> None:
+    if settings.event is not None and formula.lone_response is None:
+        raise InputError("--event is for an outcome that is one column. This formula says itself what the event is.")
+    if idle := [name for name in settings.categorical if name not in (*formula.predictors, *formula.groups)]:
+        raise InputError(f"--categorical names {quoted(idle[0])}, which is not on the right of the formula.")
+    if idle := [name for name in settings.contrasts or () if name in formula.groups and name not in formula.predictors]:
+        raise InputError(f"--contrast codes a fixed factor, and {quoted(idle[0])} is only a grouping factor.")
+
+
+def _put_visits_in_order(rows: pd.DataFrame, sheet: Sheet, name: str, notes: list[Finding]) -> None:
+    """Labels are read in alphabetical order, which the engines would take for an order that the user had stated."""
+    header = find_column(list(sheet.cells.columns), name)
+    is_stated = header in sheet.value_labels or sheet.column(header).dtype == "category"
+    if is_stated or rows[name].dtype != "category" or sheet.column(header).dtype.kind in "iufmM":
+        return
+    labels = list(rows[name].cat.categories)
+    if numbered := in_numbered_order(labels):
+        rows[name] = rows[name].cat.reorder_categories(numbered)
+    elif len(labels) > 2:
+        text = (
+            f"The visits are taken in the order {', '.join(labels)}, which decides their correlations. If that is not "
+            f"their order in time, number them in column {name}."
+        )
+        notes.append(caution("visits-in-alphabetical-order", text))
+
+
 def _requests(kind: Kind, call: Call, variables: FormulaValues, settings: Settings, ddf: str) -> list[Request]:
     factors, level = list(variables.main_effects), settings.level
     controls = _controls(variables.main_effects, settings)
     if kind is AOV:
         return kind.requests(call, Wanted([], level, ddf))
+    if settings.adjust and not factors:
+        raise InputError("--adjust is for the differences between a factor's means, and this formula has none.")
     interactions = [term for term in variables.factor_terms if term not in factors]
     return [
         *kind.requests(call, Wanted(factors, level, ddf, adjust=settings.adjust, controls=controls)),
@@ -96,6 +127,9 @@ def _controls(levels: Mapping[str, list[str]], settings: Settings) -> dict[str, 
     for given in settings.control:
         if not any(given in labels for labels in levels.values()):
             raise InputError(f"The control {quoted(given)} is not a level of any of the formula's fixed factors.")
+    for name, labels in levels.items():
+        if len(both := [given for given in dict.fromkeys(settings.control) if given in labels]) > 1:
+            raise InputError(f"{name} can have one control, and {listed(map(quoted, both))} are given.")
     return {name: given for given in settings.control for name, labels in levels.items() if given in labels}
 
 

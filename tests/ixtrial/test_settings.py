@@ -24,6 +24,7 @@ UNUSED = [
     *((name, "T", DATA, MIXED) for name in ("visit", "visits", "baseline", "trials", "exposure", "subgroup", "fixed")),
     ("shared_therapists", "same", DATA, MIXED),
     ("margin", 1, DATA, MIXED),
+    ("patient", "T", DATA, MIXED),
     ("control", 1, DATA, MIXED),
     ("unequal_variances", True, DATA, MIXED),
     ("unequal_variances", True, BINARY, {"family": "binary"}),

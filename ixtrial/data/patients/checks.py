@@ -200,6 +200,7 @@ def _put_controls_last(
 ) -> list[str]:
     """Gives their labels. A difference is an earlier level minus a later one, so each is then "minus the control"."""
     controls: list[str] = []
+    chosen: dict[str, str] = {}
     for given in settings.control:
         meant = {name: given for name in levels if given in levels[name]} or {
             name: label
@@ -210,6 +211,10 @@ def _put_controls_last(
             known = listed((quoted(label) for labels in levels.values() for label in labels), most=12)
             raise InputError(f"The control {quoted(given)} is not one of the interventions, which are {known}.")
         for name, control in meant.items():
+            if (earlier := chosen.setdefault(name, control)) != control:
+                raise InputError(
+                    f"{name} can have one control, and both {quoted(earlier)} and {quoted(control)} are given."
+                )
             order = [*(label for label in levels[name] if label != control), control]
             patients[name] = patients[name].cat.reorder_categories(order)
         controls += meant.values()
