@@ -8,6 +8,7 @@ from typing import Any
 from ixtrial.analysis.fit import fit
 from ixtrial.analysis.prepare import prepare
 from ixtrial.analysis.summarise import Summary, summarise
+from ixtrial.engines.backends import r_failures
 from ixtrial.report.analysis import Analysis
 from ixtrial.settings import Labels, Settings
 
@@ -66,7 +67,13 @@ def analyse(
 
 def carry_out(data: Any, settings: Settings) -> Summary:
     prepared = prepare(data, settings)
-    return summarise(prepared, fit(prepared))
+    try:
+        return summarise(prepared, fit(prepared))
+    except r_failures() as failure:
+        if settings.backend != "auto":
+            raise
+        # Having R installed must never turn an answer into an error.
+        return summarise(prepared, fit(prepared, failure_in_r=failure))
 
 
 analyse.__doc__ = f"{analyse.__doc__}\n{Settings.described('analyse')}"

@@ -11,7 +11,7 @@ from ixtrial.engines.formulas import regression_formula
 from ixtrial.errors import listed
 from ixtrial.findings import Finding, note
 from ixtrial.model.model import Model
-from pure import ModelError
+from pure import ModelError, NotOrthogonalError
 from pure.entrances.structure import Structure, balanced_structure
 
 
@@ -50,8 +50,11 @@ def check_balance(patients: pd.DataFrame, model: Model) -> Balance:
     else:
         try:
             structure = balanced_structure(regression_formula(model), patients, model.contrasts)
-        except ModelError as error:
+        except NotOrthogonalError as error:
             cause = str(error).rstrip(".")
+        except ModelError as error:
+            withheld = note("no-strata", f"{error} The F tests by strata are withheld, and the results are REML's.")
+            return Balance(None, sizes.index, short_cells, [withheld])
     withheld = note(
         "not-orthogonal",
         f"The design is not orthogonal: {cause}. The F tests by strata are withheld, and the results are REML's.",

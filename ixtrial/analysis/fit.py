@@ -13,7 +13,7 @@ from ixtrial.analysis.prepare import HOW_TO_SIMPLIFY, Prepared
 from ixtrial.analysis.requests import analysis_requests
 from ixtrial.engines.backends import choose_backend
 from ixtrial.engines.comparison.compare import compare, failures, quantities
-from ixtrial.engines.comparison.paper_call import default_criterion, default_failure, stopped_short
+from ixtrial.engines.comparison.paper_call import SHOWN, default_criterion, default_failure, stopped_short
 from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import CONTEXTS, Runner, by_model, is_iterative, is_linear, pure_runner, r_runner
@@ -35,7 +35,8 @@ class Fitted:
     findings: list[Finding]
 
 
-def fit(prepared: Prepared) -> Fitted:
+def fit(prepared: Prepared, failure_in_r: Exception | None = None) -> Fitted:
+    """After a `failure_in_r`, R is not asked again."""
     requests = [request for request in analysis_requests(prepared) if request.table != "random_effects"]
     wanted, rows = prepared.settings.backend, prepared.trial.rows
     runner, findings = pure_runner(rows), list[Finding]()
@@ -43,8 +44,11 @@ def fit(prepared: Prepared) -> Fitted:
     # R may still be starting, so this is the time for pure's work. A fault here is met again where its tables are used.
     with suppress(pure.ModelError):
         runner.tables(requests)
-    work = _estimated_r_cost(prepared) + _r_cost_of_columns(prepared)
-    backend, reason = choose_backend(wanted, len(prepared.balance.cells), work)
+    if failure_in_r:
+        backend, reason = "pure", f"because R gave no answer ({' '.join(str(failure_in_r).split())})"
+    else:
+        work = _estimated_r_cost(prepared) + _r_cost_of_columns(prepared)
+        backend, reason = choose_backend(wanted, len(prepared.balance.cells), work)
     if backend == "r":
         theirs = r_runner(rows, "tight")
         objection, findings = _held_against_pure(prepared, runner, theirs, requests)
@@ -68,11 +72,8 @@ def refuse_inestimable_matrix(prepared: Prepared, runner: Runner) -> None:
     """A search that ends at a singular matrix has no results, and the next structure is the user's to choose."""
     if (structure := prepared.model.residual.structure) is None:
         return
-    try:
-        if runner.fit(prepared.family.call(prepared.model).request("criterion", "criterion")).converged:
-            return
-    except pure.ModelError:
-        pass
+    if runner.fit(prepared.family.call(prepared.model).request("criterion", "criterion")).converged:
+        return
     patients, visits = len(prepared.trial.patients), len(prepared.trial.visits.labels)
     raise InputError(
         f"The {structure} matrix of {visits} visits cannot be estimated from these {counted(patients, 'patient')}: its "
@@ -105,8 +106,8 @@ def _held_against_pure(
     in_r = quantities(theirs, requests)
     try:
         differences = failures(compare(quantities(ours, requests), in_r, prepared.units))
-    except pure.ModelError:
-        return None, []
+    except pure.ModelError as error:
+        return None, [caution("pure-refused", f"R's answer could not be held against pure's, which has none: {error}")]
     gaps = _gaps(ours, theirs, requests)
     if not ours.fit(requests[0]).converged:
         return None, []
@@ -141,7 +142,7 @@ def _gaps(ours: Runner, theirs: Runner, requests: list[Request]) -> list[float]:
 def _on_the_default_optimiser(prepared: Prepared, tight: Runner, requests: list[Request]) -> Iterator[Finding]:
     """It costs a further fit, so it is only for those who ask for R."""
     default, main = r_runner(prepared.trial.rows, "default"), requests[0]
-    if failure := default_failure(default, [main]):
+    if failure := default_failure(default, [request for request in requests if request.table in SHOWN]):
         yield note("default-call-failed", failure)
         return
     if shortfall := stopped_short(default, tight, requests, prepared.units, 1 - prepared.settings.level):

@@ -24,8 +24,7 @@ from ixtrial.model.contrasts import Weights, choose_contrasts
 from ixtrial.model.interaction import interaction_model, subgroup_model
 from ixtrial.model.model import Model
 from ixtrial.settings import Settings
-from pure import ModelError
-from pure.entrances.formulas import Matrices
+from pure.entrances.formulas import Matrices, VisitMatrixError
 
 # With visits, a blocked design's dozen refits would take thirty times as long as its fit.
 MOST_TERMS_REFITTED = 8
@@ -167,7 +166,7 @@ def matrices_of(model: Model, trial: Trial, family: Family) -> Matrices:
         return Matrices(formula, trial.rows, model.contrasts, family=family.distribution)
     try:
         return Matrices(formula, trial.rows, model.contrasts, residual=residual_text(model))
-    except ModelError as error:
+    except VisitMatrixError as error:
         raise InputError(f"{error} {HOW_TO_SIMPLIFY}") from None
 
 

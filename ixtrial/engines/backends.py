@@ -27,6 +27,13 @@ def r_problem() -> str | None:
     return None if health.ok else f"{health.problem}. To mend it: {health.remedy}"
 
 
+def r_failures() -> tuple[type[Exception], ...]:
+    """What is raised when R refuses a model, runs out of time or crashes."""
+    import bridge
+
+    return bridge.ModelError, bridge.RUnavailable
+
+
 def choose_backend(backend: str, cells: int, work: int = 0) -> tuple[str, str]:
     """Gives "pure" or "r", and the reason."""
     if backend == "pure":

@@ -24,6 +24,7 @@ from ixtrial.rechecking.result import Recheck, concluded
 from ixtrial.verification import evidence
 from ixtrial.verification.given.recomputing import Method, Recomputation, main_request
 from ixtrial.verification.opinion import are_among, verdict
+from pure import ModelError
 
 
 def recheck_verification(folder: Path, original: Any) -> Recheck:
@@ -41,6 +42,9 @@ def recheck_verification(folder: Path, original: Any) -> Recheck:
         verified = {key: record["input"][key] for key in ("name", "sha256")}
     except InputError:
         raise
+    except ModelError as error:
+        result.problems.append(f"The results cannot be recomputed, because pure refuses the recorded model: {error}")
+        return result
     except (ValueError, LookupError, TypeError, AttributeError):
         result.problems.append(f"The results cannot be recomputed: {evidence.RECORD} or {evidence.DATA} is damaged.")
         return result

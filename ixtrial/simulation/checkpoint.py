@@ -26,7 +26,9 @@ def saved_settings(path: PathLike) -> dict[str, Any] | None:
         if header["format"] != FORMAT:
             raise ValueError
         version, settings = int(header["format_version"]), dict(header["study"])
-    except (OSError, ValueError, LookupError, TypeError):
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except (ValueError, LookupError, TypeError):
         raise InputError(f"{path} is not a simulation checkpoint, and was left as it is.") from None
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, so it needs a newer ixtrial.")

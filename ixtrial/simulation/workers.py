@@ -73,5 +73,7 @@ def _connect(address: str) -> Any:
         raise CannotCheck('A cluster needs dask. To mend it: python -m pip install "dask[distributed]"') from None
     try:
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError):
-        raise InputError(f"Cannot reach a dask scheduler at {address!r}. An address is like tcp://HOST:8786.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot reach a dask scheduler at {address!r} ({error}). An address is like tcp://HOST:8786."
+        ) from None

@@ -26,7 +26,10 @@ def against_r(job: Job, pure: Runner, alpha: float) -> Opinion:
             f"opinion): {problem}"
         )
     tight, default = r_runner(job.data, "tight"), r_runner(job.data, "default")
-    theirs = quantities(tight, job.requests)
+    try:
+        theirs = quantities(tight, job.requests)
+    except bridge.ModelError as error:
+        raise CannotCheck(f"Nothing was verified, because R refuses what pure fits: {error}") from error
     table = compare(ours, theirs, job.units, alpha)
     regression = [request for request in job.requests if is_iterative(request)]
     # The optimiser plays no part in aov, so there the paper's call is the one that has been compared.

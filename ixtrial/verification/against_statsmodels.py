@@ -33,8 +33,9 @@ def against_statsmodels(job: Job, pure: Runner, alpha: float) -> Opinion:
     ours = quantities(pure, job.requests)
     try:
         import statsmodels
-    except ImportError:
-        raise CannotCheck("statsmodels is not installed. To mend it: python -m pip install statsmodels") from None
+    except ImportError as error:
+        cause = "is not installed" if error.name == "statsmodels" else f"does not load ({error})"
+        raise CannotCheck(f"statsmodels {cause}. To mend it: python -m pip install --upgrade statsmodels") from None
     request = job.request("criterion")
     if request is None:
         raise CannotCheck("statsmodels has no multistratum aov; it can check only a formula with random terms.")

@@ -33,9 +33,6 @@ OF_AN_OPTIMUM = (
     *LIMITS,
 )
 R_NOT_CONVERGED = caution("r-not-converged", "R reports that its fit did not converge, even with the tight optimiser.")
-INVALID_VARIANCES = alarm(
-    "no-valid-set", "R cannot evaluate the model at pure's variances: they are no valid set for it."
-)
 
 
 class Optima:
@@ -45,13 +42,15 @@ class Optima:
         self._job, self._requests, self._pure, self._tight, self._alpha = job, requests, pure, tight, alpha
         self.ours, self.theirs = pure.fit(requests[0]), tight.fit(requests[0])
         self._variances = self.ours.variance_components(), self.ours.correlations()
+        self._refusal = ""  # why R cannot work at those variances, once it has been asked and could not
 
     @cached_property
     def gap(self) -> float:
         """How far R's criterion falls from its own answer to `pure`'s. NaN if `pure`'s is not one of this model."""
         try:
             return self.theirs.criterion - self.theirs.criterion_at(*self._variances)
-        except bridge.ModelError:
+        except bridge.ModelError as error:
+            self._refusal = str(error)
             return math.nan
 
     @property
@@ -65,7 +64,7 @@ class Optima:
         if failed.empty:
             return [], findings
         if math.isnan(self.gap):
-            return [], [*findings, INVALID_VARIANCES]
+            return [], [*findings, self._refused()]
         if self.ours.converged and self.gap < -CRITERION_TOLERANCE:
             better = f"R's answer is the better one: its criterion is {-self.gap:.2g} higher at pure's answer."
             return [], [*findings, alarm("r-is-better", better), *self._boundaries()]
@@ -96,9 +95,13 @@ class Optima:
                     (request, self._ranova(request) if request.method == "ranova" else table_of(there, request))
                     for request in self._requests
                 )
-        except bridge.ModelError:
+        except bridge.ModelError as error:
+            self._refusal = str(error)
             return None
         return failures(compare(quantities(self._pure, self._requests), theirs, self._job.units, self._alpha))
+
+    def _refused(self) -> Finding:
+        return alarm("no-valid-set", f"R cannot evaluate the model at pure's variances: {self._refusal}")
 
     def _ranova(self, request: Request) -> pd.DataFrame:
         terms = self._tight.table(request)["term"]
@@ -137,6 +140,8 @@ class Optima:
         if self.gap < -ROUNDING:
             text = f"R's answer is slightly the better one: its criterion is {-self.gap:.2g} higher at pure's answer."
             yield caution("r-is-slightly-better", text)
+        elif self._differences_there is None:
+            yield self._refused()
         else:
             cause = "R's own arithmetic does not give pure's values at pure's variances"
             if any(key[0] == "ranova" and key not in excused for key in keys_of(failed)):

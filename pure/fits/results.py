@@ -104,7 +104,7 @@ class LinearResults(Results):
         try:
             solution = Solution(criterion, model.fixed.to_coefficients, model.fixed.least_squares)
         except np.linalg.LinAlgError:
-            cause = "The model fits the outcome almost exactly, so it has no residual variance."
+            cause = "The fit met a singular matrix, as when the model fits the outcome almost exactly."
             raise ModelError(cause + model.residual.advice) from None
         return cls(model, reml, criterion, solution)
 
@@ -179,7 +179,8 @@ class GeneralisedResults(Results):
         try:
             return _estimate(model, nodes)
         except np.linalg.LinAlgError:
-            raise ModelError("The random effects fit the outcome almost exactly, so there is no estimate.") from None
+            cause = "The fit met a singular matrix, as when the random effects fit the outcome almost exactly."
+            raise ModelError(cause) from None
 
     def estimates(self, rows: Floats, ddf: Any) -> Estimates:
         local = self._in_the_basis(rows)

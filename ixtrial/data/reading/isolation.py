@@ -65,6 +65,8 @@ def _serve() -> None:
         answer = error
     except MemoryError:
         sys.exit(1)
+    except ImportError as error:
+        answer = InputError(f"The file looks like {kind}, but the library that reads those does not load: {error}.")
     except Exception:
         # What a library says of its own insides is no help to somebody who has only the file.
         answer = InputError(

@@ -6,12 +6,16 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+from ixtrial.engines.backends import r_failures
 from ixtrial.engines.comparison.allowances import Units
 from ixtrial.engines.comparison.compare import CONCLUSION, compare, failures, quantities
 from ixtrial.engines.comparison.tolerances import CRITERION_TOLERANCE
 from ixtrial.engines.kinds import KINDS
 from ixtrial.engines.request import Request
 from ixtrial.engines.runner import Runner
+
+# The tables by which the default call is judged.
+SHOWN = ("criterion", "coefficients", "anova")
 
 
 def default_call(functions: Iterable[str]) -> str:
@@ -21,12 +25,10 @@ def default_call(functions: Iterable[str]) -> str:
 
 def default_failure(default: Runner, requests: Iterable[Request]) -> str | None:
     """The default call is only shown beside the converged fit, so its failing must not lose that."""
-    import bridge
-
     try:
         for request in requests:
-            default.fit(request)
-    except bridge.ModelError as error:
+            default.table(request)
+    except r_failures() as error:
         return f"R's default call failed, so only its converged fit is shown: {error}"
     return None
 
@@ -43,7 +45,7 @@ def stopped_short(
     default: Runner, tight: Runner, requests: Sequence[Request], units: Units, alpha: float
 ) -> str | None:
     """What stopping short did to the fixed effects' tests, or None if they are within the tolerances."""
-    wanted = {request.table: request for request in requests if request.table in ("criterion", "coefficients", "anova")}
+    wanted = {request.table: request for request in requests if request.table in SHOWN}
     if not wanted:
         return None
     gap = default_criterion(default, tight, wanted["criterion"]) - tight.fit(wanted["criterion"]).criterion

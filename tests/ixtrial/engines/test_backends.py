@@ -71,3 +71,33 @@ def test_a_fit_that_lme4_does_not_check_is_checked_here(monkeypatch, tmp_path):
         assert any("lower at variances nearby" in note for note in fit.notes)
     finally:
         bridge.runtime.session.stop()
+
+
+def test_auto_gives_pures_answer_where_r_refuses_and_the_others_say_that_r_did():
+    data = pd.read_csv(fault("small.csv"))
+    data["y"] *= data["a"].map({"A": 1e7}).fillna(1e4)
+    options = {"outcome": "y", "intervention": "a", "therapist": "g", "unequal_variances": True, "ddf": "kenward-roger"}
+    result = ixtrial.analyse(data, **options)
+    pd.testing.assert_frame_equal(result.pairwise, ixtrial.analyse(data, backend="pure", **options).pairwise)
+    with pytest.raises(bridge.ModelError) as refusal:
+        ixtrial.analyse(data, backend="r", **options)
+    assert result.to_dict()["backend_reason"] == f"because R gave no answer ({refusal.value})"
+    with pytest.raises(ixtrial.CannotCheck, match="R refuses what pure fits"):
+        ixtrial.verify(data, **options)
+
+
+@pytest.mark.parametrize("step", ["fit", "ask"])
+def test_nor_does_a_crash_or_a_time_limit_lose_the_answer(monkeypatch, tmp_path, step):
+    def crash(*_):
+        raise bridge.RUnavailable("R crashed (exit status -11)")
+
+    data = trial("a", dropout=0.1)
+    ours = ixtrial.analyse(data, backend="pure")
+    plan = ixtrial.write_plan(ours, tmp_path / "plan.toml")
+    monkeypatch.setattr(engine, "choose_backend", lambda *_: ("r", ""))
+    monkeypatch.setattr(bridge.runtime.session.Model, step, crash)
+    result = ixtrial.analyse(data)
+    pd.testing.assert_frame_equal(result.pairwise, ours.pairwise)
+    assert result.to_dict()["backend_reason"] == "because R gave no answer (R crashed (exit status -11))"
+    assert not ixtrial.run(plan, data, backend="auto").failures
+    assert ixtrial.run(plan, data, backend="r").failures

@@ -78,7 +78,7 @@ def test_variances_that_are_no_valid_set_excuse_nothing(monkeypatch):
     with_fault(monkeypatch, "variance_components", lambda table: table.assign(variance=-table["variance"]))
     check = ixtrial.verify(DATA)
     assert (check.verdict, list(check.to_dict()["criteria"])) == ("disagree", ["R, paper's call", "R, converged"])
-    assert "no valid set" in check.findings[0]
+    assert "R cannot evaluate the model at pure's variances: " in check.findings[0]
 
 
 @pytest.mark.parametrize(
