@@ -1,4 +1,4 @@
-"""What can be analysed as it stands, but may well be a mistake, and so gets a note."""
+"""What can be analysed as it stands, but may well be a mistake."""
 
 from __future__ import annotations
 
@@ -7,18 +7,114 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from ixtrial.data.columns.labels import means_missing, written_labels
+from ixtrial.data.columns.numbers import tidy
 from ixtrial.data.columns.roles import Roles
-from ixtrial.errors import listed, quoted
-from ixtrial.findings import Finding, note
+from ixtrial.data.reading.sheet import Sheet
+from ixtrial.errors import counted, listed, quoted
+from ixtrial.findings import Finding, caution, note
 from ixtrial.settings import Settings
 
-USUAL_CODES = (-9999, -999, -99, -9, 99, 999, 9999)
+NINES = re.compile(r"-9|-?9{2,}(?:\.9+)?")
+# Codebooks use these too, but so do real measurements, and so they must stand further apart.
+OTHER_CODES = re.compile(r"-1|-?(?:7+|8+|9+[678]?)")
 UNKNOWN = re.compile(r"-9+|9{3,}|unknown|not known|not recorded", re.IGNORECASE)
 
 
-def suspicions(patients: pd.DataFrame, outcomes: pd.Series, roles: Roles, settings: Settings) -> Iterator[Finding]:
-    yield from _codes(outcomes.to_frame(roles.outcome))
-    yield from _codes(patients.drop(columns=roles.outcome))
+def column_doubts(sheet: Sheet, name: str, values: pd.Series, settings: Settings) -> Iterator[Finding]:
+    """The checks that every reported column gets. `values` are its numbers or labels as read, by row of `sheet`."""
+    is_labels = isinstance(values.dtype, pd.CategoricalDtype)
+    if is_labels:
+        for label in filter(UNKNOWN.fullmatch, values.cat.categories if values.cat.categories.size < 500 else ()):
+            yield note(
+                "missing-label",
+                f"{quoted(label)} in column {name} is analysed as a level. If it means missing, give it as --missing.",
+            )
+    else:
+        for code in codes_among(values):
+            yield caution(
+                "missing-code",
+                f"Column {name} has {code:.15g} in row {listed(values.index[values == code].unique())}, far from its "
+                f"other values. It was analysed as a number; if it means missing, give --missing {code:.15g}.",
+            )
+    if name in sheet.cells and values.isna().any():
+        yield from _read_as_missing(sheet, name, values, settings)
+
+
+def codes_among(values: pd.Series) -> list[float]:
+    """The numbers at either end of a column that are written as codes are, and stand apart from the rest."""
+    values = values.dropna()
+    distinct = sorted(values.unique())
+    runs = [_codes_at_start(distinct), _codes_at_start(distinct[::-1])]
+    codes: list[float] = []
+    # A large code at one end hides a small one at the other, until it is taken away.
+    for run in (*runs, *runs):
+        for last in reversed(range(len(run))):
+            outer = [code for code in run[: last + 1] if code not in codes]
+            if outer and _stands_apart(run[last], values[values.isin(outer)], values[~values.isin(codes + outer)]):
+                codes += outer
+                break
+    return sorted(codes)
+
+
+def _codes_at_start(numbers: list[float]) -> list[float]:
+    for at, number in enumerate(numbers):
+        if not (NINES.fullmatch(f"{number:.15g}") or OTHER_CODES.fullmatch(f"{number:.15g}")):
+            return numbers[:at]
+    return numbers
+
+
+def _stands_apart(code: float, coded: pd.Series, rest: pd.Series) -> bool:
+    if len(rest) < 2:
+        return False
+    gap, spread = (rest - code).abs().min(), rest.std()
+    if gap <= max(spread, 1):
+        return False
+    is_impossible = code < 0 <= rest.min()
+    if NINES.fullmatch(f"{code:.15g}"):
+        is_piled_up = (coded == code).sum() > 2 and len(rest) > len(coded)
+        return bool(is_impossible or is_piled_up or abs(code - rest.mean()) > 5 * spread)
+    is_enough = rest.nunique() > 1 and len(rest) >= max(10, 2 * len(coded))
+    return bool(is_enough and (is_impossible or gap >= rest.max() - rest.min()))
+
+
+def _read_as_missing(sheet: Sheet, name: str, values: pd.Series, settings: Settings) -> Iterator[Finding]:
+    """Words that usually mean a missing value, but which the column's other values suggest are values too."""
+    written = written_labels(sheet, name)
+    lost = written[written.index.isin(values.index[values.isna()])]
+    levels = list(values.cat.categories) if isinstance(values.dtype, pd.CategoricalDtype) else None
+    for label, rows in lost.value_counts().items():
+        if label in settings.missing:
+            continue
+        said = f"{quoted(label)} in column {name} is read as missing in {counted(rows, 'row')}."
+        if levels is None and label.casefold() == "none":
+            yield caution(
+                "read-as-missing", f"{said} If it means 0, write 0; if it is missing, give --missing {label}."
+            )
+        elif levels and means_missing(label) and _is_like(tidy(label), levels):
+            yield caution("read-as-missing", f"{said} If it is a label, give --not-missing={label}.")
+
+
+def _is_like(label: str, levels: list[str]) -> bool:
+    """As - is like +, NA is like EU, and null is the other half of a column that has only "present"."""
+    if set(label) == {"-"} and any(level.startswith("+") for level in levels):
+        return True
+    if label == "NA":
+        initials = [level for level in levels if re.fullmatch("[A-Z]{2}", level) and level != "NO"]
+        return len(initials) == len(levels) > 1
+    return len(levels) == 1 and label.casefold() in ("-", "null")
+
+
+def suspicions(
+    sheet: Sheet, table: pd.DataFrame, patients: pd.DataFrame, outcomes: pd.Series, roles: Roles, settings: Settings
+) -> Iterator[Finding]:
+    """`table` has every patient, and `patients` those who are analysed."""
+    for name in table:
+        if name == roles.outcome:
+            values = pd.concat([outcomes, table.loc[table[name].isna(), name]])
+        else:
+            values = table[name]
+        yield from column_doubts(sheet, name, values.dropna() if name in roles.factors else values, settings)
     yield from _slips(patients, roles)
     for name in roles.covariates:
         labels = list(patients[name].cat.categories) if patients[name].dtype == "category" else []
@@ -29,26 +125,6 @@ def suspicions(patients: pd.DataFrame, outcomes: pd.Series, roles: Roles, settin
                     f"The covariate {name} holds text such as {quoted(labels[0])}, so it is categorical, with "
                     f"{len(labels)} levels. If it is a measurement, remove the units.",
                 )
-            )
-
-
-def _codes(patients: pd.DataFrame) -> Iterator[Finding]:
-    for name, values in patients.select_dtypes("number").items():
-        rest = values[~values.isin(USUAL_CODES)]
-        for code in set(values[values.isin(USUAL_CODES)]):
-            if len(rest) > 1 and abs(code - rest.mean()) > 5 * rest.std():
-                yield (
-                    note(
-                        "missing-code",
-                        f"Column {name} has {code:g} in row {listed(values.index[values == code])}, far from its other "
-                        f"values. It was analysed as a number; if it means missing, give --missing {code:g}.",
-                    )
-                )
-    for name, values in patients.select_dtypes("category").items():
-        for label in filter(UNKNOWN.fullmatch, values.cat.categories if values.cat.categories.size < 500 else ()):
-            yield note(
-                "missing-label",
-                f"{quoted(label)} in column {name} is analysed as a level. If it means missing, give it as --missing.",
             )
 
 

@@ -88,7 +88,7 @@ def check_patients(
     findings += overlooked_control(levels, settings)
     findings += account_for(left_out, len(table), "row" if repeated is None else "patient")
     outcomes = patients[roles.outcome] if repeated is None else repeated
-    findings += suspicions(patients, outcomes, roles, settings)
+    findings += suspicions(sheet, table, patients, outcomes, roles, settings)
     findings += filter(None, [visits_caution(sheet, patients, roles)])
     findings += baseline_visit_caution(source.sheet, selection.conditions, roles, settings)
     if untreated:
