@@ -48,6 +48,7 @@ def analyse(
     subgroup: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
+    delimiter: str | None = None,
     decimal: str | None = None,
     missing: Labels = (),
     not_missing: Labels = (),

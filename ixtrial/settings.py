@@ -27,6 +27,7 @@ from ixtrial.options import (
     one_or_more,
     option,
 )
+from ixtrial.spelling import bare
 
 # One name or label, or several.
 Labels = str | float | Sequence[str | float]
@@ -257,9 +258,16 @@ class Settings(Options):
         is_trial_wide=True,
     )
     encoding: str | None = option(WORDS, "The text encoding, if it is misjudged.", is_trial_wide=True)
+    delimiter: str | None = option(
+        WORDS, "The character between a text file's cells, or tab, if it is misjudged.", is_trial_wide=True
+    )
     decimal: str | None = option(choice(".", ",", "none"), "The decimal mark, if it is ambiguous.", is_trial_wide=True)
     missing: Sequence[str] = option(
-        LABELS, "Codes that mean missing, such as -99.", default=(), metavar="CODE", is_trial_wide=True
+        LABELS,
+        "Codes that mean missing, such as -99; or in one column alone, as in score=9.",
+        default=(),
+        metavar="CODE",
+        is_trial_wide=True,
     )
     not_missing: Sequence[str] = option(
         LABELS, "Labels, such as NA, that do not mean missing.", default=(), is_trial_wide=True
@@ -300,6 +308,11 @@ class Settings(Options):
     @property
     def structure(self) -> str:
         return self.covariance or "us"
+
+    def missing_in(self, column: str) -> tuple[str, ...]:
+        """The codes for every column, and those given for this one as COLUMN=CODE."""
+        parts = (code.rpartition("=") for code in self.missing)
+        return (*self.missing, *(code.strip() for name, _, code in parts if name and bare(name) == bare(column)))
 
     def refuse_unused(self) -> None:
         """As far as can be told without the family or the data."""

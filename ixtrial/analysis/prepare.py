@@ -18,6 +18,7 @@ from ixtrial.engines.formulas import regression_formula, residual_text
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.families import FAMILIES, declared_family, read_outcome
 from ixtrial.families.family import Family
+from ixtrial.families.wording import NO_MODEL_SUITS
 from ixtrial.findings import Finding, note
 from ixtrial.model.choice import dictated_model
 from ixtrial.model.contrasts import Weights, choose_contrasts
@@ -144,16 +145,14 @@ def _refuse_arms_without_spread(trial: Trial) -> None:
     outcome = trial.roles.outcome
     for arm, outcomes in trial.rows[outcome].groupby(arms_of(trial.rows, trial.roles), observed=True):
         rows = trial.arms.index[trial.arms == arm]
+        cause = "so it cannot have a residual variance of its own"
         if len(rows) == 1:
-            cause, check = f"only one patient (see row {rows[0]})", "that its label is not mistyped"
-        elif outcomes.nunique() == 1:
-            cause, check = f"the same {outcome} in every row", "that column"
-        else:
-            continue
-        raise InputError(
-            f"The arm {quoted(arm)} has {cause}, so it cannot have a residual variance of its own. Check {check}, or "
-            "give --equal-variances."
-        )
+            raise InputError(
+                f"The arm {quoted(arm)} has only one patient (see row {rows[0]}), {cause}. Check that its label is not "
+                "mistyped, or give --equal-variances."
+            )
+        if outcomes.nunique() == 1:
+            raise InputError(f"The arm {quoted(arm)} has the same {outcome} in every row, {cause}. {NO_MODEL_SUITS}")
 
 
 def is_refitted(model: Model) -> bool:

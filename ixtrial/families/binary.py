@@ -197,10 +197,7 @@ class Binary(Events):
                 "There is complete separation: in each arm, every patient had the event or none did. The odds ratio "
                 "then has no finite estimate, and no Wald test or interval. Report the counts, with an exact test."
             )
-        if outcome.is_guessed:
-            guess = f"{quoted(outcome.event)} was taken as the event only because it is the later label."
-            findings.append(caution("event-guessed", f"{guess} For {quoted(outcome.other)}, give it as --event."))
-        return findings
+        return [*findings, *_guessed_event(outcome)]
 
     def without_the_event(self, events: Any, totals: Any) -> Any:
         return totals - events
@@ -225,7 +222,15 @@ class Binary(Events):
             return None
         outcome, events = _read_events(sheet, name, settings)
         notes.append(note("event", f"The event is {name} = {quoted(outcome.event)}, and not {quoted(outcome.other)}."))
+        notes += _guessed_event(outcome)
         return events
+
+
+def _guessed_event(outcome: Outcome) -> list[Finding]:
+    if not outcome.is_guessed:
+        return []
+    guess = f"{quoted(outcome.event)} was taken as the event only because it is the later label."
+    return [caution("event-guessed", f"{guess} For {quoted(outcome.other)}, give it as --event.")]
 
 
 def _read_events(sheet: Sheet, name: str, settings: Settings) -> tuple[Outcome, pd.Series]:

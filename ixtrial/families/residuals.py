@@ -11,6 +11,7 @@ from scipy import special
 
 from ixtrial.data.patients.trial import Trial, arms_of
 from ixtrial.engines.runner import RegressionFit
+from ixtrial.families.wording import NO_MODEL_SUITS
 from ixtrial.findings import Finding, caution
 from ixtrial.model.model import Model
 from ixtrial.model.strata import partition
@@ -35,6 +36,16 @@ def small_arms(trial: Trial) -> Iterator[Finding]:
 
 def unequal_spread(trial: Trial, residuals: pd.Series) -> Iterator[Finding]:
     rows = trial.at_primary_visit
+    outcomes = rows[trial.roles.outcome].groupby(arms_of(rows, trial.roles), observed=True)
+    if (constant := (outcomes.nunique() == 1) & (outcomes.size() > 1)).any():
+        # In a small arm of whole numbers, that may be chance.
+        if outcomes.size()[constant].max() >= LEAST_FOR_A_VARIANCE:
+            yield caution(
+                "constant-arm",
+                f"Every patient of {trial.arm_name(str(outcomes.size()[constant].idxmax()))} has the same "
+                f"{trial.roles.outcome}{trial.when}, so the interval and p are not to be trusted. {NO_MODEL_SUITS}",
+            )
+        return
     residuals = residuals[residuals.index.isin(rows.index)]
     arms = arms_of(rows, trial.roles)[residuals.index]
     spread = residuals.groupby(arms, observed=True).std()

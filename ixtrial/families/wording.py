@@ -15,6 +15,12 @@ from ixtrial.families.scale import Scale
 from ixtrial.model.model import Model
 from ixtrial.output.document import Block, Figure
 
+# For an arm whose outcome is constant, which the one model refuses and the other misdescribes.
+NO_MODEL_SUITS = (
+    "Neither one residual variance nor one for each arm suits such data. Check that column. If it is right, describe "
+    "the arms, or compare them on a yes-or-no outcome."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Wording(ABC):

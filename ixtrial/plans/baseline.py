@@ -15,6 +15,7 @@ from ixtrial.errors import InputError
 from ixtrial.plans.cohort import Cohort
 from ixtrial.plans.plan_file import PlanFile
 from ixtrial.plans.task import Task
+from ixtrial.spelling import without_arm
 
 COLUMNS = ["characteristic", "level", "intervention", "patients", "missing", "count", "percent"]
 COLUMNS += ["mean", "std_dev", "median", "q1", "q3", "least", "greatest"]
@@ -95,7 +96,9 @@ def _meeting(cohort: Cohort, conditions: Mapping[str, Sequence[str]]) -> pd.Seri
         column = find_column(list(sheet.cells.columns), name)
         labels = read_labels(sheet, column, cohort.task.settings, [])
         known, codes = list(labels.cat.categories), sheet.value_labels.get(column, {})
-        met &= labels.astype(object).fillna("").isin([label_meant(value, known, codes) or "" for value in values])
+        # REDCap names the baseline again in each of its arms.
+        events = [without_arm(label_meant(value, known, codes) or "") for value in values]
+        met &= labels.astype(object).fillna("").map(without_arm).isin(events)
     return met
 
 

@@ -51,7 +51,7 @@ def make_tasks(plan: PlanFile, data: Any, problems: Problems) -> list[Task]:
         try:
             source = sources.read_by(settings)
         except InputError as error:
-            keys = [key for key in ("codebook", "sheet", "encoding") if key in planned.options]
+            keys = [key for key in ("codebook", "sheet", "encoding", "delimiter") if key in planned.options]
             if not keys:
                 problems.refuse()
                 raise
@@ -91,7 +91,7 @@ class _Sources:
         self._decoded: dict[tuple[Any, ...], Source] = {}
 
     def read_by(self, settings: Settings) -> Source:
-        how = settings.sheet, settings.encoding
+        how = settings.sheet, settings.encoding, settings.delimiter
         if how not in self._raw:
             self._raw[how] = read(self._data, *how)
         if (key := (*how, settings.codebook)) not in self._decoded:

@@ -7,11 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from ixtrial.data.clues.suspicions import column_doubts
 from ixtrial.data.columns.codebook import read_source
 from ixtrial.data.columns.covariates import is_a_measurement, read_truths
 from ixtrial.data.columns.labels import read_labels
 from ixtrial.data.columns.numbers import looks_numeric, read_numbers
 from ixtrial.data.columns.roles import find_column, patient_column
+from ixtrial.data.columns.spellings import refuse_split_visits
 from ixtrial.data.columns.totals_row import refuse_totals
 from ixtrial.data.patients.left_out import complete_rows
 from ixtrial.data.patients.selection import Selection, select
@@ -138,7 +140,8 @@ def _selection(sheet: Sheet, formula: Parts, settings: Settings) -> Selection:
     headers = list(sheet.cells.columns)
     named = dict.fromkeys(name for name in (*formula.predictors, *formula.groups) if name not in formula.response)
     patient = patient_column(headers, settings) if settings.where else None
-    return select(sheet, settings, patient, [find_column(headers, name) for name in named])
+    outcomes = [find_column(headers, name) for name in formula.response] if settings.where else []
+    return select(sheet, settings, patient, [find_column(headers, name) for name in named], outcomes=outcomes)
 
 
 def _columns(
@@ -163,6 +166,10 @@ def _columns(
         else:
             observed = columns[numbers[0]].notna() if name in groups else None
             columns[name] = read_labels(sheet, header, settings, notes, observed)
+        notes += column_doubts(sheet, header, columns[name].dropna() if name in groups else columns[name], settings)
+    # A factor that is both fixed and in a residual structure is the visit, and the last name there is the patient.
+    for name in (name for name in groups if settings.residual and name in formula.predictors):
+        refuse_split_visits(name, columns[name], list(columns[name].dropna().unique()), columns[groups[-1]])
     if not numbers:
         raise InputError("The left side of the formula names no column.")
     if columns[numbers[0]].dtype != "category":

@@ -111,6 +111,7 @@ def verify(
     subgroup: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
+    delimiter: str | None = None,
     decimal: str | None = None,
     missing: Labels = (),
     not_missing: Labels = (),

@@ -62,7 +62,7 @@ def overlooked_baseline(sheet: Sheet, conditions: Conditions, roles: Roles, sett
             f"The analysis is not adjusted for a baseline. {baseline_advice(columns, settings.has_visits)}",
         )
     elif not roles.covariates:
-        for name, kept, labels in _visits_chosen(sheet, conditions, roles, settings):
+        for name, kept, labels in visits_chosen(sheet, conditions, roles, settings):
             if (first := baseline_visit(labels)) and first not in kept:
                 yield (
                     note(
@@ -76,8 +76,9 @@ def overlooked_baseline(sheet: Sheet, conditions: Conditions, roles: Roles, sett
 def baseline_visit_caution(sheet: Sheet, conditions: Conditions, roles: Roles, settings: Settings) -> Iterator[Finding]:
     if settings.has_visits:
         return
-    for name, kept, labels in _visits_chosen(sheet, conditions, roles, settings):
-        if len(kept) == 1 and (is_before_treatment(kept[0]) or kept[0] == baseline_visit(labels)):
+    for name, kept, labels in visits_chosen(sheet, conditions, roles, settings):
+        is_early = is_before_treatment(kept[0]) or kept[0] == baseline_visit(labels)
+        if len(kept) == 1 and is_early and _is_measured_again(sheet, roles, settings):
             yield (
                 caution(
                     "baseline-as-outcome",
@@ -87,6 +88,12 @@ def baseline_visit_caution(sheet: Sheet, conditions: Conditions, roles: Roles, s
             )
 
 
+def _is_measured_again(sheet: Sheet, roles: Roles, settings: Settings) -> bool:
+    """An outcome that is the same in all of each patient's rows describes the patient, and any row will do."""
+    patients, outcomes = (present_labels(sheet, str(name), settings) for name in (roles.patient, roles.outcome))
+    return bool((outcomes.groupby(patients).nunique() > 1).any())
+
+
 def overlooked_control(levels: dict[str, list[str]], settings: Settings) -> Iterator[Finding]:
     # A contrast's weights follow the order of the levels, which naming a control would change.
     if not settings.control and not settings.contrasts:
@@ -94,7 +101,7 @@ def overlooked_control(levels: dict[str, list[str]], settings: Settings) -> Iter
             yield note("control-overlooked", advice)
 
 
-def _visits_chosen(
+def visits_chosen(
     sheet: Sheet, conditions: Conditions, roles: Roles, settings: Settings
 ) -> Iterator[tuple[str, list[str], list[str]]]:
     """Each column of the selection that tells a patient's rows apart, its labels kept, and those with an outcome."""

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import difflib
 import re
 from collections.abc import Iterator
 
 import pandas as pd
 
+from ixtrial.data.clues.likely import as_typed
 from ixtrial.data.columns.labels import means_missing, written_labels
 from ixtrial.data.columns.numbers import tidy
-from ixtrial.data.columns.roles import Roles
+from ixtrial.data.columns.roles import Roles, headers_like
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import counted, listed, quoted
 from ixtrial.findings import Finding, caution, note
@@ -17,28 +19,37 @@ from ixtrial.settings import Settings
 
 NINES = re.compile(r"-9|-?9{2,}(?:\.9+)?")
 # Codebooks use these too, but so do real measurements, and so they must stand further apart.
-OTHER_CODES = re.compile(r"-1|-?(?:7+|8+|9+[678]?)")
+OTHER_CODES = re.compile(r"-[178]|-?(?:7{2,}|8+|9+[678]?)")
 UNKNOWN = re.compile(r"-9+|9{3,}|unknown|not known|not recorded", re.IGNORECASE)
 
 
 def column_doubts(sheet: Sheet, name: str, values: pd.Series, settings: Settings) -> Iterator[Finding]:
     """The checks that every reported column gets. `values` are its numbers or labels as read, by row of `sheet`."""
-    is_labels = isinstance(values.dtype, pd.CategoricalDtype)
-    if is_labels:
+    if isinstance(values.dtype, pd.CategoricalDtype):
         for label in filter(UNKNOWN.fullmatch, values.cat.categories if values.cat.categories.size < 500 else ()):
             yield note(
                 "missing-label",
                 f"{quoted(label)} in column {name} is analysed as a level. If it means missing, give it as --missing.",
             )
     else:
+        named = sheet.value_labels.get(name, {})
         for code in codes_among(values):
+            shown = f"{code:.15g} = {quoted(named[code])}" if code in named else f"{code:.15g}"
             yield caution(
                 "missing-code",
-                f"Column {name} has {code:.15g} in row {listed(values.index[values == code].unique())}, far from its "
-                f"other values. It was analysed as a number; if it means missing, give --missing {code:.15g}.",
+                f"Column {name} has {shown} in row {listed(values.index[values == code].unique())}, far from its "
+                f"other values. It was analysed as a number; if it means missing, give {_how_to_declare(name, code)}.",
             )
     if name in sheet.cells and values.isna().any():
         yield from _read_as_missing(sheet, name, values, settings)
+
+
+def _how_to_declare(name: str, code: float) -> str:
+    """A code such as 9 or 99 may be a therapist's number, or somebody's age."""
+    everywhere = f"--missing {code:.15g}"
+    return (
+        everywhere if code < -10 else f"{as_typed('missing', f'{name}={code:.15g}')} ({everywhere} is for every column)"
+    )
 
 
 def codes_among(values: pd.Series) -> list[float]:
@@ -75,7 +86,10 @@ def _stands_apart(code: float, coded: pd.Series, rest: pd.Series) -> bool:
         is_piled_up = (coded == code).sum() > 2 and len(rest) > len(coded)
         return bool(is_impossible or is_piled_up or abs(code - rest.mean()) > 5 * spread)
     is_enough = rest.nunique() > 1 and len(rest) >= max(10, 2 * len(coded))
-    return bool(is_enough and (is_impossible or gap >= rest.max() - rest.min()))
+    # Counts have a long tail, and so a lone 8 or 9 says little unless the rest are only two values.
+    is_beyond = abs(code) > rest.abs().max() and gap >= rest.max() - rest.min()
+    is_telling = abs(code) > 9 or len(coded) > 1 or rest.nunique() == 2
+    return bool(is_enough and (is_impossible or (is_beyond and is_telling)))
 
 
 def _read_as_missing(sheet: Sheet, name: str, values: pd.Series, settings: Settings) -> Iterator[Finding]:
@@ -84,7 +98,7 @@ def _read_as_missing(sheet: Sheet, name: str, values: pd.Series, settings: Setti
     lost = written[written.index.isin(values.index[values.isna()])]
     levels = list(values.cat.categories) if isinstance(values.dtype, pd.CategoricalDtype) else None
     for label, rows in lost.value_counts().items():
-        if label in settings.missing:
+        if label in settings.missing_in(name):
             continue
         said = f"{quoted(label)} in column {name} is read as missing in {counted(rows, 'row')}."
         if levels is None and label.casefold() == "none":
@@ -108,37 +122,53 @@ def _is_like(label: str, levels: list[str]) -> bool:
 def suspicions(
     sheet: Sheet, table: pd.DataFrame, patients: pd.DataFrame, outcomes: pd.Series, roles: Roles, settings: Settings
 ) -> Iterator[Finding]:
-    """`table` has every patient, and `patients` those who are analysed."""
-    for name in table:
-        if name == roles.outcome:
-            values = pd.concat([outcomes, table.loc[table[name].isna(), name]])
+    """`table` has every patient, and `patients` those who are analysed. With visits, `outcomes` has several each."""
+    lacking = table.loc[table[roles.outcome].isna(), roles.outcome]
+    yield from column_doubts(sheet, roles.outcome, pd.concat([outcomes, lacking]), settings)
+    for name in table.columns.drop(roles.outcome):
+        if name in roles.factors:
+            # A centre of 999 is usually the small ones pooled, but no arm or therapist is called that.
+            weigh = note if name in (roles.centre, roles.batch) else caution
+            for doubt in column_doubts(sheet, name, table[name].dropna(), settings):
+                yield weigh(doubt.code, doubt.text)
         else:
-            values = table[name]
-        yield from column_doubts(sheet, name, values.dropna() if name in roles.factors else values, settings)
+            # A baseline that was taken from a visit has no column of its own.
+            yield from column_doubts(sheet, name if name in sheet.cells else roles.outcome, table[name], settings)
     yield from _slips(patients, roles)
     for name in roles.covariates:
         labels = list(patients[name].cat.categories) if patients[name].dtype == "category" else []
-        if len(labels) > 6 and not settings.categorical and all(label[0].isdigit() for label in labels):
-            yield (
-                note(
-                    "covariate-with-units",
-                    f"The covariate {name} holds text such as {quoted(labels[0])}, so it is categorical, with "
-                    f"{len(labels)} levels. If it is a measurement, remove the units.",
-                )
+        is_declared = any(headers_like([name], given) for given in settings.categorical)
+        if len(labels) > 6 and not is_declared and all(label[0].isdigit() for label in labels):
+            yield caution(
+                "covariate-with-units",
+                f"The covariate {name} holds text such as {quoted(labels[0])}, so it is categorical, with "
+                f"{len(labels)} levels. If it is a measurement, remove the units; if not, give "
+                f"{as_typed('categorical', name)}.",
             )
 
 
 def _slips(patients: pd.DataFrame, roles: Roles) -> Iterator[Finding]:
-    """A mistyped label makes a level of its own, with a patient or two."""
+    """A mistyped label makes a level of its own, with a patient or two. So does a small centre, among uneven ones."""
     for name in roles.factors:
         sizes = patients[name].value_counts()
-        if len(rare := sizes.index[(sizes <= 2) & (6 * sizes <= sizes.median())]):
-            first = patients.index[patients[name] == rare[0]][0]
-            yield (
-                note(
-                    "rare-label",
-                    f"Column {name} has {listed(map(quoted, rare))} for only one or two patients (see row {first}), "
-                    f"where {sizes.median():g} is usual. Each is analysed as a level of its own: check that it is not "
-                    "mistyped.",
-                )
+        is_rare = (sizes <= 2) & (6 * sizes <= sizes.median())
+        common = list(sizes.index[~is_rare])
+        rare = list(sizes.index[is_rare])
+        mistyped = [label for label in rare if name in roles.interventions or _is_nearly(label, common)]
+        if mistyped or (rare and sizes[common].min() >= 0.75 * sizes.median()):
+            labels = mistyped or rare
+            first = patients.index[patients[name] == labels[0]][0]
+            yield (caution if mistyped else note)(
+                "rare-label",
+                f"Column {name} has {listed(map(quoted, labels))} for only one or two patients (see row {first}), "
+                f"where {sizes.median():g} is usual. Each is analysed as a level of its own: check that it is not "
+                "mistyped.",
             )
+
+
+def _is_nearly(label: str, others: list[str]) -> bool:
+    """As Smiht is Smith. Numbered labels are all nearly alike, and so those with another number do not count."""
+    numbered_alike = [other for other in others if re.findall(r"\d+", other) == re.findall(r"\d+", label)]
+    # "Clinic A" and "Clinic B" are numbered too.
+    spelt_out = not re.search(r"(?:^|[\W_])[A-Za-z]$", label)
+    return spelt_out and bool(difflib.get_close_matches(label, numbered_alike, cutoff=0.8))

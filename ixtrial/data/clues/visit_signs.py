@@ -13,7 +13,7 @@ from scipy import special
 from ixtrial.data.clues.likely import as_typed, baseline_advice, baseline_columns
 from ixtrial.data.columns.labels import present_labels, written_labels
 from ixtrial.data.columns.roles import Roles
-from ixtrial.data.columns.visit_order import baseline_visit, visit_order
+from ixtrial.data.columns.visit_order import Basis, Listing, baseline_visit
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.findings import Finding, caution
@@ -103,7 +103,7 @@ def _visits_with_outcome(sheet: Sheet, visit: str, outcome: str) -> list[str]:
     if outcome:
         visits = visits[present_labels(sheet, outcome, Settings()).notna()]
     labels = [label for label in visits.unique() if label]
-    return visit_order(sorted(labels, key=lambda label: level_order(label)[0]), is_stated=False).labels
+    return Listing(sorted(labels, key=lambda label: level_order(label)[0]), Basis.NONE).order(labels).labels
 
 
 def _visit_column(patients: pd.Series, columns: dict[str, pd.Series]) -> str | None:
@@ -126,14 +126,15 @@ def _identifiers(sheet: Sheet, patients: pd.DataFrame, roles: Roles) -> Iterator
     for name, codes in columns.items():
         if _identifies_patients(codes, cells, finest):
             # With only arms to go by, a dose or a duration whose range differs between them would pass too.
-            if roles.therapist or _visit_column(codes, few_valued) or _are_alike(patients[roles.outcome], codes, cells):
+            if roles.therapist or _visit_column(codes, few_valued) or are_alike(patients[roles.outcome], codes, cells):
                 yield name, codes
             continue
         # Numbering may start again in each centre. So does a list's position, which recurs only across batches.
-        if roles.centre and _identifies_patients(in_centre := _within(codes, patients[roles.centre]), finest, finest):
+        centres = patients[roles.centre] if roles.centre and codes.nunique() > 2 else None
+        if centres is not None and _identifies_patients(in_centre := _within(codes, centres), finest, finest, centres):
             yield name, in_centre
         # Numbered again in each arm or for each therapist, it shows only in the grid that it makes with the visit.
-        elif _is_half_of_a_grid(in_cell := _within(codes, finest), name, few_valued) and _are_alike(
+        elif _is_half_of_a_grid(in_cell := _within(codes, finest), name, few_valued) and are_alike(
             patients[roles.outcome], in_cell, finest
         ):
             yield name, in_cell
@@ -150,7 +151,7 @@ def _is_half_of_a_grid(sets: pd.Series, name: str, few_valued: dict[str, pd.Seri
     return _visit_column(sets, {other: codes for other, codes in few_valued.items() if other != name}) is not None
 
 
-def _are_alike(outcome: pd.Series, sets: pd.Series, cells: pd.Series) -> bool:
+def are_alike(outcome: pd.Series, sets: pd.Series, cells: pd.Series) -> bool:
     """Whether outcomes are plainly closer within the sets than within the cells that hold them."""
     outcome, cells = outcome[sets.notna()], cells[sets.notna()]
     within, in_cells = (((outcome - outcome.groupby(by).transform("mean")) ** 2).sum() for by in (sets, cells))
@@ -160,7 +161,9 @@ def _are_alike(outcome: pd.Series, sets: pd.Series, cells: pd.Series) -> bool:
     return bool(special.betainc(df[1] / 2, df[0] / 2, within / in_cells) < 1e-3)
 
 
-def _identifies_patients(codes: pd.Series, cells: pd.Series, finest: pd.Series) -> bool:
+def _identifies_patients(
+    codes: pd.Series, cells: pd.Series, finest: pd.Series, centres: pd.Series | None = None
+) -> bool:
     sizes = codes.value_counts()
     values, rows = len(sizes), int(sizes.sum())
     # An identifier is filled in, has more values than the design has cells, and gives none of them many rows.
@@ -173,8 +176,18 @@ def _identifies_patients(codes: pd.Series, cells: pd.Series, finest: pd.Series) 
     pairs = pd.DataFrame({"value": codes, "cell": cells, "finest": finest}).dropna()
     if len(pairs.drop_duplicates()) == values == finest.nunique():
         return False
-    repeats = (pairs["cell"] == pairs.groupby("value")["cell"].shift())[pairs["value"].duplicated()]
-    by_chance = (cells.value_counts(normalize=True) ** 2).sum()
+    return stays_with(codes, cells, centres)
+
+
+def stays_with(identifiers: pd.Series, values: pd.Series, centres: pd.Series | None = None) -> bool:
+    """Whether an identifier's repeats keep its value, more often than any two rows of a centre would by chance."""
+    pairs = pd.DataFrame({"id": identifiers, "value": values, "centre": 0 if centres is None else centres})
+    pairs = pairs.dropna().apply(lambda column: pd.factorize(column)[0])
+    if not (is_repeat := pairs["id"].duplicated()).any():
+        return False
+    repeats = (pairs["value"] == pairs.groupby("id")["value"].shift())[is_repeat]
+    alike, every = (pairs.groupby(by)["id"].transform("size") for by in (["centre", "value"], "centre"))
+    by_chance = (alike / every).mean()
     return bool(repeats.mean() >= CONSISTENT and special.bdtrc(repeats.sum() - 1, len(repeats), by_chance) < CHANCE)
 
 

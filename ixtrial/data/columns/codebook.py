@@ -21,7 +21,7 @@ ALLOCATION = "allocation"
 
 
 def read_source(data: Any, settings: Settings) -> Source:
-    source = read(data, settings.sheet, settings.encoding)
+    source = read(data, settings.sheet, settings.encoding, settings.delimiter)
     if settings.codebook is None:
         return source
     codebook = read(settings.codebook)

@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 
 from ixtrial.data.columns.numbers import MISSING, declared_numbers, tidy
+from ixtrial.data.columns.spellings import split_levels
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import InputError, counted, quoted
-from ixtrial.findings import Finding, note
+from ixtrial.findings import Finding, caution, note
 from ixtrial.settings import Settings
-from ixtrial.spelling import bare
+from ixtrial.spelling import bare, without_arm
 from pure.entrances.columns import level_label, level_order
 
 WHOLE_NUMBER = re.compile(r"(-?[0-9]+)[.,]0+")
@@ -38,17 +39,24 @@ def read_labels(
     if name in sheet.remarks:
         notes.append(sheet.remarks[name])
 
-    declared = declared_numbers(settings.missing)
+    missing = settings.missing_in(name)
+    declared = declared_numbers(missing)
     counted_rows = codes[(codes >= 0) & (True if observed is None else observed.to_numpy())]
     sizes = dict(zip(labels, np.bincount(counted_rows, minlength=len(labels)), strict=True))
     for at, label in enumerate(labels):
         code = level_order(tidy(level_label(values[at])))[0]
-        if label in settings.missing or code in declared:
+        if label in missing or code in declared:
             labels[at] = ""
+            if observed is not None and label in settings.missing and label.isdecimal() and f"{code - 1:.0f}" in sizes:
+                text = (
+                    f"{label} was declared missing in every column, but in {name} it follows {code - 1:.0f}, as a real "
+                    f"label would. To declare it for one column alone, give --missing COLUMN={label}."
+                )
+                notes.append(caution("label-declared-missing", text))
         elif label and means_missing(label) and label not in settings.not_missing:
             if sheet.typed or (observed is not None and _is_a_level(label, sizes)):
                 text = f"{quoted(label)} in column {name} is read as a label. If not, give --missing {label}."
-                notes.append(note("read-as-label", text))
+                notes.append(caution("read-as-label", text))
                 continue
             labels[at] = ""
             if sizes[label] and observed is not None:
@@ -70,7 +78,10 @@ def read_labels(
     levels = list(dict.fromkeys(labels[at] for at in order if labels[at]))
     position = {level: at for at, level in enumerate(levels)}
     recode = np.array([*(position.get(label, -1) for label in labels), -1])
-    return pd.Series(pd.Categorical.from_codes(recode[codes], pd.Index(levels, dtype=object)), column.index)
+    factor = pd.Series(pd.Categorical.from_codes(recode[codes], pd.Index(levels, dtype=object)), column.index)
+    if observed is not None:
+        notes += split_levels(name, factor)
+    return factor
 
 
 def written_labels(sheet: Sheet, name: str) -> pd.Series:
@@ -83,10 +94,11 @@ def written_labels(sheet: Sheet, name: str) -> pd.Series:
 
 def present_labels(sheet: Sheet, name: str, settings: Settings) -> pd.Series:
     """Each cell as text, or None where it may be a missing value. Numbers and labels are treated alike."""
-    labels, declared = written_labels(sheet, name), declared_numbers(settings.missing)
+    missing = settings.missing_in(name)
+    labels, declared = written_labels(sheet, name), declared_numbers(missing)
 
     def is_absent(label: str) -> bool:
-        if not label or label in settings.missing or level_order(tidy(label))[0] in declared:
+        if not label or label in missing or level_order(tidy(label))[0] in declared:
             return True
         return not sheet.typed and means_missing(label) and label not in settings.not_missing
 
@@ -99,7 +111,16 @@ def label_meant(value: str, labels: Sequence[str], named: Mapping[Any, str]) -> 
         return value
     coded = [label for code, label in named.items() if level_label(code) == value]
     alike = [label for label in labels if label in coded or _same_number(label, value) or _key(label) == _key(value)]
+    if not alike:
+        # A REDCap event may be named with or without its arm.
+        return next((label for label in labels if value == without_arm(label) or label == without_arm(value)), None)
     return alike[0] if len(alike) == 1 else None
+
+
+def labels_meant(value: str, labels: Sequence[str], named: Mapping[Any, str]) -> list[str]:
+    """As `label_meant`, but a REDCap event that is named without its arm means that event in every arm."""
+    events = [] if value in labels else [label for label in labels if without_arm(label) == value]
+    return events or list(filter(None, [label_meant(value, labels, named)]))
 
 
 def _key(label: str) -> str:

@@ -49,7 +49,8 @@ def looks_numeric(sheet: Sheet, name: str, settings: Settings) -> bool:
 
 
 def filled_cells(sheet: Sheet, name: str, settings: Settings) -> pd.Series:
-    return pd.Series([cell for cell in sheet.column(name).dropna() if not _is_missing(cell, settings)], dtype=object)
+    missing = settings.missing_in(name)
+    return pd.Series([cell for cell in sheet.column(name).dropna() if not _is_missing(cell, missing)], dtype=object)
 
 
 def read_numbers(sheet: Sheet, name: str, settings: Settings) -> pd.Series:
@@ -58,8 +59,9 @@ def read_numbers(sheet: Sheet, name: str, settings: Settings) -> pd.Series:
         values = column.to_numpy(float, na_value=np.nan, copy=True)
     else:
         values = _parse(column, name, settings, sheet.delimiter)
-    labelled = [str(code) for code, label in sheet.value_labels.get(name, {}).items() if label in settings.missing]
-    values[np.isin(values, declared_numbers([*settings.missing, *labelled]))] = np.nan
+    missing = settings.missing_in(name)
+    labelled = [str(code) for code, label in sheet.value_labels.get(name, {}).items() if label in missing]
+    values[np.isin(values, declared_numbers([*missing, *labelled]))] = np.nan
     if (huge := np.abs(values) > LARGEST).any():
         raise InputError(f"Row {column.index[huge][0]}, column {quoted(name)}: {values[huge][0]} is too large to use.")
     return pd.Series(values, column.index)
@@ -70,8 +72,9 @@ def _parse(column: pd.Series, name: str, settings: Settings, delimiter: str) -> 
     texts: dict[int, str] = {}
     # The first cell that can be read only with each decimal mark, and the first that differs between the two.
     needs: dict[str, int] = {}
+    missing = settings.missing_in(name)
     for at, (cell, absent) in enumerate(zip(column.tolist(), column.isna(), strict=True)):
-        if absent or _is_missing(cell, settings):
+        if absent or _is_missing(cell, missing):
             continue
         if _is_number(cell):
             values[at] = cell
@@ -113,9 +116,9 @@ def _is_number(cell: object) -> bool:
     return isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, bool | np.timedelta64)
 
 
-def _is_missing(cell: object, settings: Settings) -> bool:
+def _is_missing(cell: object, missing: Collection[str]) -> bool:
     return isinstance(cell, str) and (
-        (text := tidy(cell)).casefold() in MISSING or text.casefold() == "none" or text in settings.missing
+        (text := tidy(cell)).casefold() in MISSING or text.casefold() == "none" or text in missing
     )
 
 

@@ -21,15 +21,16 @@ from ixtrial.data.columns.labels import label_meant, present_labels, read_labels
 from ixtrial.data.columns.numbers import read_numbers
 from ixtrial.data.columns.roles import Roles, find_column
 from ixtrial.data.columns.totals_row import refuse_totals
-from ixtrial.data.patients.identity import identify_therapists, refuse_repeated_patients
+from ixtrial.data.patients.identity import check_repeated_patients, identify_therapists
 from ixtrial.data.patients.left_out import account_for, blank_therapist_cautions, complete_rows, refuse_lost_arms
+from ixtrial.data.patients.losses import unequal_losses
 from ixtrial.data.patients.selection import Selection, select
 from ixtrial.data.patients.trial import Outcome, OutcomeReader, Trial, arms_of
 from ixtrial.data.patients.untreated import is_a_code, read_therapists, with_placeholders
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.data.reading.source import Source
 from ixtrial.errors import InputError, listed, quoted
-from ixtrial.findings import Finding, note
+from ixtrial.findings import Finding, caution, note
 from ixtrial.settings import Settings
 
 # These say which row is which, and are no values of a patient.
@@ -40,9 +41,16 @@ def check_trial(source: Source, settings: Settings, read_outcome: OutcomeReader)
     """For a trial with one outcome for each patient."""
     roles = read_roles(source.sheet, settings)
     selection = select(
-        source.sheet, settings, roles.patient, roles.before_treatment, roles.factors, roles.interventions
+        source.sheet,
+        settings,
+        roles.patient,
+        roles.before_treatment,
+        roles.factors,
+        roles.interventions,
+        outcomes=[roles.outcome],
     )
-    return check_patients(source, selection, roles, settings, *read_outcome(selection.sheet, roles, settings))
+    trial = check_patients(source, selection, roles, settings, *read_outcome(selection.sheet, roles, settings))
+    return replace(trial, findings=[*trial.findings, *unequal_losses(trial, settings)])
 
 
 def check_patients(
@@ -74,21 +82,21 @@ def check_patients(
     if patients.empty:
         raise InputError(_why_no_rows(absent, roles, settings))
     refuse_lost_arms(table, absent, roles)
-    roles = _without_constant_roles(patients, roles, findings)
+    roles = _without_constant_roles(patients, roles, selection, findings)
     patients = patients[[column for role, column in roles.pairs() if role not in IDENTIFYING]].copy()
     if roles.therapist:
         treated = patients[patients[roles.therapist].notna()]
         patients[roles.therapist] = identify_therapists(treated, roles, settings.shared_therapists, findings)
     _check_levels(patients, roles)
     if roles.patient:
-        refuse_repeated_patients(sheet, read_labels(sheet, roles.patient, settings, []), table, roles)
+        findings += check_repeated_patients(sheet, read_labels(sheet, roles.patient, settings, []), table, roles)
 
     levels = {name: list(patients[name].cat.categories) for name in roles.interventions}
     controls = _put_controls_last(patients, levels, sheet, settings)
     findings += overlooked_control(levels, settings)
     findings += account_for(left_out, len(table), "row" if repeated is None else "patient")
     outcomes = patients[roles.outcome] if repeated is None else repeated
-    findings += suspicions(sheet, table, patients, outcomes, roles, settings)
+    findings += suspicions(source.sheet, table, patients, outcomes, roles, settings)
     findings += filter(None, [visits_caution(sheet, patients, roles)])
     findings += baseline_visit_caution(source.sheet, selection.conditions, roles, settings)
     if untreated:
@@ -154,7 +162,7 @@ def _refuse_unselected_arms(sheet: Sheet, selection: Selection, roles: Roles, se
             )
 
 
-def _without_constant_roles(patients: pd.DataFrame, roles: Roles, notes: list[Finding]) -> Roles:
+def _without_constant_roles(patients: pd.DataFrame, roles: Roles, selection: Selection, notes: list[Finding]) -> Roles:
     for role, column in roles.pairs():
         # The family judges the outcome.
         if role in IDENTIFYING or column in roles.outcome_columns or patients[column].nunique() > 1:
@@ -168,7 +176,11 @@ def _without_constant_roles(patients: pd.DataFrame, roles: Roles, notes: list[Fi
                 f"{cause} To analyse without them, give --therapist none." if role == "therapist" else cause
             )
         text = f"The {role} column {column} has only one level, so it drops out of the model."
-        notes.append(note("constant-role", text))
+        if role == "covariate" and len(selection.conditions.get(column, ())) != 1:
+            text += " The result is not adjusted for it: check that column, or leave the covariate out."
+            notes.append(caution("constant-role", text))
+        else:
+            notes.append(note("constant-role", text))
         roles = replace(
             roles,
             batch=None if role == "batch" else roles.batch,

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from ixtrial.data.columns.labels import label_meant, means_missing, present_labels, read_labels
+from ixtrial.data.columns.labels import labels_meant, means_missing, present_labels, read_labels
 from ixtrial.data.columns.roles import find_column, headers_like
-from ixtrial.data.patients.identity import restarts
+from ixtrial.data.columns.spellings import refuse_split_visits
+from ixtrial.data.patients.identity import refuse_two_spellings, restarts
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import InputError, counted, listed, quoted
-from ixtrial.findings import Finding, note
+from ixtrial.findings import Finding, caution, note
 from ixtrial.settings import Settings
+
+# If the arm changes for more of the patients than this, it does so by design, as in a stepped wedge.
+BY_DESIGN = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,32 +43,28 @@ def select(
     allocation: Sequence[str] = (),
     interventions: Sequence[str] = (),
     visit: str | None = None,
+    outcomes: Sequence[str] = (),
 ) -> Selection:
     """The rows that meet `settings.where`, with `covariates` and `allocation` (`interventions` among it) filled in.
 
-    `visit` is the column of visits, if all of them are to be analysed.
+    `visit` is the column of visits, if all of them are to be analysed. `outcomes` are the outcome's columns.
     """
-    if not settings.where:
+    elsewhere = _of_other_instruments(sheet, outcomes, settings)
+    if not settings.where and not elsewhere.any():
         return Selection(sheet, {}, 0, 0, [])
     patients = patient_numbers(sheet, settings, patient, allocation)
     filled = sheet
     for name in (*allocation, *covariates):
         filled = _filled_in(filled, name, settings, patients, only_if_constant=name in covariates)
-    conditions = _conditions(filled, settings)
+    conditions = _conditions(filled, settings, patients)
     if visit is not None:
         filled = _with_flags_of_one_visit(filled, conditions, visit, settings, patients)
     kept, flag_notes = _rows_meeting(conditions, filled, settings, patients)
     if not kept.any():
         raise InputError(f"There is no row where {_in_words(conditions)}.")
 
-    rows = int((~kept).sum())
-    absent = patients.nunique() - patients[kept].nunique() if patients.dropna().duplicated().any() else 0
-    account = (
-        f"Kept the {counted(int(kept.sum()), 'row')} where {_in_words(conditions)}, and set aside the other {rows:,}."
-    )
-    if absent:
-        account += f" Of the {patients.nunique():,} patients, {absent:,} had no such row."
-    notes, completed = [note("selected", account), *flag_notes], []
+    notes, completed = [*_account(conditions, kept, elsewhere, patients), *flag_notes], []
+    kept &= ~elsewhere
     for name in (*allocation, *covariates):
         before, after = (present_labels(each, name, settings) for each in (sheet, filled))
         if (before.isna() & after.notna())[kept].any():
@@ -79,7 +79,42 @@ def select(
     if completed:
         text = f"Filled in from another row of the same patient: {listed(completed, most=12)}."
         notes.append(note("filled-in", text))
-    return Selection(replace(filled, cells=filled.cells[kept]), conditions, rows, absent, notes)
+    return Selection(
+        replace(filled, cells=filled.cells[kept]), conditions, int((~kept).sum()), _absent(patients, kept), notes
+    )
+
+
+def _of_other_instruments(sheet: Sheet, outcomes: Sequence[str], settings: Settings) -> pd.Series:
+    """REDCap gives each repeating instrument rows of its own. Only the kind of row that has the outcome is wanted."""
+    headers = list(sheet.cells.columns)
+    names = headers_like(headers, "redcap_repeat_instrument") or headers_like(headers, "Repeat Instrument")
+    if not names or not outcomes:
+        return pd.Series(False, sheet.cells.index)
+    instruments = present_labels(sheet, names[0], settings).fillna("")
+    measured = pd.concat([present_labels(sheet, name, settings) for name in outcomes], axis=1).notna().any(axis=1)
+    return ~instruments.isin(instruments[measured]) & measured.any()
+
+
+def _account(
+    conditions: dict[str, list[str]], met: pd.Series, elsewhere: pd.Series, patients: pd.Series
+) -> Iterator[Finding]:
+    if conditions:
+        text = (
+            f"Kept the {counted(int(met.sum()), 'row')} where {_in_words(conditions)}, and set aside the other "
+            f"{(~met).sum():,}."
+        )
+        if absent := _absent(patients, met):
+            text += f" Of the {patients.nunique():,} patients, {absent:,} had no such row."
+        yield note("selected", text)
+    if rows := int((met & elsewhere).sum()):
+        text = f"Set aside {counted(rows, 'row')} of other REDCap instruments than the outcome's."
+        if absent := _absent(patients[met], ~elsewhere[met]):
+            text += f" That left {counted(absent, 'patient')} with no row."
+        yield note("other-instruments", text)
+
+
+def _absent(patients: pd.Series, kept: pd.Series) -> int:
+    return patients.nunique() - patients[kept].nunique() if patients.dropna().duplicated().any() else 0
 
 
 def patient_numbers(sheet: Sheet, settings: Settings, patient: str | None, allocation: Sequence[str]) -> pd.Series:
@@ -87,6 +122,7 @@ def patient_numbers(sheet: Sheet, settings: Settings, patient: str | None, alloc
     if patient is None:
         return pd.Series(np.nan, sheet.cells.index)
     identifiers = present_labels(sheet, patient, settings)
+    refuse_two_spellings(patient, identifiers, (present_labels(sheet, name, settings) for name in allocation))
     columns, known = [identifiers], identifiers.notna()
     # Numbering may start again in each centre or arm, and one patient must never be filled in from another.
     for name in allocation:
@@ -127,18 +163,23 @@ def _with_flags_of_one_visit(
 def _changing_allocation(
     name: str, labels: pd.Series, patients: pd.Series, kept: pd.Series, is_intervention: bool
 ) -> list[Finding]:
-    """A patient may change therapist, and the chosen row then speaks for itself. A patient has only one arm."""
+    """The chosen row speaks for itself, unless a few patients have two arms, which is a slip or a switch."""
     changing = kept & (labels.groupby(patients).transform("nunique") > 1)
-    refused = changing if is_intervention else changing & labels.isna()
-    if refused.any():
-        raise InputError(f"{_disagreement(name, labels, patients, refused)}. Give each patient one allocation.")
     if not changing.any():
         return []
-    count = counted(patients[changing].nunique(), "patient")
+    if (blank := changing & labels.isna()).any():
+        raise InputError(f"{_disagreement(name, labels, patients, blank)}. Give each patient one allocation.")
+    cause, count = _disagreement(name, labels, patients, changing), patients[changing].nunique()
+    if is_intervention and count <= BY_DESIGN * patients[kept].nunique():
+        raise InputError(
+            f"{cause}. Give each patient one allocation; or, if the chosen rows have the arm that was allocated for "
+            "them, give --patient none, so that no other row is consulted."
+        )
     return [
-        note(
+        caution(
             "allocation-changes",
-            f"{_disagreement(name, labels, patients, changing)}. It changes for {count}; the chosen row's is used.",
+            f"{cause}. It changes for {counted(count, 'patient')}; the chosen row's is used. If that is not the one "
+            "that was allocated, put the allocation in a column of its own.",
         )
     ]
 
@@ -169,12 +210,14 @@ def _disagreement(name: str, labels: pd.Series, patients: pd.Series, rows: pd.Se
     return f"Column {quoted(name)} has {values} for one patient"
 
 
-def _conditions(sheet: Sheet, settings: Settings) -> dict[str, list[str]]:
+def _conditions(sheet: Sheet, settings: Settings, patients: pd.Series) -> dict[str, list[str]]:
     conditions: dict[str, list[str]] = {}
     for given, values in settings.where.items():
         name = find_column(list(sheet.cells.columns), given, "selection")
-        labels = list(read_labels(sheet, name, settings, []).cat.categories)
-        conditions.setdefault(name, []).extend(_label_for(value, name, labels, sheet) for value in values)
+        column = read_labels(sheet, name, settings, [])
+        kept = conditions.setdefault(name, [])
+        kept += (label for value in values for label in _labels_for(value, name, list(column.cat.categories), sheet))
+        refuse_split_visits(name, column, kept, patients, may_both_be_used=True)
     return conditions
 
 
@@ -187,7 +230,7 @@ def _rows_meeting(
         return read_labels(source, name, settings, []).astype(object).fillna("").isin(conditions[name])
 
     labels = {name: present_labels(sheet, name, settings) for name in conditions}
-    met, notes = pd.DataFrame({name: meets(sheet, name) for name in conditions}), []
+    met, notes = pd.DataFrame({name: meets(sheet, name) for name in conditions}, sheet.cells.index), []
     visits = [name for name in conditions if (labels[name].groupby(patients).nunique() > 1).any()]
     at_visit = met[visits].all(axis=1)
     # REDCap's own columns describe the row, and never the patient.
@@ -201,7 +244,7 @@ def _rows_meeting(
             notes.append(note("flag-from-other-rows", text))
         elif affected:
             notes.append(
-                note(
+                caution(
                     "flag-missing-at-visit",
                     f"Column {name} is empty in {counted(affected, 'row')} of that visit whose patient has it in "
                     "another row. It was taken as missing there: fill it in if it describes the patient.",
@@ -210,16 +253,16 @@ def _rows_meeting(
     return met.all(axis=1), notes
 
 
-def _label_for(value: str, name: str, labels: list[str], sheet: Sheet) -> str:
+def _labels_for(value: str, name: str, labels: list[str], sheet: Sheet) -> list[str]:
     if value not in labels and means_missing(value):
-        return ""
-    label = label_meant(value, labels, sheet.value_labels.get(name, {}))
-    if label is None:
+        return [""]
+    meant = labels_meant(value, labels, sheet.value_labels.get(name, {}))
+    if not meant:
         raise InputError(
             f"Column {quoted(name)} has no value {quoted(value)} to select; it has {listed(map(quoted, labels), 20)}. "
             "For several values, repeat --where."
         )
-    return label
+    return meant
 
 
 def _in_words(conditions: dict[str, list[str]]) -> str:

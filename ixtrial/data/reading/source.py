@@ -57,7 +57,9 @@ class Source:
         return self.file_sha256 or _frame_checksum(self.sheet.cells)
 
 
-def read(data: Any, sheet: str | int | None = None, encoding: str | None = None) -> Source:
+def read(
+    data: Any, sheet: str | int | None = None, encoding: str | None = None, delimiter: str | None = None
+) -> Source:
     """`data` is any table that the engines take, a path, "-" for standard input, or an open file.
 
     What has been read already is given back as it is.
@@ -68,7 +70,7 @@ def read(data: Any, sheet: str | int | None = None, encoding: str | None = None)
         return Source("data frame", frame_sheet(data))
     name, content = _content(data)
     path = Path(data) if isinstance(data, str | os.PathLike) else None
-    return Source(name, parse(content, sheet, encoding, path), sha256(content))
+    return Source(name, parse(content, sheet, encoding, path, delimiter), sha256(content))
 
 
 def read_every(data: Any) -> list[Source]:
@@ -118,7 +120,9 @@ def _content(data: Any) -> tuple[str, bytes]:
     return name, content.encode() if isinstance(content, str) else content
 
 
-def parse(content: bytes, sheet: str | int | None, encoding: str | None, path: Path | None) -> Sheet:
+def parse(
+    content: bytes, sheet: str | int | None, encoding: str | None, path: Path | None, delimiter: str | None = None
+) -> Sheet:
     content, encoding = _unpacked(content), checked_encoding(encoding)
     if re.match(WORKBOOK, content):
         return in_isolation("a workbook", read_workbook, content, sheet)
@@ -131,7 +135,7 @@ def parse(content: bytes, sheet: str | int | None, encoding: str | None, path: P
     refuse_choice(sheet)
     if re.match(PARQUET, content):
         return in_isolation("a Parquet file", read_parquet, content)
-    return read_delimited(content, encoding)
+    return read_delimited(content, encoding, delimiter)
 
 
 def parse_every(content: bytes, path: Path | None) -> dict[str, Sheet]:

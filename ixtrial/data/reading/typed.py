@@ -12,7 +12,7 @@ import pandas as pd
 from ixtrial import limits
 from ixtrial.data.reading.sheet import Sheet, ValueLabels
 from ixtrial.errors import InputError, listed, quoted
-from ixtrial.findings import note
+from ixtrial.findings import caution
 from pure import ModelError
 from pure.entrances.columns import Table, level_label
 
@@ -49,7 +49,7 @@ def columns_sheet(columns: Columns, rows: int, value_labels: ValueLabels | None 
         if named := (value_labels or {}).get(name):
             labels[name], shared = _told_apart(named, column)
             if shared:
-                remarks[name] = note(
+                remarks[name] = caution(
                     "shared-value-label",
                     f"In column {name}, several codes have the label {listed(map(quoted, shared))}. Each code is a "
                     "level of its own: recode them if they are one.",

@@ -13,8 +13,9 @@ from ixtrial.data.columns.covariates import is_a_measurement
 from ixtrial.data.columns.labels import label_meant, present_labels, read_labels
 from ixtrial.data.columns.numbers import read_numbers
 from ixtrial.data.columns.roles import Roles, find_column, headers_like, unused_name
+from ixtrial.data.columns.spellings import refuse_split_visits
 from ixtrial.data.columns.totals_row import refuse_totals
-from ixtrial.data.columns.visit_order import Order, is_alphabetical, visit_order
+from ixtrial.data.columns.visit_order import Basis, Listing
 from ixtrial.data.patients.identity import patients_across_visits
 from ixtrial.data.patients.selection import Selection, select
 from ixtrial.data.patients.trial import OutcomeReader
@@ -23,6 +24,7 @@ from ixtrial.data.visits.measurements import Measurements
 from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.findings import Finding, note
 from ixtrial.settings import Settings
+from ixtrial.spelling import without_arm
 
 REMEDIES = {
     "intervention": "Give each patient the one to which they were randomised.",
@@ -41,6 +43,7 @@ class _Chosen:
     visits: list[str]
     baseline: str | None
     is_a_selection: bool
+    listed: list[str]  # as they were asked for, which may be with or without the baseline
 
     @property
     def labels(self) -> list[str]:
@@ -63,9 +66,12 @@ def from_long(sheet: Sheet, settings: Settings, read_outcome: OutcomeReader) -> 
         roles.factors,
         roles.interventions,
         visit,
+        [roles.outcome],
     )
     kept, notes = selection.sheet, list[Finding]()
-    visits = read_labels(kept, visit, settings, notes)
+    visits = _across_arms(
+        read_labels(kept, visit, settings, notes), [*settings.visits, *_kept(headers, visit, settings)], notes
+    )
     chosen = _chosen(kept, visits, settings, is_a_column)
     in_use = visits.isin(chosen.labels) if chosen.is_a_selection else pd.Series(True, visits.index)
     outcome, columns = read_outcome(kept.only(visits.index[in_use]), roles, settings)
@@ -81,6 +87,7 @@ def from_long(sheet: Sheet, settings: Settings, read_outcome: OutcomeReader) -> 
     )
 
     patients = patients_across_visits(kept, roles, settings, visits.where(measured), notes)
+    refuse_split_visits(visit, visits, chosen.labels, patients)
     at_baseline = visits == chosen.baseline if chosen.baseline else None
     per_patient, own_row = one_row_each(kept, roles, settings, patients, in_use, at_baseline, notes)
     cells = pd.DataFrame({"patient": own_row, "visit": visits.astype(object), "value": values, "row": values.index})
@@ -108,11 +115,32 @@ def from_long(sheet: Sheet, settings: Settings, read_outcome: OutcomeReader) -> 
         _with_visits_chosen(replace(selection, sheet=per_patient), visit, chosen, int((~in_use).sum())),
         patients[per_patient.cells.index],
         outcomes[labels],
-        _order(kept, visit, labels, settings, places),
+        Listing([label for label in chosen.listed if label in places], _basis(kept, visit, settings), places),
+        chosen.baseline,
         places[labels],
         unmeasured[["patient"]].assign(reason=reasons),
         notes,
     )
+
+
+def _kept(headers: list[str], visit: str, settings: Settings) -> list[str]:
+    return [
+        value for key, values in settings.where.items() if headers_like(headers, key) == [visit] for value in values
+    ]
+
+
+def _across_arms(visits: pd.Series, asked_for: list[str], notes: list[Finding]) -> pd.Series:
+    """REDCap names an event again in each of its arms. Whoever asks for one arm's events gets only those."""
+    events = {label: without_arm(label) for label in visits.cat.categories}
+    arms = {label.removeprefix(without_arm(label)) for label in asked_for}
+    if len(set(events.values())) == len(events) or (len(arms) == 1 and "" not in arms):
+        return visits
+    first, second = next(
+        same[:2] for event in events.values() if len(same := [label for label in events if events[label] == event]) > 1
+    )
+    notes.append(note("events-joined", f"An event is one visit in all of REDCap's arms, as {first} and {second} are."))
+    joined = pd.Categorical(visits.astype(object).map(events), pd.Index(dict.fromkeys(events.values()), dtype=object))
+    return pd.Series(joined, visits.index)
 
 
 def _chosen(sheet: Sheet, visits: pd.Series, settings: Settings, baseline_is_a_column: bool) -> _Chosen:
@@ -125,8 +153,7 @@ def _chosen(sheet: Sheet, visits: pd.Series, settings: Settings, baseline_is_a_c
             raise InputError(f"{purpose} {quoted(value)}; {name} has {listed(map(quoted, known), most=20)}.")
         return label
 
-    headers = list(sheet.cells.columns)
-    kept = [value for key, values in settings.where.items() if headers_like(headers, key) == [name] for value in values]
+    kept = _kept(list(sheet.cells.columns), name, settings)
     labels = list(dict.fromkeys(meant(value, "There is no visit") for value in settings.visits)) or known
     if kept:
         wanted = [meant(value, "There is no visit") for value in kept]
@@ -136,7 +163,7 @@ def _chosen(sheet: Sheet, visits: pd.Series, settings: Settings, baseline_is_a_c
         baseline = label_meant(settings.baseline, labels, codes)
     elif settings.baseline is not None:
         baseline = meant(settings.baseline, "For the baseline, there is no column and no visit")
-    return _Chosen([label for label in labels if label != baseline], baseline, bool(kept or settings.visits))
+    return _Chosen([label for label in labels if label != baseline], baseline, bool(kept or settings.visits), labels)
 
 
 def _with_baseline(
@@ -158,15 +185,12 @@ def _with_baseline(
     return patients, roles
 
 
-def _order(sheet: Sheet, visit: str, labels: list[str], settings: Settings, places: pd.DataFrame) -> Order:
-    """R and pandas sort a factor's levels unless they are told an order, so sorted levels say nothing."""
+def _basis(sheet: Sheet, visit: str, settings: Settings) -> Basis:
     dtype = sheet.column(visit).dtype
     is_factor = isinstance(dtype, pd.CategoricalDtype)
-    is_stated = bool(settings.visits) or visit in sheet.value_labels
-    if is_factor:
-        follows_rows = not (places[labels] < places[labels].cummax(axis=1)).any(axis=None)
-        is_stated = is_stated or dtype.ordered or not is_alphabetical(labels) or follows_rows
-    return visit_order(labels, bool(is_stated), places)
+    if settings.visits or (is_factor and dtype.ordered):
+        return Basis.STATED
+    return Basis.LEVELS if is_factor or visit in sheet.value_labels else Basis.NONE
 
 
 def _with_visits_chosen(selection: Selection, visit: str, chosen: _Chosen, set_aside: int) -> Selection:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,19 +12,20 @@ from ixtrial import limits
 from ixtrial.data.columns.labels import label_meant
 from ixtrial.data.columns.numbers import looks_numeric, read_numbers
 from ixtrial.data.columns.roles import headers_like, unused_name
-from ixtrial.data.columns.visit_order import is_before_treatment, number_in, times_of
+from ixtrial.data.columns.visit_order import Basis, number_in, precedes
 from ixtrial.data.patients.attendance import Visits
 from ixtrial.data.patients.checks import check_patients
+from ixtrial.data.patients.losses import unequal_losses
 from ixtrial.data.patients.trial import OutcomeReader, Trial
 from ixtrial.data.reading.source import Source
 from ixtrial.data.visits.long import from_long
 from ixtrial.data.visits.measurements import Measurements
+from ixtrial.data.visits.order_doubts import how_to_order, order_findings, refuse_unclear_order
 from ixtrial.data.visits.wide import from_wide
 from ixtrial.errors import InputError, counted, listed, quoted
 from ixtrial.findings import Finding, caution, note
 from ixtrial.settings import Settings
 from pure.entrances.columns import level_order
-from pure.entrances.formulas import needs_order
 
 
 def is_long(headers: Sequence[str], settings: Settings) -> bool:
@@ -35,11 +36,11 @@ def is_long(headers: Sequence[str], settings: Settings) -> bool:
 def check_repeated(source: Source, settings: Settings, read_outcome: OutcomeReader) -> Trial:
     gather = from_long if is_long(list(source.sheet.cells.columns), settings) else from_wide
     measured = gather(source.sheet, settings, read_outcome)
-    measured = _without_empty_visits(_without_the_baseline(measured, settings))
+    measured = _without_run_in(_without_empty_visits(_without_the_baseline(measured, settings)))
     labels = measured.order.labels
     limits.check("visits", len(labels), limits.VISITS, "Analyse those that the trial's plan names.")
+    refuse_unclear_order(measured, settings)
     primary = _primary(measured, settings, source)
-    _refuse_unclear_order(measured, settings)
 
     roles, sheet, outcomes = measured.roles, measured.selection.sheet, measured.outcomes[labels]
     # Any one of a patient's outcomes shows that they can be analysed.
@@ -47,14 +48,16 @@ def check_repeated(source: Source, settings: Settings, read_outcome: OutcomeRead
     selection = replace(measured.selection, sheet=replace(sheet, cells=sheet.cells.assign(**latest)))
     every = _stacked(outcomes).set_axis(_places(measured, outcomes)).dropna()
     trial = check_patients(source, selection, roles, settings, measured.outcome, latest, every)
-    findings = [*trial.findings, *measured.notes, *_notes(measured, settings, primary), *_cautions(measured, settings)]
+    findings = [*trial.findings, *measured.notes, *order_findings(measured, settings)]
     trial = replace(trial, left_out=_left_out(trial, measured), findings=findings)
     if len(labels) == 1:
+        findings += unequal_losses(trial, settings)
         alone = note(
             "one-visit", f"Only {roles.visit} {primary} has outcomes, so the analysis has one row for each patient."
         )
         return replace(trial, roles=replace(trial.roles, visit=None), findings=[*findings, alone])
-    return _with_rows(trial, measured, primary)
+    trial = _with_rows(trial, measured, primary)
+    return replace(trial, findings=[*findings, *unequal_losses(trial, settings)])
 
 
 def _without_the_baseline(measured: Measurements, settings: Settings) -> Measurements:
@@ -67,7 +70,7 @@ def _without_the_baseline(measured: Measurements, settings: Settings) -> Measure
             if name != roles.baseline:
                 raise InputError(f"{same}, so that visit is the baseline. Give --baseline {name}, and not --covariate.")
             measured = _without(
-                measured,
+                replace(measured, baseline_visit=label),
                 [label],
                 note("baseline-visit", f"{same}, so that visit is the baseline and leaves the outcome."),
             )
@@ -85,20 +88,28 @@ def _without_empty_visits(measured: Measurements) -> Measurements:
     return measured
 
 
+def _without_run_in(measured: Measurements) -> Measurements:
+    """What was measured before the baseline is no result of treatment."""
+    baseline, labels = measured.baseline_visit, measured.order.labels
+    if baseline is None or not (earlier := measured.listing.before(baseline, labels)):
+        return measured
+    text = f"Set aside {measured.roles.visit} {listed(earlier, most=14)} for coming before the baseline, {baseline}."
+    if measured.listing.basis is Basis.STATED or all(precedes(label, baseline) for label in earlier):
+        return _without(measured, earlier, note("run-in", text))
+    doubt = (
+        f"{text} That goes by {measured.listing.order([*labels, baseline])}. If it is wrong, {how_to_order(measured)}."
+    )
+    return _without(measured, earlier, caution("run-in", doubt))
+
+
 def _without(measured: Measurements, labels: list[str], why: Finding) -> Measurements:
-    order = replace(measured.order, labels=[label for label in measured.order.labels if label not in labels])
-    return replace(measured, order=order, outcomes=measured.outcomes[order.labels], notes=[*measured.notes, why])
+    return replace(measured, outcomes=measured.outcomes.drop(columns=labels), notes=[*measured.notes, why])
 
 
 def _primary(measured: Measurements, settings: Settings, source: Source) -> str:
     order, visit = measured.order, str(measured.roles.visit)
     known = listed(map(quoted, order.labels), most=20)
     if settings.at is None:
-        if not order.is_likely:
-            raise InputError(
-                f"The order of the visits {known} is not clear, so neither is the last. Name the primary visit with "
-                f"--at, or {_how_to_order(visit)}."
-            )
         return order.labels[-1]
     label = label_meant(settings.at, order.labels, source.sheet.value_labels.get(visit, {}))
     numbered = [label for label in order.labels if number_in(label) == level_order(settings.at)[0]]
@@ -107,51 +118,6 @@ def _primary(measured: Measurements, settings: Settings, source: Source) -> str:
             f"The primary visit {quoted(settings.at)} is not among the visits whose outcome is analysed: {known}."
         )
     return label or numbered[0]
-
-
-def _refuse_unclear_order(measured: Measurements, settings: Settings) -> None:
-    if needs_order(settings.structure) and not measured.order.is_clear:
-        raise InputError(
-            f"The {settings.structure} structure depends on the order of the visits, and that of "
-            f"{listed(map(quoted, measured.order.labels), most=20)} is not clear. Number them, or "
-            f"{_how_to_order(str(measured.roles.visit))}."
-        )
-
-
-def _how_to_order(visit: str) -> str:
-    return f"list them in order, with --visit {visit} and --visits LABEL for each"
-
-
-def _notes(measured: Measurements, settings: Settings, primary: str) -> Iterator[Finding]:
-    order = measured.order
-    if not order.is_clear and order.is_likely:
-        last = f", so {primary} is the primary visit" if settings.at is None else ""
-        yield note(
-            "visit-order",
-            f"The visits are taken in the order of each patient's rows ({', '.join(order.labels)}){last}.",
-        )
-    times = times_of(order.labels)
-    if needs_order(settings.structure) and times and np.isfinite(times).all():
-        steps = np.diff(times)
-        if len(steps) > 1 and steps.max() > 1.2 * steps.min():
-            yield note(
-                "uneven-visits",
-                f"The visits are unevenly spaced, and {settings.structure} counts visits, not the time between.",
-            )
-
-
-def _cautions(measured: Measurements, settings: Settings) -> Iterator[Finding]:
-    labels, visit = measured.order.labels, measured.roles.visit
-    for label in labels if len(labels) > 1 else ():
-        if is_before_treatment(label) or (label == labels[0] and number_in(label) == 0):
-            remedy = f"give --baseline {label}" if settings.baseline is None else "leave it out"
-            yield (
-                caution(
-                    "baseline-as-outcome",
-                    f"The outcome at {visit} {label} was analysed as a result of treatment, and counts in the average "
-                    f"over visits. If it was measured before treatment, {remedy}.",
-                )
-            )
 
 
 def _stacked(by_visit: pd.DataFrame) -> pd.Series:

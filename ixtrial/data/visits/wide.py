@@ -11,13 +11,12 @@ from ixtrial.data.clues.unnamed_roles import read_roles
 from ixtrial.data.columns.labels import present_labels
 from ixtrial.data.columns.roles import find_column, unused_name
 from ixtrial.data.columns.totals_row import refuse_totals
-from ixtrial.data.columns.visit_order import names_a_time, visit_order
+from ixtrial.data.columns.visit_order import Basis, Listing, names_a_time
 from ixtrial.data.patients.selection import select
 from ixtrial.data.patients.trial import OutcomeReader
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.data.visits.measurements import Measurements
-from ixtrial.errors import InputError, listed, quoted
-from ixtrial.findings import note
+from ixtrial.errors import InputError, quoted
 from ixtrial.settings import Settings
 
 
@@ -27,23 +26,25 @@ def from_wide(sheet: Sheet, settings: Settings, read_outcome: OutcomeReader) -> 
     others = [header for header in headers if header not in columns]
     outcome, visit = _new_names(headers, columns, settings)
     roles = read_roles(sheet, replace(settings, outcome=outcome, visit=visit), [*others, outcome, visit])
-    selection = select(sheet, settings, roles.patient, roles.before_treatment, roles.factors, roles.interventions)
+    selection = select(
+        sheet, settings, roles.patient, roles.before_treatment, roles.factors, roles.interventions, outcomes=columns
+    )
     kept = selection.sheet
     outcomes = pd.DataFrame(index=kept.cells.index)
+    for_each_visit = replace(settings, missing=settings.missing_in(outcome))
     for name in columns:
-        outcome_read, read = read_outcome(kept, replace(roles, outcome=name), settings)
+        outcome_read, read = read_outcome(kept, replace(roles, outcome=name), for_each_visit)
         outcomes[name] = read[name]
         refuse_totals(kept, name, roles.factors, outcomes[name])
 
     identifiers = present_labels(kept, roles.patient, settings) if roles.patient else None
     if identifiers is None or identifiers.isna().any() or not identifiers.is_unique:
         identifiers = kept.cells.index.to_series().astype(str)
-    order = visit_order(columns, is_stated=True)
-    notes = []
-    if order.labels != columns:
-        notes.append(note("visit-order", f"By their numbers, the visits are in the order {listed(order.labels, 20)}."))
+    listing = Listing([find_column(headers, name) for name in settings.visits], Basis.STATED)
     unmeasured = pd.DataFrame(columns=["patient", "reason"])
-    return Measurements(roles, outcome_read, selection, identifiers, outcomes, order, None, unmeasured, notes)
+    return Measurements(
+        roles, outcome_read, selection, identifiers, outcomes, listing, roles.baseline, None, unmeasured, []
+    )
 
 
 def _visit_columns(headers: list[str], settings: Settings) -> list[str]:

@@ -85,7 +85,7 @@ def test_a_flag_that_belongs_to_the_visit_is_not_filled_in():
     rows = pd.concat([data.assign(event="baseline", usable="Y"), later], ignore_index=True)
     result = analyse(rows, where=FOLLOW_UP | {"usable": "Y"})
     assert_same(result, analyse(data[data.index % 9 > 0]))
-    assert "usable is empty in 8 rows" in result.notes[1]
+    assert "usable is empty in 8 rows" in result.cautions[0]
 
 
 def test_a_patient_may_change_therapist_but_not_arm():
@@ -94,7 +94,7 @@ def test_a_patient_may_change_therapist_but_not_arm():
     result = analyse(rows.assign(T=rows["T"].mask(rows.index < 5, 99)), where=FOLLOW_UP)
     assert_same(result, analyse(data))
     assert "no such row" not in result.notes[0]
-    assert "It changes for 5 patients" in result.notes[1]
+    assert "It changes for 5 patients" in result.cautions[0]
     with pytest.raises(ixtrial.InputError, match=r"Column 'I' has .*\(row 1\) and .*\(row 65\) for one patient"):
         analyse(rows.assign(I=rows["I"].mask(rows.index == 0, 3 - rows["I"])), where=FOLLOW_UP)
 

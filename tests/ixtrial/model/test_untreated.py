@@ -84,7 +84,6 @@ def test_an_arm_that_cannot_have_its_own_variance_is_refused_with_the_way_on(tmp
         data, options = with_visits(data, missed=0), {"visit": "visit", "baseline": "baseline"}
     assert "'9' has only one patient (see row 2)" in refusal(data)
     data = data[data["I"] != 9]
-    assert "'0' has the same y in every row" in refusal(data.assign(y=data["y"].mask(data["I"] == 0, 5)))
 
 
 def test_a_mixture_of_blanks_and_words_is_one_code(tmp_path):

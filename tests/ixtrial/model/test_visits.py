@@ -110,9 +110,7 @@ def test_wide_and_long_and_any_order_of_rows_give_one_answer():
     long, columns = analyse(baseline="baseline"), ["score_2", "score_6", "score_10"]
     assert_same(long, analyse(DATA.sample(frac=1, random_state=0), baseline="baseline"))
     assert_same(long, analyse(wide(), visits=columns, baseline="baseline"))
-    assert_same(
-        long, analyse(wide().drop(columns="patient"), visits=["baseline", *sorted(columns)], baseline="baseline")
-    )
+    assert_same(long, analyse(wide().drop(columns="patient"), visits=["baseline", *columns], baseline="baseline"))
     result = analyse(wide(), visits=columns, at=6)
     assert result.to_dict()["finding"].startswith("Difference in mean score at score_6,")
 
@@ -197,7 +195,7 @@ def test_words_go_by_the_sources_own_order():
     assert_same(expected, analyse(wide(WORDS), visits=[f"score_{name}" for name in order], covariance="ar1"))
     by_rows = analyse(WORDS)
     assert_same(analyse(), by_rows)
-    assert any("order of each patient's rows (start, middle, end)" in note for note in by_rows.notes)
+    assert any("order of each patient's rows (start, middle, end)" in text for text in by_rows.cautions)
 
 
 def test_an_unclear_order_is_refused_where_it_matters():
@@ -303,7 +301,7 @@ def test_the_visits_column_may_have_any_name(name):
 
 def test_a_code_for_missing_at_an_earlier_visit_is_pointed_out():
     data = DATA.assign(y=DATA["y"].mask(DATA.index == 3, -99))
-    assert any("-99 in row 4" in note for note in analyse(data).notes)
+    assert any("-99 in row 4" in text for text in analyse(data).cautions)
     assert_same(analyse(DATA.drop(index=3)), analyse(data, missing=-99))
 
 
