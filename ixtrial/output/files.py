@@ -6,8 +6,10 @@ import os
 import re
 import secrets
 import shutil
+import signal
+import threading
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ixtrial.errors import InputError, listed
@@ -45,7 +47,7 @@ def check_free(path: PathLike, overwrite: bool = False, keep: Collection[PathLik
 
 def write_file(path: PathLike, content: str | bytes, overwrite: bool = False, private: bool = False) -> Path:
     path = check_free(path, overwrite)
-    with explaining_failure(path):
+    with explaining_failure(path), _drafting(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = _draft_of(path)
         try:
@@ -98,11 +100,13 @@ def write_tree(
     check()
     target = Path(path).resolve()
     draft, earlier = _draft_of(target), _draft_of(target)
-    with explaining_failure(target):
+    with explaining_failure(target), _drafting(target):
         draft.mkdir(0o700 if private else 0o777, parents=True)
         try:
             for name, content in files.items():
-                (draft / name).parent.mkdir(parents=True, exist_ok=True)
+                # One by one, so that a draft that has been removed is never begun again halfway.
+                for folder in reversed(Path(name).parents[:-1]):
+                    (draft / folder).mkdir(exist_ok=True)
                 _create(draft / name, content, private)
             if target.exists():
                 # Something may have been put there while the files were being written.
@@ -136,7 +140,50 @@ def _is_list_or_record(path: Path) -> bool:
 
 
 def _draft_of(path: Path) -> Path:
-    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+    return path.with_name(f".{path.name[:100]}.{os.getpid()}-{secrets.token_hex(4)}.part")
+
+
+@contextmanager
+def _drafting(path: Path) -> Iterator[None]:
+    """A request to end the process waits for the writing. What a killed process left goes when `path` is written."""
+    requests: list[int] = []
+    endings = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    held = [each for each in endings if is_main and signal.getsignal(each) is signal.SIG_DFL]
+    for each in held:
+        signal.signal(each, lambda number, _: requests.append(number))
+    try:
+        yield
+        _remove_abandoned_drafts(path)
+    finally:
+        for each in held:
+            signal.signal(each, signal.SIG_DFL)
+        if requests:
+            signal.raise_signal(requests[0])
+
+
+def _remove_abandoned_drafts(path: Path) -> None:
+    pattern = re.compile(rf"\.{re.escape(path.name[:100])}\.(?:([0-9]{{1,9}})-)?[0-9a-f]{{8}}\.part")
+    with suppress(OSError):
+        for entry in list(path.parent.iterdir()):
+            if (draft := pattern.fullmatch(entry.name)) and not (draft[1] and _is_running(int(draft[1]))):
+                # Renamed first, so that a writer on another machine fails, and does not publish half a folder.
+                taken = entry.rename(_draft_of(path))
+                if taken.is_dir() and not taken.is_symlink():
+                    shutil.rmtree(taken)
+                else:
+                    taken.unlink()
+
+
+def _is_running(process: int) -> bool:
+    """As far as can be told. On Windows, the signal that asks would interrupt the process."""
+    if os.name == "nt":
+        return process == os.getpid()
+    try:
+        os.kill(process, 0)
+    except OSError as error:
+        return isinstance(error, PermissionError)
+    return True
 
 
 def _create(path: Path, content: str | bytes, private: bool = False) -> None:
