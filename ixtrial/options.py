@@ -147,7 +147,9 @@ def check_probability(name: str, value: object, example: float) -> None:
 
 
 def is_a_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < 1e100
+    # Compared as it is, since an integer may be too large to be a float.
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    return is_real and bool(abs(value) < 1e100)
 
 
 def number(what: str, value: Any) -> float:

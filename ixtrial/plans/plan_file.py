@@ -130,7 +130,7 @@ def sound_keys(given: Any, known: Mapping[str, Form], part: Part, problems: Prob
     sound: dict[str, Any] = {}
     for key, value in given.items():
         if key not in known:
-            problems.add(part, key, f"There is no such key. {suggestion(key, known, 'keys')}")
+            problems.add(part, key, f"There is no such key. {_key_meant(key, known)}")
         elif cause := _wrong_kind(value, known[key]) or _wrong_value(key, value, known[key]):
             problems.add(part, key, cause)
         elif ALIASES.get(key) in given:
@@ -138,6 +138,20 @@ def sound_keys(given: Any, known: Mapping[str, Form], part: Part, problems: Prob
         else:
             sound[ALIASES.get(key) or key] = value
     return sound
+
+
+def _key_meant(key: str, known: Collection[str]) -> str:
+    """A flag's name is not always its key, and the nearest spelling may mean the opposite."""
+    flag = f"--{key.lstrip('-').replace('_', '-').lower()}"
+    for option in (option for option in _OPTIONS if option.name in known):
+        for on, _, off in (each.partition("/") for each in option.every_flag):
+            if flag == off:
+                return f"For {flag}, write {option.name} = false."
+            if flag == on:
+                return f"Did you mean {quoted(option.name)}?"
+    if key in ANALYSIS_KEYS | REPORT_KEYS:
+        return f"It belongs under {'[trial] or [[analysis]]' if key in ANALYSIS_KEYS else '[report]'}."
+    return suggestion(key, known, "keys")
 
 
 def _kind(value: Any) -> str:
