@@ -31,8 +31,9 @@ def print_result(result: Result, form: Format) -> None:
         print(records.as_json(result.to_dict()))
     elif form is Format.csv:
         print_table(main_table_of(result), form)
+        cautions = getattr(result, "cautions", ())
         for note in (*getattr(result, "findings", ()), *getattr(result, "notes", ())):
-            tell(f"Note: {note}")
+            tell(f"{'Warning' if note in cautions else 'Note'}: {note}")
     elif form is Format.markdown:
         sys.stdout.buffer.write(result.to_markdown().encode(errors="backslashreplace"))
     else:

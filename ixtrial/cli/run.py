@@ -22,7 +22,7 @@ def run(
     ] = None,
     verify: Annotated[bool, Option("--verify", help="Produce every analysis twice, by pure and by R.")] = False,
     check: Annotated[
-        bool, Option("--check", help="Try the plan on outcomes shuffled between patients, and unblind nobody.")
+        bool, Option("--check", help="Try the plan on shuffled patients with made-up outcomes, and stay blind.")
     ] = False,
     backend: Annotated[str | None, Option(metavar="auto|pure|r", help="The engine, in place of the plan's.")] = None,
     force: Force = False,

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ixtrial.data.columns.labels import present_labels, read_labels
+from ixtrial.data.columns.labels import present_labels, read_labels, written_labels
 from ixtrial.data.columns.numbers import read_numbers
 from ixtrial.data.patients.identity import identify_therapists
 from ixtrial.data.patients.selection import patient_numbers
@@ -52,25 +52,32 @@ class Cohort:
         labels = present_labels(self.sheet, column, self.task.settings)
         return bool((labels.groupby(self.patient_of_row).nunique() > 1).any())
 
-    def first_rows(self, preferred: pd.Series) -> np.ndarray:
-        """For each patient, the position of the first of their rows that is preferred, or else of their first."""
+    def first_rows(self, preference: pd.Series) -> np.ndarray:
+        """For each patient, the position of the first of their rows that is most preferred."""
         patients = self.patient_of_row.to_numpy()
-        order = np.lexsort((~preferred.to_numpy(), patients))
+        order = np.lexsort((-preference.to_numpy(), patients))
         return order[np.flatnonzero(np.diff(patients[order], prepend=-1))]
 
     def one_each(self, column: str, among: pd.Series | None = None) -> Sheet:
-        """A sheet of that column alone, with each patient's first value in it, or in the rows marked by `among`."""
+        """A sheet of that column alone, with each patient's first value in it, or in the rows marked by `among`.
+
+        The rows are in the patients' order, and keep their numbers in the file for any message about them.
+        """
         cells, filled = self.sheet.column(column), self.is_filled(column)
+        written = written_labels(self.sheet, column) != ""
         if among is not None:
             cells, filled = cells.where(among), filled & among
-        values = cells.iloc[self.first_rows(filled)].reset_index(drop=True)
+            written &= among
+        # A word that is read as missing is preferred to an empty cell, so that it can be pointed out.
+        values = cells.iloc[self.first_rows(filled.astype(int) + written)]
         return replace(self.sheet, cells=values.to_frame(column))
 
     @cached_property
     def sizes(self) -> pd.Series:
         """How many patients each stands for."""
         if trials := self.task.roles.trials if self.task.roles.is_tallied else None:
-            return read_numbers(self.one_each(trials), trials, self.task.settings).fillna(0).astype(int)
+            totals = read_numbers(self.one_each(trials), trials, self.task.settings)
+            return totals.fillna(0).astype(int).reset_index(drop=True)
         return pd.Series(1, pd.RangeIndex(self.patient_of_row.max() + 1))
 
     @cached_property
@@ -88,19 +95,17 @@ class Cohort:
         roles, settings = self.task.roles, self.task.settings
         if roles.therapist is None:
             return None
-        sheet, everyone = self.one_each(roles.therapist), pd.Series(True, self.arms.index)
-        labels = read_therapists(sheet, roles.therapist, self.arms, self.centres, settings, [], everyone).labels
+        sheet = self.one_each(roles.therapist)
+        rows = sheet.cells.index
+        arms, centres = self.arms.set_axis(rows), None if self.centres is None else self.centres.set_axis(rows)
+        labels = read_therapists(sheet, roles.therapist, arms, centres, settings, [], pd.Series(True, rows)).labels
         table = pd.DataFrame({roles.therapist: labels})
         if roles.centre:
-            table[roles.centre] = self.centres
-        treated = table.dropna(subset=roles.therapist).rename(self._first_row_numbers)
-        named = identify_therapists(treated, roles, settings.shared_therapists, [])
-        return named.set_axis(labels.dropna().index).reindex(labels.index)
-
-    @property
-    def _first_row_numbers(self) -> dict[int, int]:
-        return {patient: row for row, patient in self.patient_of_row.drop_duplicates().items()}
+            table[roles.centre] = centres
+        named = identify_therapists(table.dropna(subset=roles.therapist), roles, settings.shared_therapists, [])
+        return named.reindex(rows).reset_index(drop=True)
 
     def _labels(self, column: str) -> pd.Series:
         sheet = self.one_each(column)
-        return read_labels(sheet, column, self.task.settings, [], pd.Series(True, sheet.cells.index))
+        everyone = pd.Series(True, sheet.cells.index)
+        return read_labels(sheet, column, self.task.settings, [], everyone).reset_index(drop=True)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ixtrial.analysis.summarise import Summary
 from ixtrial.errors import counted
+from ixtrial.findings import Finding, caution, note
 from ixtrial.plans.cohort import Cohort
 
 COUNTS = ["randomised", "selected", "followed_up", "analysed", "therapists", "centres"]
@@ -76,17 +77,22 @@ def provider_table(cohort: Cohort, summary: Summary | None) -> pd.DataFrame:
     return table.assign(intervention=pd.Series([row[1] for row in rows], dtype=object))
 
 
-def limits_of_the_file(cohort: Cohort) -> Iterator[str]:
+def limits_of_the_file(cohort: Cohort) -> Iterator[Finding]:
     roles = cohort.task.roles
-    yield (
+    yield note(
+        "randomised-is-the-file",
         "Randomised is every patient in the file. The file cannot tell who was assessed for eligibility, who was "
-        "randomised but never entered, who received their intervention, or why an outcome is missing."
+        "randomised but never entered, who received their intervention, or why an outcome is missing.",
     )
     if cohort.task.roles.is_tallied:
-        yield f"Each row is a group of patients, whose number is taken from {roles.trials}."
+        yield note("rows-are-groups", f"Each row is a group of patients, whose number is taken from {roles.trials}.")
     elif roles.patient is None:
-        yield "No column identifies patients, so each row is counted as one. If it is not, name the patient column."
+        text = "No column identifies patients, so each row is counted as one. If it is not, name the patient column."
+        yield note("rows-are-patients", text)
     elif nameless := int((~cohort.is_identified).sum()):
-        yield f"Counted as a patient each: {counted(nameless, 'row')} with no {roles.patient}."
+        yield caution(
+            "nameless-rows", f"Counted as a patient each: {counted(nameless, 'row')} with no {roles.patient}."
+        )
     if roles.therapist and cohort.changes(roles.therapist):
-        yield "Some patients have more than one therapist. At randomisation, each is counted with their first."
+        text = "Some patients have more than one therapist. At randomisation, each is counted with their first."
+        yield note("first-therapist", text)

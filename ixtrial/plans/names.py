@@ -13,7 +13,7 @@ from ixtrial.data.visits.repeated import is_long
 from ixtrial.errors import InputError, quoted
 from ixtrial.options import one_or_more
 from ixtrial.plans.plan_file import PlanFile, Planned
-from ixtrial.plans.problems import Part, Problems, suggestion
+from ixtrial.plans.problems import MOST_LISTED, Part, Problems, suggestion
 from ixtrial.settings import ROLE, Settings
 from pure.entrances.columns import level_order
 
@@ -53,7 +53,9 @@ class Names:
         if not any(self.has_label(column, value) for column in columns):
             known = [label for column in columns for label in self.labels(column) or () if not means_missing(label)]
             cause = f"Column {' or '.join(map(quoted, columns))} has no value {quoted(value)}."
-            self.problems.add(part, key, f"{cause} {suggestion(value, known, 'values')}")
+            # A list of measurements is no help, and in a check it would show outcomes.
+            is_measured = len(known) > MOST_LISTED and all(number_in(label) is not None for label in known)
+            self.problems.add(part, key, cause if is_measured else f"{cause} {suggestion(value, known, 'values')}")
 
     def condition(self, part: Part, name: str, values: Sequence[str]) -> None:
         if column := self.column(part, "where", name):

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from ixtrial.findings import Finding, doubts_in, notes_in
 from ixtrial.output import numbers
 from ixtrial.output.document import Block, Bullets, Table
 from ixtrial.plans.contents import Contents
@@ -51,7 +52,11 @@ def flow_blocks(contents: Contents) -> list[Block]:
     ]
     headers = ["Analysis", "Arm", *(STAGES[stage] for stage in stages)]
     by_analysis = Table(headers, rows, [False, False, *[True] * len(stages)], caption)
-    return [*_randomised(contents), by_analysis, Bullets(contents.flow_notes)]
+    return [*_randomised(contents), by_analysis, _listed(contents.flow_findings)]
+
+
+def _listed(findings: Sequence[Finding]) -> Bullets:
+    return Bullets([*doubts_in(findings), *notes_in(findings)])
 
 
 def _randomised(contents: Contents) -> list[Block]:
@@ -74,13 +79,13 @@ def baseline_blocks(contents: Contents) -> list[Block]:
     baseline, arms = contents.tables["baseline"], _primary_arms(contents)
     if baseline.empty or not arms:
         advice = "The plan names no characteristics: list their columns as characteristics, under [report]."
-        return [Bullets(contents.baseline_notes or [advice])]
+        return [_listed(contents.baseline_findings) if contents.baseline_findings else Bullets([advice])]
     headers = ["Characteristic", "", *(f"{_arm(arm)} (n\xa0=\xa0{count(arm['randomised'])})" for arm in arms)]
     rows = []
     for name, part in baseline.groupby("characteristic", sort=False):
         rows += [[str(name) if at == 0 else "", *cells] for at, cells in enumerate(_summaries(part, len(arms)))]
     caption = "Every patient randomised, once. Percentages are of those with a value."
-    return [Table(headers, rows, [False, False, *[True] * len(arms)], caption), Bullets(contents.baseline_notes)]
+    return [Table(headers, rows, [False, False, *[True] * len(arms)], caption), _listed(contents.baseline_findings)]
 
 
 def _summaries(part: pd.DataFrame, arms: int) -> Iterator[Sequence[str]]:

@@ -14,6 +14,8 @@ Part = str | int
 # The checks that `analyse` makes speak of its flags.
 FLAGS_ARE_KEYS = "In a plan, an option is a key without the dashes."
 
+MOST_LISTED = 20
+
 HEADER = re.compile(r"\s*(\[\[?)\s*(\w+)\s*(?:\.\s*(\w+)[^\]]*)?\]\]?\s*(?:#.*)?")
 KEY = re.compile(r"""\s*["']?([^=.#"']+?)["']?\s*[=.]""")
 
@@ -53,7 +55,7 @@ def suggestion(given: str, known: Iterable[str], what: str) -> str:
         return f"Did you mean {quoted(by_spelling[close[0]])}?"
     if not by_spelling:
         return f"There are no {what}."
-    return f"The {what} are {listed(map(quoted, by_spelling.values()), most=20)}."
+    return f"The {what} are {listed(map(quoted, by_spelling.values()), most=MOST_LISTED)}."
 
 
 def _key_lines(text: str) -> dict[tuple[Part, str], int]:

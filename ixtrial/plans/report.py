@@ -15,25 +15,23 @@ from ixtrial.findings import Weight, texts
 from ixtrial.output import numbers
 from ixtrial.output.document import Block, Bullets, Code, Document, Facts, Lead, Section, SignOff, Table
 from ixtrial.plans.attempt import Attempt
+from ixtrial.plans.blind.stand_in import NOTE
 from ixtrial.plans.contents import Contents
 from ixtrial.plans.patient_sections import baseline_blocks, count, flow_blocks
 from ixtrial.plans.problems import FLAGS_ARE_KEYS
-from ixtrial.report.leads import leads
+from ixtrial.report.leads import answer, not_adjusted, partial_nesting, with_doubts
+from ixtrial.report.names import pair_names
 from ixtrial.report.non_inferiority import conclusions
 from ixtrial.report.subgroups import subgroup_leads
 from ixtrial.verification.report import INDEPENDENCE
 
 
 def in_brief(contents: Contents) -> Document:
-    cautions = [
-        f"{each.task.name}: {caution}"
-        for each in contents.attempts
-        if each.summary
-        for caution in texts(each.summary.findings, Weight.MAY_CHANGE_IT)
-    ]
+    # What changes an answer is under its row.
+    cautions = texts(contents.doubts, Weight.MAY_CHANGE_IT)
     sections = [Section("", list(_leads(contents))), Section("Results", [_results(contents, in_full=False)])]
     if cautions:
-        sections.append(Section("Warnings", [Bullets(cautions)]))
+        sections.append(Section("Warnings", [Bullets(cautions), FLAGS_ARE_KEYS]))
     if contents.verdict:
         sections.append(Section("Verification", [_verdicts(contents)]))
     return Document(contents.title, sections, contents.banner)
@@ -41,8 +39,10 @@ def in_brief(contents: Contents) -> Document:
 
 def full_report(contents: Contents) -> Document:
     faults = [Lead(fault, "warning") for fault in contents.faults_in_drawing]
+    opening = with_doubts(_primary_answer(contents.attempts[0]), contents.doubts)
+    advice = [FLAGS_ARE_KEYS] if contents.doubts else []
     sections = [
-        Section("", [*_leads(contents), *faults, *_primary_answer(contents.attempts[0]), _sources(contents)]),
+        Section("", [*_leads(contents), *faults, *opening, *advice, _sources(contents)]),
         Section("Patients, therapists and centres", flow_blocks(contents)),
         Section("Baseline characteristics", baseline_blocks(contents)),
         Section("Results", [_results(contents, in_full=True)]),
@@ -61,6 +61,8 @@ def _leads(contents: Contents) -> Iterator[Lead]:
     if failed := [each.task.name for each in contents.attempts if each.summary is None]:
         yield Lead(f"FAILED: {len(failed)} of {total} ({listed(failed)}).", "bad")
         yield Lead(f"A cause may name an option. {FLAGS_ARE_KEYS}")
+    if contents.banner:
+        yield Lead(NOTE)
     if contents.verdict:
         yield _verdict(contents)
 
@@ -77,7 +79,8 @@ def _verdict(contents: Contents) -> Lead:
 def _primary_answer(primary: Attempt) -> list[Lead]:
     if primary.summary is None:
         return []
-    first, *rest = leads(primary.summary)
+    first, *rest = answer(primary.summary) or [Lead("Its comparisons are under Results.")]
+    rest += map(Lead, partial_nesting(primary.summary.prepared))
     return [replace(first, text=f"{primary.task.name}. {first.text}"), *rest]
 
 
@@ -85,7 +88,7 @@ def _sources(contents: Contents) -> Facts:
     return Facts(
         [
             ("Data", contents.data_name),
-            ("Data's SHA-256", contents.data_sha256),
+            ("Made-up data's SHA-256" if contents.banner else "Data's SHA-256", contents.data_sha256),
             ("Plan", contents.plan.name),
             ("Plan's SHA-256", contents.plan_sha256),
             ("Run", contents.created),
@@ -104,7 +107,8 @@ def _results(contents: Contents, in_full: bool) -> Table:
         if each.summary is None:
             rows.append([each.task.name, "", "failed", "", "", "", ""])
         else:
-            for row in results[results["analysis"] == each.task.name].to_dict("records"):
+            own = results[results["analysis"] == each.task.name].to_dict("records")
+            for row in _by_subgroup(each.summary, own[0]) or own:
                 opening = [each.task.name, _outcome(each.summary, row)] if len(rows) == first else ["", ""]
                 rows.append([*opening, row["comparison"], count(row["patients"]), *_figures(each.summary.scale, row)])
         if each.summary is None or texts(each.summary.findings, Weight.CHANGES_THE_ANSWER):
@@ -122,12 +126,30 @@ def _results(contents: Contents, in_full: bool) -> Table:
     return Table(headers, rows, numeric, caption, frozenset(flagged), remarks=remarks)
 
 
+def _by_subgroup(summary: Summary, overall: Mapping[Any, Any]) -> list[dict[Any, Any]]:
+    """Each level's effect, and then the interaction, whose p-value is the only one that bears on the question."""
+    levels, name = summary.tables["subgroups"], summary.trial.roles.subgroup
+    on_its_scale = {each: summary.scale.back_transform(levels[each]) for each in ("estimate", "conf_low", "conf_high")}
+    pairs = dict(zip(summary.tables["pairwise"]["term"], pair_names(summary.trial, summary.scale.sign), strict=True))
+    rows = [
+        row | {"comparison": f"{name} = {row['subgroup']}: {pairs[row['term']]}", "p_value": math.nan}
+        for row in levels.assign(**on_its_scale).to_dict("records")
+    ]
+    rows += [
+        {"comparison": f"Interaction {test['term']}", "patients": math.nan, "p_value": test["p_value"]}
+        for test in summary.tables["subgroup_tests"].to_dict("records")
+    ]
+    return [row | {"outcome": overall["outcome"]} for row in rows]
+
+
 def _outcome(summary: Summary, row: Mapping[Any, Any]) -> str:
     where = f", where {summary.trial.selection.in_words}" if summary.prepared.settings.where else ""
     return f"{row['outcome']}{summary.trial.when}{where}"
 
 
 def _figures(scale: Scale, row: Mapping[Any, Any]) -> list[str]:
+    if "estimate" not in row:
+        return ["", "", numbers.p_value(row["p_value"])]
     if math.isnan(row["estimate"]):
         return ["no estimate", "", ""]
     estimate = f"{scale.abbreviation} {scale.figure(row['estimate'], row['std_error'])}".lstrip()
@@ -142,11 +164,17 @@ def _remarks(each: Attempt, levels_differ: bool) -> Iterator[str]:
     yield from texts(summary.findings, Weight.CHANGES_THE_ANSWER)
     if levels_differ:
         yield f"The confidence level is {summary.level}."
-    if summary.adjustment:
+    has_subgroups = summary.prepared.subgroup is not None
+    if has_subgroups:
+        yield "Judge by the interaction, and not by which intervals exclude no effect."
+    elif summary.adjustment:
         intervals = " and intervals" if "simultaneous_low" in summary.tables["pairwise"] else ", but not the intervals,"
         yield f"The p-values{intervals} are adjusted by {summary.adjustment.capitalize()}'s method."
-    yield from (lead.text for lead in (*conclusions(summary), *subgroup_leads(summary)))
-    if summary.methods_differ:
+    else:
+        yield from not_adjusted(summary)
+    yield from (f"Overall: {lead.text}" if has_subgroups else lead.text for lead in conclusions(summary))
+    yield from (lead.text for lead in subgroup_leads(summary))
+    if summary.methods_differ and not has_subgroups:
         yield "This is REML's answer. The ANOVA's differs, and is given with the analysis."
     if cautions := texts(summary.findings, Weight.MAY_CHANGE_IT):
         yield f"Read its {counted(len(cautions), 'warning')} before relying on it."

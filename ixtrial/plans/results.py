@@ -11,7 +11,9 @@ import pandas as pd
 from ixtrial.analysis.summarise import Summary
 from ixtrial.engines.comparison.compare import AGREE
 from ixtrial.plans.attempt import Attempt
+from ixtrial.report.leads import not_adjusted
 from ixtrial.report.names import pair_names
+from ixtrial.report.subgroups import subgroup_leads
 
 RESULTS = ["analysis", "outcome", "visit", "comparison", "measure", "patients", "estimate", "std_error", "df"]
 RESULTS += ["level", "conf_low", "conf_high", "p_value", "adjust", "margin", "conclusion", "converged", "failure"]
@@ -26,6 +28,14 @@ def results_table(attempts: Sequence[Attempt]) -> pd.DataFrame:
         own = _comparisons(each.summary) if each.summary else [{"failure": each.cause}]
         rows += [{"analysis": each.task.name} | row for row in own]
     return _typed(rows, RESULTS, NUMBERS)
+
+
+def results_notes(attempts: Sequence[Attempt]) -> Iterator[str]:
+    """What a reader of that table alone could mistake."""
+    for name, summary in ((each.task.name, each.summary) for each in attempts if each.summary):
+        yield from (f"{name}: {text}" for text in not_adjusted(summary))
+        for lead in subgroup_leads(summary):
+            yield f"{name}: In the table called results, its row has the overall effect. {lead.text}"
 
 
 def subgroup_table(attempts: Sequence[Attempt]) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 from ixtrial import __version__
 from ixtrial.engines.backends import r_problem
 from ixtrial.errors import CannotCheck
+from ixtrial.findings import doubts_in, notes_in
 from ixtrial.output.checksums import with_checksums
 from ixtrial.output.document import Document
 from ixtrial.output.files import PathLike, write_tree
@@ -21,10 +22,11 @@ from ixtrial.output.terminal import working
 from ixtrial.plans import folder as layout
 from ixtrial.plans import report
 from ixtrial.plans.attempt import attempt
+from ixtrial.plans.blind.stand_in import NOTE, blinded
 from ixtrial.plans.contents import Contents, gather
 from ixtrial.plans.flow import COUNTS
 from ixtrial.plans.plan_file import read_plan
-from ixtrial.plans.shuffle import NOTE, shuffled
+from ixtrial.plans.results import results_notes
 from ixtrial.plans.task import make_tasks
 from ixtrial.report.analysis import Analysis, table_files
 from ixtrial.settings import Settings
@@ -42,7 +44,7 @@ def run(plan: PathLike, data: Any, *, verify: bool = False, check: bool = False,
             the keywords of `analyse`.
         data: A data frame, or the path of a file.
         verify: Whether to produce every analysis twice, by `pure` and by R.
-        check: Whether only to try the plan, on outcomes shuffled between patients.
+        check: Whether only to try the plan, on shuffled patients with made-up outcomes.
         backend: "auto", "pure" or "r", in place of any that the plan gives.
 
     Returns:
@@ -59,14 +61,14 @@ def run(plan: PathLike, data: Any, *, verify: bool = False, check: bool = False,
     backends = [chosen or task.settings.backend for task in tasks]
     if (verify or "r" in backends) and (problem := r_problem()):
         raise CannotCheck(f"Nothing was run, because R cannot be used: {problem}")
-    source = tasks[0].source
+    data_name = tasks[0].source.name
     if check:
-        tasks = shuffled(tasks, [*(plan_file.characteristics or ()), *plan_file.report.where])
+        tasks = blinded(plan_file, tasks)
     attempts = []
     for number, (task, engine) in enumerate(zip(tasks, backends, strict=True), start=1):
         with working(f"Analysis {number} of {len(tasks)}, {task.name}"):
             attempts.append(attempt(task, engine, verify))
-    return Run(gather(plan_file, source, attempts, is_verified=bool(verify), is_a_check=bool(check)), data)
+    return Run(gather(plan_file, data_name, attempts, is_verified=bool(verify), is_a_check=bool(check)), data)
 
 
 class Run(Result):
@@ -75,6 +77,8 @@ class Run(Result):
     With `verify`, `verifications` and `verdicts` are by name too, and `verdict` is "agree" only if every one is.
 
     `tables` has the DataFrames `results`, `subgroup_tests`, `verdicts`, `flow`, `providers` and `baseline`.
+
+    `cautions` are what may change a conclusion, in any analysis or table. `notes` has them too.
 
     `shuffled` is true for a `check`, whose figures are not the trial's.
     """
@@ -94,8 +98,11 @@ class Run(Result):
         self.verdict: str | None = contents.verdict
         self.tables: dict[str, pd.DataFrame] = contents.tables
         self.shuffled: bool = bool(contents.banner)
+        self.cautions: list[str] = doubts_in(contents.doubts)
         self.notes: list[str] = [contents.banner, NOTE] if self.shuffled else []
-        self.notes += [*contents.flow_notes, *contents.baseline_notes]
+        self.notes += self.cautions
+        self.notes += results_notes(attempts)
+        self.notes += notes_in([*contents.flow_findings, *contents.baseline_findings])
 
     def to_dict(self) -> dict[str, Any]:
         """The checksums, the tables and every analysis as plain values, as `run.json` holds them."""
@@ -115,6 +122,7 @@ class Run(Result):
                 "format": layout.FORMAT,
                 "format_version": layout.FORMAT_VERSION,
                 "shuffled": self.shuffled,
+                "cautions": self.cautions,
                 "notes": self.notes,
                 "title": contents.title,
                 "created": contents.created,

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from ixtrial.data.reading.source import checksums_of
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.output.checksums import CHECKSUMS, is_as_recorded, recorded_checksums
 from ixtrial.output.spreadsheet import as_csv
@@ -42,7 +43,10 @@ def recheck_run(folder: Path, original: Any) -> Recheck:
         for number, analysis in enumerate(record["analyses"], start=1):
             _recheck_analysis(result, folder, number, analysis, record["data"]["sha256"])
         data, verdict, is_a_check = record["data"], record["verdict"], record["shuffled"]
-        check_original(result, original, data, "analysed")
+        if is_a_check and original is not None and data["sha256"] not in checksums_of(original):
+            result.not_checked.append("The input given: a check records the checksum of its made-up data instead.")
+        else:
+            check_original(result, original, data, "analysed")
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, AttributeError):

@@ -19,7 +19,7 @@ from ixtrial.output.files import PathLike, write_file, write_folder
 from ixtrial.output.records import plain
 from ixtrial.output.result import Result
 from ixtrial.output.spreadsheet import as_csv
-from ixtrial.report.leads import leads, partial_nesting
+from ixtrial.report.leads import leads, not_adjusted, partial_nesting
 from ixtrial.report.sections import document
 
 FORMAT_VERSION = 1
@@ -80,7 +80,7 @@ class Analysis(Result):
         self.backend: str = summary.backend
         self.cautions: list[str] = doubts_in(summary.findings)
         self.notes: list[str] = [*self.cautions, *partial_nesting(summary.prepared), *notes_in(summary.findings)]
-        self.notes += summary.wording.table_notes()
+        self.notes += [*not_adjusted(summary), *summary.wording.table_notes()]
         self.design: str = summary.model.name
         self.roles: dict[str, Any] = plain(asdict(summary.trial.roles))
         self.regression: RegressionFit = summary.regression

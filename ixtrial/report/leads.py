@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from ixtrial.analysis.prepare import Prepared
 from ixtrial.analysis.summarise import Summary
 from ixtrial.analysis.tables import effect_tests
 from ixtrial.errors import listed, quoted
-from ixtrial.findings import Weight, texts
+from ixtrial.findings import Finding, Weight, texts
 from ixtrial.output import numbers
 from ixtrial.output.document import Lead
 from ixtrial.report.layout import f_test, interval_name
@@ -22,18 +22,29 @@ MOST_COMPARISONS = 6
 
 
 def leads(summary: Summary) -> list[Lead]:
+    return [*with_doubts(answer(summary), summary.findings), *map(Lead, partial_nesting(summary.prepared))]
+
+
+def with_doubts(answer: Iterable[Lead], findings: Sequence[Finding]) -> list[Lead]:
+    """What changes an answer comes before it, and what may change it comes after."""
+    return [
+        *(Lead(text, "bad") for text in texts(findings, Weight.CHANGES_THE_ANSWER)),
+        *answer,
+        *(Lead(text, "warning") for text in texts(findings, Weight.MAY_CHANGE_IT)),
+    ]
+
+
+def answer(summary: Summary) -> list[Lead]:
     wording = summary.wording
     return [
-        *(Lead(text, "bad") for text in texts(summary.findings, Weight.CHANGES_THE_ANSWER)),
         *map(Lead, wording.observations()),
         *map(Lead, _comparisons(summary)),
+        *map(Lead, not_adjusted(summary)),
         *map(Lead, _joint_tests(summary)),
         *(Lead(text, "warning") for text in _the_anovas_answer(summary)),
         *map(Lead, wording.explanations()),
         *conclusions(summary),
         *subgroup_leads(summary),
-        *(Lead(text, "warning") for text in texts(summary.findings, Weight.MAY_CHANGE_IT)),
-        *map(Lead, partial_nesting(summary.prepared)),
     ]
 
 
@@ -50,6 +61,15 @@ def _comparisons(summary: Summary) -> Iterator[str]:
         else:
             yield f"{opening} {_result(summary, effects[at], tests[at])} ({wording.basis(tests[at]['df'])})."
             yield from wording.beside(at)
+
+
+def not_adjusted(summary: Summary) -> Iterator[str]:
+    trial = summary.trial
+    if summary.adjustment is None and len(trial.pairs) > len(trial.roles.interventions):
+        yield (
+            f"The {len(trial.pairs)} comparisons are unadjusted: their intervals and p-values do not allow for there "
+            "being several. To allow for it, give --adjust."
+        )
 
 
 def _result(summary: Summary, effect: Mapping[Any, Any], test: Mapping[Any, Any]) -> str:
