@@ -17,8 +17,8 @@ from ixtrial.output.files import PathLike
 PLACE = re.compile(r"at line (\d+), column (\d+)")
 LARGEST = 10**100
 LONG_NUMBER = re.compile(r"[0-9a-fA-F_]{80}")
-# No name or path holds one. They come of a backslash, as in "data\book.csv".
-CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
+# No path can hold the first. The others come of a backslash, as in "data\book.csv".
+CONTROL = re.compile("[\0\b\f]")
 BACKSLASH = "A backslash starts an escape in double quotes: write / or use single quotes."
 # How the text goes on from where the parser stopped, and the usual cause.
 SLIPS = {
@@ -63,7 +63,7 @@ def _parsed(text: str, file: str) -> dict[str, Any]:
         if isinstance(value, int) and abs(value) >= LARGEST:
             raise InputError(f"{file} has a number that is too large{_line_with(LONG_NUMBER, lines)}, for {key}.")
         if isinstance(value, str) and CONTROL.search(value):
-            place = _line_with(re.compile(r"\\(?:[bf]|u00[01]|U000000[01])"), lines)
+            place = _line_with(re.compile(r"\\(?:[bf]|u000[08cC]|U0000000[08cC])"), lines)
             raise InputError(f"{file} has a control character{place}, in {quoted(value)} for {key}. {BACKSLASH}")
     return given
 
