@@ -33,7 +33,7 @@ NOTE = (
     "any odd cells are the file's. A row's number is not the file's, so search for the value that a message quotes."
 )
 # Other notes on the reading quote rows, and a short row is one that has no outcome.
-NOTES_ON_THE_FILE = ("decoded", "encoding-guessed", "title-rows")
+NOTES_ON_THE_FILE = ("catalogue", "decoded", "encoding-guessed", "table-chosen", "title-rows")
 
 
 def blinded(plan: PlanFile, tasks: Sequence[Task]) -> list[Task]:
