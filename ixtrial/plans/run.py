@@ -128,7 +128,7 @@ class Run(Result):
                 "created": contents.created,
                 "ixtrial": __version__,
                 "plan": {"name": contents.plan.name, "sha256": contents.plan_sha256},
-                "data": {"name": contents.data_name, "sha256": contents.data_sha256},
+                "data": {"name": contents.data_name, "sha256": contents.data_sha256, "is_stand_in": self.shuffled},
                 "verdict": self.verdict,
                 "tables": {name: _for_saving(table) for name, table in self.tables.items()},
                 "analyses": analyses,

@@ -9,7 +9,6 @@ from typing import Any
 
 import pandas as pd
 
-from ixtrial.data.reading.source import checksums_of
 from ixtrial.errors import InputError, listed, quoted
 from ixtrial.output.checksums import CHECKSUMS, is_as_recorded, recorded_checksums
 from ixtrial.output.spreadsheet import as_csv
@@ -43,16 +42,18 @@ def recheck_run(folder: Path, original: Any) -> Recheck:
         for number, analysis in enumerate(record["analyses"], start=1):
             _recheck_analysis(result, folder, number, analysis, record["data"]["sha256"])
         data, verdict, is_a_check = record["data"], record["verdict"], record["shuffled"]
-        if is_a_check and original is not None and data["sha256"] not in checksums_of(original):
+        if original is not None and data.get("is_stand_in"):
             result.not_checked.append("The input given: a check records the checksum of its made-up data instead.")
         else:
             check_original(result, original, data, "analysed")
     except InputError:
         raise
+    except PermissionError as error:
+        raise InputError(f"Cannot read {error.filename}: {error.strerror}.") from None
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         result.problems.append(f"The rest cannot be checked: {layout.RECORD} is missing or damaged.")
         return result
-    account = "the check, on shuffled outcomes, is unchanged" if is_a_check else "the run is unchanged"
+    account = "the check, whose figures are not the trial's, is unchanged" if is_a_check else "the run is unchanged"
     account += f", and its verdict is '{verdict}'" if verdict else ", but was not verified"
     return concluded(result, account, verdict=verdict)
 
