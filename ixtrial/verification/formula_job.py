@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from ixtrial.data.clues.overlooked import unapplied_codes
 from ixtrial.data.clues.suspicions import column_doubts
 from ixtrial.data.columns.codebook import read_source
 from ixtrial.data.columns.covariates import is_a_measurement, read_truths
@@ -45,7 +46,7 @@ def formula_job(data: Any, text: str, settings: Settings) -> Job:
 
     source = read_source(data, settings)
     selection = _selection(source.sheet, formula, settings)
-    notes = [*source.sheet.notes, *selection.notes]
+    notes = [*source.sheet.notes, *selection.notes, *unapplied_codes(source.sheet, settings)]
     numbers = [name for name in (settings.weights, settings.offset) if name]
     every_row = _columns(selection.sheet, formula, family, settings, numbers, notes)
     if formula.ordered_visit:

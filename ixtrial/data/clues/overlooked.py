@@ -9,12 +9,13 @@ import pandas as pd
 
 from ixtrial.data.clues.likely import as_typed, baseline_advice, baseline_columns, control_advice, named_like
 from ixtrial.data.columns.labels import present_labels
-from ixtrial.data.columns.roles import USUAL_NAMES, Roles
+from ixtrial.data.columns.roles import USUAL_NAMES, Roles, columns_are
 from ixtrial.data.columns.visit_order import baseline_visit, is_before_treatment
 from ixtrial.data.reading.sheet import Sheet
 from ixtrial.errors import quoted
 from ixtrial.findings import Finding, caution, note
 from ixtrial.settings import Settings
+from ixtrial.spelling import bare
 
 # The share of rows that may repeat a patient's visit, as unscheduled ones do.
 REPEATED = 0.05
@@ -92,6 +93,20 @@ def _is_measured_again(sheet: Sheet, roles: Roles, settings: Settings) -> bool:
     """An outcome that is the same in all of each patient's rows describes the patient, and any row will do."""
     patients, outcomes = (present_labels(sheet, str(name), settings) for name in (roles.patient, roles.outcome))
     return bool((outcomes.groupby(patients).nunique() > 1).any())
+
+
+def unapplied_codes(sheet: Sheet, settings: Settings) -> Iterator[Finding]:
+    """A code for one column does nothing if that column is misspelt. But a label may itself hold an equals sign."""
+    columns = {bare(name) for name in sheet.cells.columns}
+    labels = {label for named in sheet.value_labels.values() for label in named.values()}
+    for code in settings.missing:
+        name = code.rpartition("=")[0]
+        if name and bare(name) not in columns and code not in labels and not sheet.cells.isin([code]).any(axis=None):
+            yield caution(
+                "code-not-applied",
+                f"There is no column {quoted(name)}, so {as_typed('missing', code)} was not applied. "
+                + columns_are(list(sheet.cells.columns)),
+            )
 
 
 def overlooked_control(levels: dict[str, list[str]], settings: Settings) -> Iterator[Finding]:

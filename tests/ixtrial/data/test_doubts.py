@@ -159,3 +159,11 @@ def test_the_delimiter_can_be_given():
     assert len(prepared(io.StringIO(text), delimiter=",").trial.patients) == 40
     assert len(prepared(io.StringIO(text.replace(",", "\t")), delimiter="tab").trial.patients) == 40
     assert "must be one character" in refusal(io.StringIO(text), delimiter=";;")
+
+
+def test_a_code_for_a_misspelt_column_does_not_pass_in_silence():
+    data = patients()
+    assert "There is no column 'scroe'" in cautions(data, missing="scroe=9")["code-not-applied"]
+    assert "code-not-applied" not in cautions(data, missing="Score=9")
+    labelled = data.assign(remark=["9=unknown", *["seen"] * (len(data) - 1)])
+    assert "code-not-applied" not in cautions(labelled, missing="9=unknown")
