@@ -49,8 +49,8 @@ def formula_job(data: Any, text: str, settings: Settings) -> Job:
     notes = [*source.sheet.notes, *selection.notes, *unapplied_codes(source.sheet, settings)]
     numbers = [name for name in (settings.weights, settings.offset) if name]
     every_row = _columns(selection.sheet, formula, family, settings, numbers, notes)
-    if formula.ordered_visit:
-        _put_visits_in_order(every_row, selection.sheet, formula.ordered_visit, notes)
+    if formula.visit and formula.needs_order:
+        _put_visits_in_order(every_row, selection.sheet, formula.visit, notes)
     complete, left_out = complete_rows(every_row)
     rows = every_row if formula.learns else complete
     contrasts = {
@@ -168,9 +168,9 @@ def _columns(
             observed = columns[numbers[0]].notna() if name in groups else None
             columns[name] = read_labels(sheet, header, settings, notes, observed)
         notes += column_doubts(sheet, header, columns[name].dropna() if name in groups else columns[name], settings)
-    # A factor that is both fixed and in a residual structure is the visit, and the last name there is the patient.
-    for name in (name for name in groups if settings.residual and name in formula.predictors):
-        refuse_split_visits(name, columns[name], list(columns[name].dropna().unique()), columns[groups[-1]])
+    if formula.visit and (visits := columns[formula.visit]).dtype == "category":
+        # The last name in a residual structure is the patient's.
+        refuse_split_visits(formula.visit, visits, list(visits.dropna().unique()), columns[groups[-1]])
     if not numbers:
         raise InputError("The left side of the formula names no column.")
     if columns[numbers[0]].dtype != "category":

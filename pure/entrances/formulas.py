@@ -55,7 +55,8 @@ class Parts:
     plain_response: str | None  # the response, if it is a column as it stands and there is no offset
     lone_response: str | None  # the same, with any offset
     learns: bool  # whether it looks at the incomplete rows too, for a centre, a basis or the labels that exist
-    ordered_visit: str | None  # the visits' column, if the residual's structure depends on their order
+    visit: str | None  # the visits' column, if the residuals have a structure
+    needs_order: bool  # whether that structure depends on the visits' order
 
 
 def formula_parts(text: str, residual: str | None = None) -> Parts:
@@ -76,7 +77,8 @@ def formula_parts(text: str, residual: str | None = None) -> Parts:
         plain_response=formula.response.text if is_plain else None,
         lone_response=formula.response.text if formula.response.kind == "column" else None,
         learns=any(part.kind in (*LEARNERS, *EQUALITIES) for part in parts),
-        ordered_visit=errors.visit[0].text if errors.structure and needs_order(errors.structure) else None,
+        visit=errors.visit[0].text if errors.structure else None,
+        needs_order=needs_order(errors.structure) if errors.structure else False,
     )
 
 

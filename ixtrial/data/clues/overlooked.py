@@ -95,9 +95,12 @@ def _is_measured_again(sheet: Sheet, roles: Roles, settings: Settings) -> bool:
     return bool((outcomes.groupby(patients).nunique() > 1).any())
 
 
-def unapplied_codes(sheet: Sheet, settings: Settings) -> Iterator[Finding]:
-    """A code for one column does nothing if that column is misspelt. But a label may itself hold an equals sign."""
-    columns = {bare(name) for name in sheet.cells.columns}
+def unapplied_codes(sheet: Sheet, settings: Settings, new_names: Sequence[str] = ()) -> Iterator[Finding]:
+    """A code for one column does nothing if that column is misspelt. But a label may itself hold an equals sign.
+
+    `new_names` are those that the analysis gave, as to the outcome of wide data.
+    """
+    columns = {bare(name) for name in (*sheet.cells.columns, *new_names)}
     labels = {label for named in sheet.value_labels.values() for label in named.values()}
     for code in settings.missing:
         name = code.rpartition("=")[0]

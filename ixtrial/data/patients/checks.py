@@ -68,7 +68,7 @@ def check_patients(
     _refuse_unselected_arms(source.sheet, selection, roles, settings)
     sheet = selection.sheet
     findings = [*sheet.notes, *selection.notes, *overlooked_roles(headers, roles, settings)]
-    findings += unapplied_codes(source.sheet, settings)
+    findings += unapplied_codes(source.sheet, settings, [column for _, column in roles.pairs()])
     findings += overlooked_baseline(source.sheet, selection.conditions, roles, settings)
     untreated = _add_columns(table, sheet, roles, _with_known_therapists(source.sheet, roles, settings), findings)
     refuse_visits_without_allocation(sheet, table, roles)

@@ -201,4 +201,4 @@ def test_the_verifications_data_are_made_up_too(tmp_path):
     evidence = check.save(tmp_path / "out") / "analyses" / "01-0" / "verification"
     assert pd.read_csv(evidence / "data.csv")["y_3"].between(30, 70).all()
     assert "CHECK ONLY" in (evidence / "report.html").read_text(encoding="utf-8")
-    assert "shuffled" in repr(ixtrial.recheck(tmp_path / "out", data))
+    assert "INTACT: the check, whose figures are not the trial's" in repr(ixtrial.recheck(tmp_path / "out", data))
