@@ -65,6 +65,7 @@ def assert_same(found, right, tolerance=1e-6):
 @pytest.mark.parametrize(
     "seeds", [np.arange(60), pytest.param(np.arange(60, 120), marks=pytest.mark.slow)], ids=range(2)
 )
+@pytest.mark.slow
 def test_pure_and_analyse(seeds):
     for seed in seeds:
         print("seed", seed)
@@ -84,6 +85,7 @@ def test_bridge(seeds):
 
 
 @pytest.mark.parametrize("name", slow("parquet with an index", "zsav", "dta of Stata 10", among=holdings.WRITERS))
+@pytest.mark.slow
 def test_files(tmp_path, name):
     for seed in (3, 7):
         holdings.WRITERS[name](pd.DataFrame(table(seed)), tmp_path / "trial")

@@ -76,6 +76,7 @@ def test_a_terminal_shows_what_r_is_doing_and_a_file_does_not():
     ("arguments", "status"),
     [(["run", PLAN, DATA, "--backend", "pure", "--format", "csv"], 0), (["analyse", "absent.csv"], 2)],
 )
+@pytest.mark.slow
 def test_a_reader_that_has_gone_does_not_change_the_exit_status(arguments, status):
     reader, writer = os.pipe()
     os.close(reader)

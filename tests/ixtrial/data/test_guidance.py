@@ -77,6 +77,7 @@ def assert_answer(result, estimate, error):
 
 
 @pytest.mark.parametrize(("name", "flags", "estimate", "error"), WALKS)
+@pytest.mark.slow
 def test_the_first_message_names_every_option_of_the_right_analysis(name, flags, estimate, error):
     message = refusal(shared(name))
     assert [flag for flag in flags if flag.split("[")[0].strip() not in message] == []

@@ -75,6 +75,7 @@ def long_parquet(path):
         (long_parquet, "Too many rows"),
     ],
 )
+@pytest.mark.slow
 def test_files(tmp_path, make, cause):
     make(tmp_path / "data")
     assert cause in refusal("analyse", tmp_path / "data")

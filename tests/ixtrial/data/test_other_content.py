@@ -33,6 +33,7 @@ def assert_is_the_blocked_trial(result):
         ("two-members.xpt", {"sheet": 1}),
     ],
 )
+@pytest.mark.slow
 def test_files_that_were_refused_or_misread(name, options):
     assert_is_the_blocked_trial(analyse(fault(name), **options))
 
@@ -143,6 +144,7 @@ def test_a_date_out_of_range_in_an_unused_column(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["indexed.parquet", "latin1.xpt", "shared-label.sav", "workspace.RData"])
+@pytest.mark.slow
 def test_a_damaged_file_is_described_in_our_own_words(name):
     content = fault(name).read_bytes()
     for damaged in (content[:200], content[:100] + bytes(range(256)) * 9 + content[2404:]):

@@ -210,6 +210,7 @@ EDITS = st.lists(st.tuples(st.integers(0, len(TEXT)), st.integers(0, 40), st.lis
 @pytest.mark.parametrize("encoding", slow("utf-16", "cp1252", among=["utf-8", "utf-16", "cp1252"]))
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(edits=EDITS, tail=st.binary(max_size=3))
+@pytest.mark.slow
 def test_damaged_text_gives_a_result_or_a_clear_error(encoding, edits, tail):
     text = TEXT
     for at, cut, pieces in edits:

@@ -161,6 +161,7 @@ def test_the_tables_count_patients_and_give_each_result_on_its_scale(run):
 
 
 @pytest.mark.parametrize("check", [False, True])
+@pytest.mark.slow
 def test_each_analysis_may_have_its_own_sheet(run, tmp_path, check):
     sheets = {"Pain": trial("a", seed=1), "Mood": trial("a", seed=2, dropout=0.2)}
     with pd.ExcelWriter(tmp_path / "trial.xlsx") as workbook:
@@ -213,6 +214,7 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.slow
 def test_a_written_plan_repeats_its_analysis(tmp_path, shape):
     make, options = SHAPES[shape]
     data = make()

@@ -142,6 +142,7 @@ def broken(*_):
 
 
 @pytest.mark.parametrize("plots", [broken, lambda *_: [Figure(Drawing(broken), "A forest")]])
+@pytest.mark.slow
 def test_a_fault_in_one_analysiss_plots_loses_only_those(tmp_path, monkeypatch, plots):
     monkeypatch.setattr(
         forest, "against_the_margin", lambda summary: plots() if summary.prepared.settings.margin else []

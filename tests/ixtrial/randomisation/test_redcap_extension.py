@@ -80,6 +80,7 @@ def test_a_later_start_changes_no_code_and_only_its_block(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_after_any_run_of_changes_the_project_hands_out_the_latest_list(tmp_path, seed):
     rng, batches = random.Random(seed), 1 + seed % 2
     teams = {"North": ["N1", "N2"], "South": ["S1", "S2"]}

@@ -130,6 +130,7 @@ def test_a_test_that_owes_its_power_to_its_type_1_error_says_so():
     assert "owes" not in words(ixtrial.power(Design(2, 20, 10), 1, LARGE))
 
 
+@pytest.mark.slow
 def test_every_assumption_is_printed():
     options = {"visits": ["3m", "6m"], "at": "3m", "baseline": 0.4, "dropout": 0.1, "margin": -0.5, "fixed": "centre"}
     design = Design(["Therapy", "Waiting"], 3, 4, centres=2, untreated="Waiting", ratio=0.5)

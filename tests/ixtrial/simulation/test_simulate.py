@@ -245,6 +245,7 @@ def test_impossible_studies(options, cause):
 
 
 @pytest.mark.parametrize("therapists", [pytest.param(8, marks=pytest.mark.slow), 4])
+@pytest.mark.slow
 def test_each_run_has_the_model_that_its_own_trial_dictates(therapists):
     """With one replicate, chance decides whether a therapist sees two patients on one intervention."""
     study = Design(2, therapists, 1), *A[1:]

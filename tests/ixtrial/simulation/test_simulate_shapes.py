@@ -45,6 +45,7 @@ each_shape = pytest.mark.parametrize(("design", "variances", "options", "told"),
 
 
 @each_shape
+@pytest.mark.slow
 def test_each_run_is_what_analyse_makes_of_that_trial(design, variances, options, told):
     study = ixtrial.simulate(design, 0.8, variances, runs=3, seed=1, keep_runs=True, **options)
     for run in study.runs.to_dict("records"):

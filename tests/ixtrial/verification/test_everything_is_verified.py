@@ -101,6 +101,7 @@ def test_every_number_is_compared_under_its_own_table_term_and_quantity(name):
 
 
 @pytest.mark.representative
+@pytest.mark.slow
 def test_a_right_number_in_the_wrong_place_is_noticed():
     """Each fault only moves numbers that `verify` compares, so a search by value would find them all."""
     result, check = analysed_and_verified("a margin and a subgroup")

@@ -26,6 +26,7 @@ MMRM = {
 
 
 @pytest.mark.parametrize("residual", MMRM)
+@pytest.mark.slow
 def test_mmrms_standard_errors(residual):
     model = {"formula": "y ~ I * visit", "categorical": ["I", "visit"], "residual": residual}
     first, second = MMRM[residual]
@@ -36,6 +37,7 @@ def test_mmrms_standard_errors(residual):
     assert outcome(ixtrial.verify(VISITS, against=four_columns(*rows), **model)) == ("disagree", [])
 
 
+@pytest.mark.slow
 def test_mmrm_on_the_antidepressant_trial_and_its_advice():
     def checked(std_error, ddf):
         roles = {"outcome": "CHANGE", "intervention": "THERAPY", "therapist": False, "centre": False}

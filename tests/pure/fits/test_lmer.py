@@ -109,6 +109,7 @@ def test_refits_with_one_patient_a_cell_converge():
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + (x|g)", "y ~ x + (x + z|g)"])
+@pytest.mark.slow
 def test_on_pure_noise_a_covariance_matrix_reaches_exactly_zero(formula):
     zeros = 0
     for seed in range(150):

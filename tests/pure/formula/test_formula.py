@@ -71,6 +71,7 @@ EXPRESSIONS = st.recursive(
     | st.builds("{} ~ x + ({}|{})".format, ATOMS, EXPRESSIONS, EXPRESSIONS)
     | st.text("yxIT ~+-*/:^|()`.01e%\\é", max_size=20)
 )
+@pytest.mark.slow
 def test_any_formula_gives_a_result_or_a_clear_error(formula):
     for function in (pure.aov, pure.lmer, pure.multistratum):
         try:
