@@ -25,7 +25,7 @@ LEAST_ARM = 8
 def cautions(prepared: Prepared, runner: Runner, requests: Sequence[Request]) -> list[Finding]:
     """From one engine's fit. Those that the rows alone show are among the prepared analysis's findings."""
     trial = prepared.trial
-    pairwise = runner.tables([request for request in requests if request.table == "pairwise"])["pairwise"]
+    pairwise = runner.table_named("pairwise", requests)
     return [
         *prepared.family.cautions(trial, prepared.model, runner, requests),
         *_few_df(trial, pairwise["df"].min()),

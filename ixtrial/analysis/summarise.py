@@ -69,6 +69,11 @@ class Summary:
     def adjustment(self) -> str | None:
         return adjustment_of(self.prepared)
 
+    @property
+    def has_simultaneous_limits(self) -> bool:
+        """Holm's method adjusts only the p-values."""
+        return self.adjustment is not None and "simultaneous_low" in self.tables["pairwise"]
+
     def reported(self) -> list[int]:
         """The rows of `pairwise` that are the answer. With Dunnett's method, those with the control."""
         trial = self.trial

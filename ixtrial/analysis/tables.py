@@ -14,8 +14,7 @@ from ixtrial.analysis.prepare import Prepared
 from ixtrial.data.patients.trial import Trial
 from ixtrial.engines.request import F_TEST, T_TEST
 from ixtrial.families import FAMILIES
-
-Tables = Mapping[str, pd.DataFrame]
+from ixtrial.families.family import Tables
 
 # A table that does not apply is empty, but keeps its columns. Those with none here always apply.
 COLUMNS = {

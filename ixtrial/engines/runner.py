@@ -70,6 +70,10 @@ class Runner:
                 pieces.append(table)
         return {name: pd.concat(pieces, ignore_index=True) for name, pieces in parts.items()}
 
+    def table_named(self, name: str, requests: Sequence[Request]) -> pd.DataFrame:
+        """One of `tables`, without the work of the others."""
+        return self.tables([request for request in requests if request.table == name])[name]
+
     @property
     def notes(self) -> list[str]:
         return [CONTEXTS.get(table, "") + remark for remark, table in self.remarks.items()]

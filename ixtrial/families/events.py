@@ -124,7 +124,7 @@ class Events(Family):
         return {"events": _event_table(trial), "dispersion": dispersion}
 
     def cautions(self, trial: Trial, model: Model, runner: Runner, requests: Sequence[Request]) -> Iterator[Finding]:
-        pairwise = runner.tables([request for request in requests if request.table == "pairwise"])["pairwise"]
+        pairwise = runner.table_named("pairwise", requests)
         yield from self._few_events(trial, pairwise)
         yield from _huge_variances(trial.roles, runner.fit(requests[0]).variance_components())
         yield from self._misshapen_rows(trial, model, runner, requests)

@@ -20,9 +20,8 @@ from ixtrial.plans.contents import Contents
 from ixtrial.plans.patient_sections import baseline_blocks, count, flow_blocks
 from ixtrial.plans.problems import FLAGS_ARE_KEYS
 from ixtrial.report.leads import answer, not_adjusted, partial_nesting, with_doubts
-from ixtrial.report.names import pair_names
 from ixtrial.report.non_inferiority import conclusions
-from ixtrial.report.subgroups import subgroup_leads
+from ixtrial.report.subgroups import pair_names_by_term, subgroup_leads
 from ixtrial.verification.report import INDEPENDENCE
 
 
@@ -130,7 +129,7 @@ def _by_subgroup(summary: Summary, overall: Mapping[Any, Any]) -> list[dict[Any,
     """Each level's effect, and then the interaction, whose p-value is the only one that bears on the question."""
     levels, name = summary.tables["subgroups"], summary.trial.roles.subgroup
     on_its_scale = {each: summary.scale.back_transform(levels[each]) for each in ("estimate", "conf_low", "conf_high")}
-    pairs = dict(zip(summary.tables["pairwise"]["term"], pair_names(summary.trial, summary.scale.sign), strict=True))
+    pairs = pair_names_by_term(summary)
     rows = [
         row | {"comparison": f"{name} = {row['subgroup']}: {pairs[row['term']]}", "p_value": math.nan}
         for row in levels.assign(**on_its_scale).to_dict("records")
@@ -168,7 +167,7 @@ def _remarks(each: Attempt, levels_differ: bool) -> Iterator[str]:
     if has_subgroups:
         yield "Judge by the interaction, and not by which intervals exclude no effect."
     elif summary.adjustment:
-        intervals = " and intervals" if "simultaneous_low" in summary.tables["pairwise"] else ", but not the intervals,"
+        intervals = " and intervals" if summary.has_simultaneous_limits else ", but not the intervals,"
         yield f"The p-values{intervals} are adjusted by {summary.adjustment.capitalize()}'s method."
     else:
         yield from not_adjusted(summary)

@@ -52,8 +52,7 @@ def adjusted_tests(summary: Summary, heading: str, names: Sequence[str], rows: p
 
 
 def interval_name(summary: Summary) -> str:
-    is_simultaneous = summary.adjustment and "simultaneous_low" in summary.tables["pairwise"]
-    return f"simultaneous {summary.level} CI" if is_simultaneous else f"{summary.level} CI"
+    return f"simultaneous {summary.level} CI" if summary.has_simultaneous_limits else f"{summary.level} CI"
 
 
 def f_test(row: Mapping[Any, Any]) -> str:

@@ -17,10 +17,13 @@ from ixtrial.report.layout import f_test, f_tests
 from ixtrial.report.names import pair_names
 
 
+def pair_names_by_term(summary: Summary) -> dict[str, str]:
+    return dict(zip(summary.tables["pairwise"]["term"], pair_names(summary.trial, summary.scale.sign), strict=True))
+
+
 def names_in_subgroups(summary: Summary, rows: pd.DataFrame) -> list[str]:
     """The subgroup, after the comparison if there are several."""
-    pairs = pair_names(summary.trial, summary.scale.sign)
-    named = dict(zip(summary.tables["pairwise"]["term"], pairs, strict=True))
+    named = pair_names_by_term(summary)
     return [
         level if len(named) == 1 else f"{named[term]}: {level}" for term, level in rows[["term", "subgroup"]].to_numpy()
     ]

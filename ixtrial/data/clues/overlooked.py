@@ -33,12 +33,10 @@ def overlooked_roles(headers: Sequence[str], roles: Roles, settings: Settings) -
         likely = [header for header in unused if re.search(f"(?:^|[^a-z])(?:{'|'.join(words)})", header.casefold())]
         likely += named_like(role, unused)
         if likely and getattr(roles, role) is None and getattr(settings, role) is None:
-            yield (
-                note(
-                    "role-overlooked",
-                    f"The analysis has no {role}. If column {quoted(likely[0])} holds it, name it with "
-                    f"{as_typed(role, likely[0])}, and add --fixed {role} if its effect is to be fixed and not random.",
-                )
+            yield note(
+                "role-overlooked",
+                f"The analysis has no {role}. If column {quoted(likely[0])} holds it, name it with "
+                f"{as_typed(role, likely[0])}, and add --fixed {role} if its effect is to be fixed and not random.",
             )
 
 
@@ -50,12 +48,10 @@ def overlooked_baseline(sheet: Sheet, conditions: Conditions, roles: Roles, sett
     columns = baseline_columns(sheet, roles.outcome, [*others, *conditions])
     if used := [name for name in columns if name in roles.covariates]:
         if settings.has_visits:
-            yield (
-                note(
-                    "baseline-as-covariate",
-                    f"The covariate {used[0]} has one slope for all visits. If it is the outcome before treatment, a "
-                    f"slope for each visit is usual: give {as_typed('baseline', used[0])} in place of --covariate.",
-                )
+            yield note(
+                "baseline-as-covariate",
+                f"The covariate {used[0]} has one slope for all visits. If it is the outcome before treatment, a "
+                f"slope for each visit is usual: give {as_typed('baseline', used[0])} in place of --covariate.",
             )
     elif columns:
         yield note(
@@ -65,12 +61,10 @@ def overlooked_baseline(sheet: Sheet, conditions: Conditions, roles: Roles, sett
     elif not roles.covariates:
         for name, kept, labels in visits_chosen(sheet, conditions, roles, settings):
             if (first := baseline_visit(labels)) and first not in kept:
-                yield (
-                    note(
-                        "baseline-overlooked",
-                        f"The analysis is not adjusted for a baseline. If {name} {first} is before treatment, add "
-                        f"{as_typed('visit', name)} {as_typed('baseline', first)}.",
-                    )
+                yield note(
+                    "baseline-overlooked",
+                    f"The analysis is not adjusted for a baseline. If {name} {first} is before treatment, add "
+                    f"{as_typed('visit', name)} {as_typed('baseline', first)}.",
                 )
 
 
@@ -80,12 +74,10 @@ def baseline_visit_caution(sheet: Sheet, conditions: Conditions, roles: Roles, s
     for name, kept, labels in visits_chosen(sheet, conditions, roles, settings):
         is_early = is_before_treatment(kept[0]) or kept[0] == baseline_visit(labels)
         if len(kept) == 1 and is_early and _is_measured_again(sheet, roles, settings):
-            yield (
-                caution(
-                    "baseline-as-outcome",
-                    f"The outcome at {name} {kept[0]} was analysed as a result of treatment. If it was measured before "
-                    f"treatment, choose a later visit with {as_typed('where', f'{name}=VALUE')}.",
-                )
+            yield caution(
+                "baseline-as-outcome",
+                f"The outcome at {name} {kept[0]} was analysed as a result of treatment. If it was measured before "
+                f"treatment, choose a later visit with {as_typed('where', f'{name}=VALUE')}.",
             )
 
 

@@ -36,13 +36,11 @@ def tallies_caution(sheet: Sheet, patients: pd.DataFrame, roles: Roles) -> Itera
     if not found:
         return
     events, totals = max(found, key=lambda pair: counts[pair[1]].sum())
-    yield (
-        caution(
-            "rows-are-tallies",
-            f"The rows look like events and totals: {events} is a count that never exceeds {totals}, and each row is a "
-            f"cell of the design. They were analysed as {len(patients):,} patients with no totals, which is wrong for "
-            f"such a table. For a logistic model, give --outcome {events} --trials {totals}.",
-        )
+    yield caution(
+        "rows-are-tallies",
+        f"The rows look like events and totals: {events} is a count that never exceeds {totals}, and each row is a "
+        f"cell of the design. They were analysed as {len(patients):,} patients with no totals, which is wrong for "
+        f"such a table. For a logistic model, give --outcome {events} --trials {totals}.",
     )
 
 
