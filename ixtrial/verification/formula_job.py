@@ -16,6 +16,7 @@ from ixtrial.data.columns.numbers import looks_numeric, read_numbers
 from ixtrial.data.columns.roles import find_column, patient_column
 from ixtrial.data.columns.spellings import refuse_split_visits
 from ixtrial.data.columns.totals_row import refuse_totals
+from ixtrial.data.columns.visit_order import Basis, Listing
 from ixtrial.data.patients.left_out import complete_rows
 from ixtrial.data.patients.selection import Selection, select
 from ixtrial.data.reading.sheet import Sheet
@@ -29,7 +30,7 @@ from ixtrial.findings import Finding, caution
 from ixtrial.model.contrasts import plain_coding
 from ixtrial.settings import FORMULA, RANDOM_TERMS, REGRESSION, Settings
 from ixtrial.verification.job import Job
-from pure.entrances.formulas import FormulaValues, Matrices, Parts, formula_parts, formula_variables, in_numbered_order
+from pure.entrances.formulas import FormulaValues, Matrices, Parts, formula_parts, formula_variables
 
 
 def formula_job(data: Any, text: str, settings: Settings) -> Job:
@@ -100,14 +101,14 @@ def _put_visits_in_order(rows: pd.DataFrame, sheet: Sheet, name: str, notes: lis
     if is_stated or rows[name].dtype != "category" or sheet.column(header).dtype.kind in "iufmM":
         return
     labels = list(rows[name].cat.categories)
-    if numbered := in_numbered_order(labels):
-        rows[name] = rows[name].cat.reorder_categories(numbered)
-    elif len(labels) > 2:
+    order = Listing(labels, Basis.NONE).order(labels)
+    rows[name] = rows[name].cat.reorder_categories(order.labels)
+    if order.is_a_guess and len(labels) > 2:
         text = (
-            f"The visits are taken in the order {', '.join(labels)}, which decides their correlations. If that is not "
-            f"their order in time, number them in column {name}."
+            f"The visits are taken in the order {', '.join(order.labels)}, which decides their correlations. If that "
+            f"is not their order in time, number them in column {name}."
         )
-        notes.append(caution("visits-in-alphabetical-order", text))
+        notes.append(caution("visit-order", text))
 
 
 def _requests(kind: Kind, call: Call, variables: FormulaValues, settings: Settings, ddf: str) -> list[Request]:

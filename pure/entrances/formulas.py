@@ -25,7 +25,6 @@ from pure.models.generalised import generalised_model
 from pure.models.linear import mixed_model
 from pure.models.predictor import Predictor
 from pure.models.residual import read_residual
-from pure.models.visit_order import in_numbered_order
 from pure.reml.visit_covariance import STRUCTURES
 
 __all__ = [
@@ -35,7 +34,6 @@ __all__ = [
     "VisitMatrixError",
     "formula_parts",
     "formula_variables",
-    "in_numbered_order",
     "needs_order",
 ]
 
