@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import zipfile
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +16,11 @@ from ixtrial.randomisation.ledger import Ledger, first_bytes
 from ixtrial.randomisation.record import Record
 from ixtrial.spelling import identifier_key
 
-SUFFIXES = (".csv", ".tsv", ".txt")
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")
+HEADER = b"allocated_at"
+# Where a workbook keeps its text: in a table that the sheets share, or in the sheet itself.
+WORKBOOK_TEXT = ("xl/sharedStrings.xml", "xl/worksheets/sheet1.xml")
+WORKBOOK_BYTES = 1 << 20
 
 
 class ExportedRow(NamedTuple):
@@ -34,8 +40,7 @@ class ExportedRow(NamedTuple):
 def exported_rows(path: Path) -> list[ExportedRow]:
     """One for each entry, in order; none if the file is not an export."""
     try:
-        # UTF-16 has a zero byte beside each letter.
-        if b"allocated_at" not in first_bytes(path, 4096).replace(b"\0", b"").partition(b"\n")[0]:
+        if not _has_the_header(path):
             return []
         sheet = read(path).sheet
     except (OSError, InputError):
@@ -48,6 +53,23 @@ def exported_rows(path: Path) -> list[ExportedRow]:
         if number.isdecimal() and int(number):
             rows[int(number)] = ExportedRow(int(number), cells.get("allocated_at", ""), cells.get("patient", ""), cells)
     return [rows[number] for number in sorted(rows)]
+
+
+def _has_the_header(path: Path) -> bool:
+    """Every allocation asks this of every table in the folder, so only the start of each is read."""
+    if path.suffix.lower() != ".xlsx":
+        # UTF-16 has a zero byte beside each letter.
+        return HEADER in first_bytes(path, 4096).replace(b"\0", b"").partition(b"\n")[0]
+    try:
+        with zipfile.ZipFile(path) as workbook:
+            for name in set(WORKBOOK_TEXT) & set(workbook.namelist()):
+                with workbook.open(name) as text:
+                    if HEADER in text.read(WORKBOOK_BYTES):
+                        return True
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError):
+        # It is damaged or has a password, and must not stop an allocation.
+        return False
+    return False
 
 
 def follows_the_seed(rows: list[ExportedRow], record: Record) -> bool:

@@ -48,6 +48,10 @@ class Trial:
         edit(ixtrial.allocations(self.record)).to_csv(self.folder / name, index=False, **options)
         return self.folder / name
 
+    def workbook(self, name):
+        ixtrial.allocations(self.record).to_excel(self.folder / name, index=False)
+        return self.folder / name
+
     def files(self):
         return {path: path.read_bytes() for path in self.folder.rglob("*") if path.is_file()}
 
@@ -72,6 +76,7 @@ TRACES = {
     "export with outcomes": lambda trial: trial.export(
         "data.txt", lambda table: table.assign(outcome=1.5, patient="hidden")[::-1], sep=";", encoding="utf-16"
     ),
+    "export saved by Excel": pytest.param(lambda trial: trial.workbook("so far.xlsx"), marks=pytest.mark.slow),
     "later record": lambda trial: Randomisation.from_record(trial.record, 3).save(trial.folder / "longer.csv"),
 }
 
@@ -103,6 +108,12 @@ def test_any_one_trace_stops_every_command_until_the_loss_is_accepted(trial, los
     lose(trial)
     with pytest.raises(InputError, match="same rows again"):
         trial.allocate("D")
+
+
+def test_a_damaged_workbook_does_not_stop_an_allocation(trial):
+    whole = trial.workbook("so far.xlsx").read_bytes()
+    (trial.folder / "so far.xlsx").write_bytes(whole[: len(whole) // 2])
+    assert trial.allocate("D")[0] == 4
 
 
 @pytest.mark.parametrize("lose", LOSSES.values(), ids=LOSSES)
